@@ -1,0 +1,65 @@
+"""Differentiable filtering in JAX: write a state-space model once, then filter, smooth and fit it."""
+
+from smcjax import gradients, models, proposals, resampling
+from smcjax._parameters import covariance, interval, positive, real
+from smcjax.distributions import (
+    Binomial,
+    Categorical,
+    Mixture,
+    MultivariateNormal,
+    NegativeBinomial,
+    Normal,
+    Poisson,
+    Product,
+    Simulator,
+    StudentT,
+    Uniform,
+    WrappedNormal,
+)
+from smcjax.filters import (
+    EnsembleKalman,
+    FilterResult,
+    Kalman,
+    ParticleFilter,
+    UnscentedKalman,
+    filter,
+    forecast,
+    log_likelihood,
+    simulate,
+)
+from smcjax.model import Model
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Binomial",
+    "Categorical",
+    "EnsembleKalman",
+    "FilterResult",
+    "Kalman",
+    "Mixture",
+    "Model",
+    "MultivariateNormal",
+    "NegativeBinomial",
+    "Normal",
+    "ParticleFilter",
+    "Poisson",
+    "Product",
+    "Simulator",
+    "StudentT",
+    "Uniform",
+    "UnscentedKalman",
+    "WrappedNormal",
+    "covariance",
+    "filter",
+    "forecast",
+    "gradients",
+    "interval",
+    "log_likelihood",
+    "models",
+    "positive",
+    "proposals",
+    "real",
+    "resampling",
+    "simulate",
+]

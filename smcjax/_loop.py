@@ -1,0 +1,50 @@
+"""The one time loop."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.ad_checkpoint import checkpoint_name
+from jaxtyping import PyTree
+
+from smcjax import _trees
+
+_KEPT = "smcjax.kept"
+_TAPE_BYTES = 2**27
+
+
+def keep(tree: PyTree) -> PyTree:
+    """Mark values that a backward pass should store rather than compute again, such as random draws."""
+    return jax.tree.map(lambda leaf: checkpoint_name(leaf, _KEPT), tree)
+
+
+def scan(step: Callable[[Any, Any], tuple[Any, Any]], carry: PyTree, rows: PyTree) -> tuple[Any, Any]:
+    """`lax.scan` whose reverse-mode derivative has bounded memory.
+
+    A backward pass stores each step's carry and what the step marked with `keep`. If the carries would
+    pass 128 MB, it stores one for each of about sqrt(T) segments, and runs each segment again.
+    """
+    policy = jax.checkpoint_policies.save_only_these_names(_KEPT)
+    step = jax.checkpoint(step, policy=policy, prevent_cse=False)
+    num_steps = _trees.length(rows)
+    carry_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(carry))
+    if num_steps * carry_bytes <= _TAPE_BYTES or num_steps < 16:
+        return lax.scan(step, carry, rows)
+
+    # A length that divides the series leaves no remainder to compile a second time.
+    root = math.isqrt(num_steps)
+    length = min(range(root // 2, 2 * root), key=lambda n: (num_steps % n != 0, abs(n - root)))
+    covered = num_steps - num_steps % length
+    segments = jax.tree.map(
+        lambda leaf: leaf[:covered].reshape(covered // length, length, *leaf.shape[1:]), rows
+    )
+    run_segment = jax.checkpoint(lambda carry, segment: lax.scan(step, carry, segment), prevent_cse=False)
+    carry, outputs = lax.scan(run_segment, carry, segments)
+    outputs = jax.tree.map(lambda leaf: leaf.reshape(covered, *leaf.shape[2:]), outputs)
+    if covered == num_steps:
+        return carry, outputs
+    carry, rest = lax.scan(step, carry, jax.tree.map(lambda leaf: leaf[covered:], rows))
+    return carry, jax.tree.map(lambda *parts: jnp.concatenate(parts), outputs, rest)

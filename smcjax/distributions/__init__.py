@@ -1,0 +1,23 @@
+"""The distributions that a model's methods return."""
+
+from smcjax.distributions._compound import Mixture, Product
+from smcjax.distributions._continuous import Normal, StudentT, Uniform
+from smcjax.distributions._discrete import Binomial, Categorical, NegativeBinomial, Poisson
+from smcjax.distributions._foreign import Simulator
+from smcjax.distributions._multivariate_normal import MultivariateNormal
+from smcjax.distributions._wrapped_normal import WrappedNormal
+
+__all__ = [
+    "Binomial",
+    "Categorical",
+    "Mixture",
+    "MultivariateNormal",
+    "NegativeBinomial",
+    "Normal",
+    "Poisson",
+    "Product",
+    "Simulator",
+    "StudentT",
+    "Uniform",
+    "WrappedNormal",
+]

@@ -1,0 +1,177 @@
+"""What every distribution offers to the methods."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
+
+from smcjax import _random, _trees
+from smcjax._angles import wrap
+from smcjax._autodiff import constant
+from smcjax._checks import check_values
+from smcjax._linalg import gram, matmul
+
+
+class Distribution(eqx.Module):
+    """The law of one state or observation. Vectors and matrices refer to its flattened entries."""
+
+    def sample(self, key: Array) -> PyTree:
+        """One draw."""
+        return self.sample_at(_random.as_key(key), 0)
+
+    @abc.abstractmethod
+    def sample_at(self, key: Array, index: ArrayLike) -> PyTree:
+        """Draw number `index` of a key's independent draws. Mapping over `index` samples in bulk."""
+
+    @abc.abstractmethod
+    def log_prob(self, value: PyTree) -> Array:
+        """The log density or mass: one number, summed over all entries."""
+
+    @abc.abstractmethod
+    def observed_log_prob(self, value: PyTree) -> Array:
+        """The marginal log density of the entries that are not NaN."""
+
+    @property
+    @abc.abstractmethod
+    def mean(self) -> PyTree:
+        """The mean, shaped like a draw."""
+
+    @property
+    @abc.abstractmethod
+    def factor(self) -> Array:
+        """A (d, k) matrix L such that L L' is the covariance."""
+
+    @property
+    def covariance(self) -> Array:
+        """The (d, d) covariance."""
+        return gram(self.factor)
+
+    @property
+    def period(self) -> Array | None:
+        """The (d,) periods of the entries, infinite where an entry is no angle; None if none is."""
+        return None
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether a draw is the mean plus `factor` times a standard normal vector, up to wrapping."""
+        return False
+
+    @property
+    def noise_size(self) -> int | None:
+        """How many standard normal numbers `from_noise` turns into a draw; None if it cannot."""
+        return self.factor.shape[1] if self.is_gaussian else None
+
+    def from_noise(self, noise: Array) -> PyTree:
+        """The draw for a (`noise_size`,) standard normal vector. It lets a law with no density be moved."""
+        flat = _trees.flatten(self.mean) + matmul(self.factor, noise)
+        return _trees.unflatten(wrap(flat, self.period), self.mean)
+
+    @property
+    def has_density(self) -> Array | bool:
+        """Whether `log_prob` is meaningful. False for a simulator and for noise of deficient rank."""
+        return True
+
+    @property
+    def has_fixed_support(self) -> bool:
+        """False if the parameters can move an edge at which the density jumps."""
+        return True
+
+    @property
+    def is_valid(self) -> Array | bool:
+        """False if traced parameters are out of range and a draw, being an integer, cannot show it as NaN."""
+        return True
+
+    def differentiate_at(self, value: PyTree, *, pathwise: bool, own_draw: bool) -> tuple[PyTree, Array]:
+        """Make a draw carry the derivative of this law, through its value or through its log weight.
+
+        Returns the value and a term whose derivative belongs to the log weight. By default the value
+        is held still and the term is the log density. A part with no density, or with a support that
+        moves, follows its parameters at fixed noise instead; `pathwise` asks for that wherever possible.
+        `own_draw` says that `value` came from `sample_at` and still has that derivative.
+        """
+        value = constant(value)
+        return value, self.log_prob(value)
+
+
+class Entrywise(Distribution):
+    """Independent entries, with parameters that broadcast against each other."""
+
+    def __check_init__(self) -> None:
+        shapes = [leaf.shape for leaf in jax.tree.leaves(self)]
+        try:
+            jnp.broadcast_shapes(*shapes)
+        except (ValueError, TypeError):
+            raise ValueError(
+                f"The arguments of {type(self).__name__} have shapes {shapes}, which do not broadcast. "
+                "Give each one number, or one for every entry."
+            ) from None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of a draw."""
+        return jnp.broadcast_shapes(*(leaf.shape for leaf in jax.tree.leaves(self)))
+
+    @abc.abstractmethod
+    def _log_probs(self, value: Array) -> Array:
+        """The log density of each entry."""
+
+    @property
+    @abc.abstractmethod
+    def _deviation(self) -> Array:
+        """The standard deviation of each entry."""
+
+    def log_prob(self, value: ArrayLike) -> Array:
+        return self._log_probs(self._conform(value)).sum()
+
+    def observed_log_prob(self, value: ArrayLike) -> Array:
+        value = self._conform(value)
+        missing = jnp.isnan(value)
+        # The inner `where` keeps NaN out of the gradient.
+        return jnp.where(missing, 0.0, self._log_probs(jnp.where(missing, 0.0, value))).sum()
+
+    @property
+    def factor(self) -> Array:
+        return jnp.diag(self._full(self._deviation).ravel())
+
+    def _full(self, value: ArrayLike) -> Array:
+        return jnp.broadcast_to(value, self.shape)
+
+    def _conform(self, value: ArrayLike) -> Array:
+        """Parameters may broadcast up to the value. The reverse would count one number several times."""
+        value = _trees.as_float(value)
+        pairs = zip(reversed(self.shape), reversed((1,) * len(self.shape) + value.shape), strict=False)
+        if any(own not in (1, given) for own, given in pairs):
+            raise ValueError(
+                f"{type(self).__name__} has shape {self.shape}, but the value has shape {value.shape}. "
+                "Reshape one to match the other."
+            )
+        return value
+
+
+def finite(name: str, value: Any) -> Array:
+    """A parameter that may be any finite number."""
+    check_values(name, value, np.isfinite, "finite")
+    return _trees.as_float(value)
+
+
+def nonnegative(name: str, value: Any) -> Array:
+    """A parameter that may be zero or positive."""
+    check_values(name, value, lambda x: np.isfinite(x) & (x >= 0), "finite and not negative")
+    return _trees.as_float(value)
+
+
+def positive(name: str, value: Any) -> Array:
+    """A parameter that is strictly positive."""
+    check_values(name, value, lambda x: np.isfinite(x) & (x > 0), "finite and positive")
+    return _trees.as_float(value)
+
+
+def nan_unless(valid: Array | bool, value: ArrayLike) -> Array:
+    """Traced arguments cannot raise, so an invalid one gives NaN, which the verbs then explain."""
+    return jnp.where(valid, value, jnp.nan)

@@ -1,0 +1,19 @@
+"""The filtering methods, and the verbs that run a model through time."""
+
+from smcjax.filters._ensemble import EnsembleKalman
+from smcjax.filters._filter import FilterResult, filter, log_likelihood
+from smcjax.filters._kalman import Kalman, UnscentedKalman
+from smcjax.filters._particle import ParticleFilter
+from smcjax.filters._simulate import forecast, simulate
+
+__all__ = [
+    "EnsembleKalman",
+    "FilterResult",
+    "Kalman",
+    "ParticleFilter",
+    "UnscentedKalman",
+    "filter",
+    "forecast",
+    "log_likelihood",
+    "simulate",
+]

@@ -1,0 +1,135 @@
+"""Gaussian filters in square-root form: Kalman, extended and unscented."""
+
+import abc
+import math
+import warnings
+from collections.abc import Callable
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import PyTree
+
+from smcjax import _layout, _trees
+from smcjax._angles import wrap
+from smcjax._gaussian import Image, condition, linearise
+from smcjax._linalg import triangular
+from smcjax._target import Target
+from smcjax.distributions._base import Distribution
+from smcjax.filters._method import Method
+from smcjax.filters._states import Estimate, GaussianState
+from smcjax.model import Model
+
+__all__ = ["Kalman", "UnscentedKalman"]
+
+
+class GaussianFilter(Method):
+    """The recursion that the Gaussian filters share. They differ in how a Gaussian passes through a map."""
+
+    is_random: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def _image(self, distribution_at: Callable[[Array], Distribution], mean: Array, factor: Array) -> Image:
+        """The image of N(mean, factor factor') under a distribution that depends on the flat state."""
+
+    def _start(self, model: Model, layout: PyTree) -> GaussianState:
+        _layout.require_real_state(layout, f"sj.{type(self).__name__}")
+        return GaussianState(_trees.zeros(layout), jnp.zeros((_trees.size(layout),) * 2))
+
+    def _transition_image(self, target: Target, state: GaussianState) -> Image:
+        return self._image(
+            lambda x: target.prior(_trees.unflatten(x, target.layout)),
+            _trees.flatten(state.mean),
+            state.factor,
+        )
+
+    def _update(self, target: Target, state: GaussianState, key: None) -> tuple[GaussianState, Estimate]:
+        def predict(target: Target) -> tuple[Array, Array]:
+            if target.is_first:
+                initial = target.prior(None)
+                return _trees.flatten(initial.mean), triangular(initial.factor)
+            image = self._transition_image(target, state)
+            return image.mean, triangular(image.after, image.noise)
+
+        warn_if_blind(target, type(self).__name__)
+        mean, factor = target.branch(predict)
+        image = self._image(lambda x: target.observation(_trees.unflatten(x, target.layout)), mean, factor)
+        update = condition(image, target.y)
+        mean = _trees.unflatten(wrap(mean + update.shift, target.period), target.layout)
+        state = state.replace(mean=mean, factor=update.factor)
+        return state, Estimate(update.log_likelihood, mean, state.variance, None, {})
+
+
+class Kalman(GaussianFilter):
+    """Exact on a linear Gaussian model; otherwise the extended filter, with Jacobians by autodiff.
+
+    It needs a real state, and only the mean and covariance of each distribution. It carries a triangular
+    factor of the covariance and adds no jitter, so noise may be singular and a prior may be diffuse.
+    """
+
+    def _image(self, distribution_at: Callable[[Array], Distribution], mean: Array, factor: Array) -> Image:
+        return linearise(distribution_at, mean, factor)
+
+
+class UnscentedKalman(GaussianFilter):
+    """The unscented filter with 2 d + 1 sigma points (Julier 2002, The Scaled Unscented Transformation).
+
+    The points lie `alpha` sqrt(d + `kappa`) standard deviations from the mean, and `beta` weighs the
+    centre in the covariance. `beta=0` gives the cubature filter. Noise is additive, with its covariance
+    taken at the mean. It needs no derivatives, and is exact on a linear Gaussian model.
+    """
+
+    alpha: float = eqx.field(static=True)
+    beta: float = eqx.field(static=True)
+    kappa: float = eqx.field(static=True)
+
+    def __init__(self, *, alpha: float = 1.0, beta: float = 2.0, kappa: float = 0.0) -> None:
+        if not alpha > 0:
+            raise ValueError(f"alpha must be positive, but it is {alpha}.")
+        self.alpha, self.beta, self.kappa = float(alpha), float(beta), float(kappa)
+
+    def _image(self, distribution_at: Callable[[Array], Distribution], mean: Array, factor: Array) -> Image:
+        size = len(mean)
+        spread_squared = self.alpha**2 * (size + self.kappa)
+        if spread_squared <= 0 or self.alpha**2 * self.kappa + self.beta * size < 0:
+            raise ValueError(
+                f"With a state of size {size}, kappa={self.kappa} and beta={self.beta} can give a covariance "
+                "with negative eigenvalues. Keep both at 0 or above."
+            )
+        centre = distribution_at(mean)
+        value = _trees.flatten(centre.mean)
+        offsets = math.sqrt(spread_squared) * jnp.concatenate([factor, -factor], axis=1)
+
+        def change(offset: Array) -> Array:
+            return wrap(_trees.flatten(distribution_at(mean + offset).mean) - value, centre.period)
+
+        changes = jax.vmap(change, in_axes=1, out_axes=1)(offsets)
+        # About the outer points' own mean no weight is negative, so the covariance stays a sum of squares.
+        outer_mean = changes.mean(axis=1, keepdims=True)
+        outer_mass = size / spread_squared
+        centre_weight = max(outer_mass + (self.beta - self.alpha**2) * outer_mass**2, 0.0)
+        root_weight = math.sqrt(0.5 / spread_squared)
+        return Image(
+            mean=value + outer_mass * outer_mean[:, 0],
+            before=root_weight * offsets,
+            after=root_weight * (changes - outer_mean),
+            noise=jnp.concatenate([centre.factor, math.sqrt(centre_weight) * outer_mean], axis=1),
+            period=centre.period,
+        )
+
+
+def warn_if_blind(target: Target, method: str) -> None:
+    """Warn if the observation's mean ignores the state: a Kalman gain is then zero, whatever the data."""
+    states = _trees.zeros(target.layout, (2,))
+    mean_of_all = jax.vmap(lambda x: target.observation(x).mean, out_axes=None)
+    try:
+        jax.eval_shape(mean_of_all, states)
+    except ValueError:
+        return
+    warnings.warn(
+        f"The mean of {type(target.model).__name__}.observation does not depend on the state, so {method} "
+        "learns nothing from the observations. Use sj.ParticleFilter.",
+        stacklevel=2,
+    )

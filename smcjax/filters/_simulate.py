@@ -1,0 +1,97 @@
+"""The verbs `simulate` and `forecast`, which run a model with no observations to condition on."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import PyTree
+
+from smcjax import _layout, _loop, _random, _series, _trees
+from smcjax._checks import check_count, is_concrete
+from smcjax._target import BoundModel, draw_each
+from smcjax.filters._failure import explain_nan, first_nan
+from smcjax.filters._states import FilterState, ParticleState
+from smcjax.model import Model
+
+__all__ = ["forecast", "simulate"]
+
+# Keeps a simulation independent of a filter that was given the same key.
+_SIMULATION_STREAM = 2**32 - 1
+
+
+def simulate(model: Model, num_steps: int, *, key: Array, inputs: Any = None) -> tuple[PyTree, PyTree]:
+    """One draw of `(states, observations)`, each with a leading axis of `num_steps`."""
+    _layout.check_model(model)
+    return _draw_paths(model, None, num_steps, key, inputs, 1)
+
+
+def forecast(
+    model: Model,
+    state: FilterState,
+    num_steps: int,
+    *,
+    key: Array,
+    inputs: Any = None,
+    num_samples: int = 1000,
+) -> tuple[PyTree, PyTree]:
+    """Draws of the `(states, observations)` after a filter's `state`, of shape (num_steps, num_samples, ...).
+
+    The draws are unweighted and column j is one path. `inputs` has one row for each future step.
+    """
+    _layout.check_model(model)
+    if not isinstance(state, FilterState) or jnp.ndim(state.step) != 0:
+        raise TypeError(
+            f"state must be the `.state` of one filter's result, but it is {type(state).__name__}. "
+            "Use jax.vmap for a batch of states."
+        )
+    return _draw_paths(model, state, num_steps, key, inputs, check_count("num_samples", num_samples))
+
+
+def _draw_paths(
+    model: Model, state: FilterState | None, num_steps: int, key: Any, inputs: Any, num_samples: int
+) -> tuple[PyTree, PyTree]:
+    num_steps = check_count("num_steps", num_steps)
+    inputs = _series.as_inputs(inputs, num_steps)
+    paths, log_validity = _run(model, state, num_steps, _random.as_key(key), inputs, num_samples)
+    row = first_nan(paths, log_validity) if is_concrete((paths, log_validity)) else None
+    if row is not None:
+        start = ParticleState.placeholder(_layout.state_layout(model), num_samples)
+        before = start if state is None else state
+        if row > 0:
+            particles = jax.tree.map(
+                lambda leaf, like: leaf[row - 1].reshape(like.shape), paths[0], start.particles
+            )
+            before = start.replace(particles=particles, step=before.step + row)
+        explain_nan(model, before, None, _trees.take(inputs, row))
+    return paths
+
+
+@eqx.filter_jit
+def _run(
+    model: Model, state: FilterState | None, num_steps: int, key: Array, inputs: PyTree, num_samples: int
+) -> tuple[tuple[PyTree, PyTree], Array]:
+    bound = BoundModel(model, _trees.take(inputs, 0))
+    start_key, path_key = _random.split(_random.fold_in(key, jnp.uint32(_SIMULATION_STREAM)))
+    start, steps = _trees.zeros(bound.state_layout, (num_samples,)), jnp.arange(num_steps, dtype=jnp.int32)
+    if state is not None:
+        drawn = state.sample(start_key, num_samples)
+        if _trees.describe(drawn) != _trees.describe(start):
+            raise ValueError(
+                f"The filter's state has shape {_trees.describe(_trees.layout_of(drawn, 1))}, but "
+                f"{type(model).__name__} has {_trees.describe(bound.state_layout)}. "
+                "Forecast with the filtered model."
+            )
+        start, steps = _trees.cast_like(drawn, start), steps + state.step
+
+    def step(parents: PyTree, row: tuple[Array, PyTree]) -> tuple[PyTree, Any]:
+        target = bound.at(row[0], None, row[1])
+        state_key, observation_key = _random.split(_random.fold_in(path_key, target.index))
+        states = target.branch(lambda target: target.sample_prior(state_key, parents))
+        observations = draw_each(target.observation, observation_key, states.values)
+        log_validity = jnp.sum(states.log_validity + observations.log_validity)
+        return states.values, ((states.values, observations.values), log_validity)
+
+    _, (paths, log_validity) = _loop.scan(step, start, (steps, inputs))
+    return (jax.tree.map(lambda leaf: leaf[:, 0], paths) if state is None else paths), log_validity

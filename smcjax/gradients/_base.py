@@ -1,0 +1,48 @@
+"""The one recursion for the derivative of a particle flow.
+
+The derivative of particle i's log weight estimates that of the log filtering density at particle i.
+Weighting and normalising are differentiated as they are written. Resampling and sampling cannot be,
+so an estimator supplies the derivative of the log *predictive* density in their place. Automatic
+differentiation then runs the recursion: forwards for online learning, backwards for a batch.
+"""
+
+import abc
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+from jax import Array
+from jaxtyping import PyTree
+
+from smcjax._autodiff import with_derivative
+from smcjax._target import Target
+
+
+class Cloud(NamedTuple):
+    """Particles and their (N,) log weights, both with their derivatives."""
+
+    particles: PyTree
+    log_weights: Array
+
+
+class Generation(NamedTuple):
+    """One step of selection and mutation, before the observation is weighed in."""
+
+    previous: Cloud  # the last filter, normalised
+    parents: Cloud  # row i is the parent of child i; each weight has the derivative of its ancestor's
+    children: PyTree
+    from_prior: bool  # the children have the derivative of a draw from the prior
+
+
+class Estimator(eqx.Module):
+    """A rule for the derivative of the predictive density."""
+
+    @abc.abstractmethod
+    def differentiate(self, target: Target, key: Array, generation: Generation) -> Cloud:
+        """The children, and terms whose derivatives their predictive log weights are to take."""
+
+
+def at_fixed_noise(target: Target, parents: PyTree, children: PyTree, noise: Array) -> PyTree:
+    """The children, with the derivative that they would have if the prior had drawn them from this noise."""
+    drawn = jax.vmap(lambda parent, row: target.prior(parent).from_noise(row))(parents, noise)
+    return jax.tree.map(with_derivative, children, drawn)

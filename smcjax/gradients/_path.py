@@ -1,0 +1,73 @@
+"""Derivatives that follow each particle's ancestral line, at a cost linear in N."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+from jax import Array
+from jaxtyping import PyTree
+
+from smcjax import _layout, _trees
+from smcjax._autodiff import refuse_derivative
+from smcjax._target import Target
+from smcjax.distributions._foreign import Foreign
+from smcjax.gradients._base import Cloud, Estimator, Generation
+
+__all__ = ["Naive", "PathSpace", "Pathwise"]
+
+
+class PathSpace(Estimator):
+    """Fisher's identity along the ancestral lines. Consistent, and the default.
+
+    Poyiadjis, Doucet and Singh (2011, Algorithm 1), in the form of Ścibior and Wood (2021). Its variance
+    grows with the square of the series' length. Parts of a transition that have no density, or whose
+    support moves with the parameters, are differentiated pathwise.
+    """
+
+    _pathwise: ClassVar[bool] = False
+
+    def differentiate(self, target: Target, key: Array, generation: Generation) -> Cloud:
+        def one(parent: PyTree, child: PyTree) -> tuple[PyTree, Array]:
+            prior = target.prior(parent)
+            return prior.differentiate_at(child, pathwise=self._pathwise, own_draw=generation.from_prior)
+
+        children, terms = jax.vmap(one)(generation.parents.particles, generation.children)
+        if not _trees.is_real(children):
+            terms += _refuse_simulated_integers(target, _trees.take(generation.parents.particles, 0))
+        return Cloud(children, generation.parents.log_weights + terms)
+
+
+class Pathwise(PathSpace):
+    """Like `PathSpace`, but Gaussian transitions are differentiated at fixed noise. Consistent.
+
+    It has the lower variance when the transition's noise is small beside the observation's. The
+    observation density must be continuous in the state.
+    """
+
+    _pathwise: ClassVar[bool] = True
+
+
+class Naive(Estimator):
+    """Differentiate the sampling code and ignore resampling. Biased as a score, however large N is.
+
+    This is the gradient of variational SMC (Naesseth, Linderman, Ranganath and Blei 2018). It is the
+    one to train a proposal with: the true likelihood does not depend on the proposal, so a consistent
+    estimator leaves it where it is.
+    """
+
+    def differentiate(self, target: Target, key: Array, generation: Generation) -> Cloud:
+        return Cloud(generation.children, generation.parents.log_weights)
+
+
+def _refuse_simulated_integers(target: Target, parent: PyTree) -> Array | float:
+    """Integers from a simulator have neither a density nor a pathwise derivative; zero would be wrong."""
+    parts = jax.tree.leaves(target.prior(parent), is_leaf=lambda node: isinstance(node, Foreign))
+    simulators = [part for part in parts if isinstance(part, Foreign) and not part.has_density]
+    if all(_trees.is_real(_layout.draw_layout(part)) for part in simulators):
+        return 0.0
+    message = (
+        "The model draws integers from a distribution with no log_prob, so the filter has no gradient. "
+        "Give it a log_prob, or build it from sj.Binomial, sj.Poisson and sj.Categorical with sj.Product."
+    )
+    differentiable = eqx.filter((target.model, target.u), eqx.is_inexact_array)
+    return refuse_derivative(_trees.flatten((differentiable, 0.0)).sum(), message)

@@ -1,0 +1,1 @@
+"""Fitting parameters, in a batch or online, and sampling their posterior."""

@@ -1,0 +1,98 @@
+"""Linear Gaussian models, on which `sj.Kalman` is exact."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import PyTree
+
+from smcjax._checks import check_values
+from smcjax._linalg import matmul
+from smcjax._parameters import covariance, positive, real
+from smcjax._trees import as_float
+from smcjax.distributions import MultivariateNormal, Normal
+from smcjax.model import Model
+
+__all__ = ["LinearGaussian", "LocalLevel"]
+
+
+class LocalLevel(Model):
+    """A random walk seen in noise (Durbin and Koopman 2012, chapter 2).
+
+    The two variances are the parameters; vectors of them give independent series side by side. The
+    initial mean and variance are fixed data.
+    """
+
+    state_variance: Array = positive()
+    observation_variance: Array = positive()
+    initial_mean: Array = eqx.field(converter=as_float, default=0.0)
+    initial_variance: Array = eqx.field(converter=as_float, default=1e7)
+
+    def __check_init__(self) -> None:
+        check_values("LocalLevel.initial_variance", self.initial_variance, lambda v: v >= 0, "at least 0")
+
+    def initial(self) -> Normal:
+        loc, *_ = jnp.broadcast_arrays(self.initial_mean, self.state_variance, self.observation_variance)
+        return Normal(loc, jnp.sqrt(self.initial_variance))
+
+    def transition(self, x: Array, u: PyTree) -> Normal:
+        return Normal(x, jnp.sqrt(self.state_variance))
+
+    def observation(self, x: Array, u: PyTree) -> Normal:
+        return Normal(x, jnp.sqrt(self.observation_variance))
+
+
+def _optional(value: PyTree) -> Array | None:
+    return None if value is None else as_float(value)
+
+
+class LinearGaussian(Model):
+    """x' = F x + B u + b + N(0, Q) and y = H x + c + N(0, R), for a (d,) state and an (m,) observation.
+
+    F, Q, H and R are the parameters. They are not all identifiable together, so freeze some to fit. The
+    initial law, the offsets b and c, and the (d, k) `input_matrix` B are fixed data.
+    """
+
+    transition_matrix: Array = real()
+    transition_covariance: Array = covariance()
+    observation_matrix: Array = real()
+    observation_covariance: Array = covariance()
+    initial_mean: Array = eqx.field(converter=as_float)
+    initial_covariance: Array = eqx.field(converter=as_float)
+    transition_offset: Array = eqx.field(converter=as_float, default=0.0, kw_only=True)
+    observation_offset: Array = eqx.field(converter=as_float, default=0.0, kw_only=True)
+    input_matrix: Array | None = eqx.field(converter=_optional, default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if jnp.ndim(self.observation_matrix) != 2:
+            raise ValueError(
+                "LinearGaussian.observation_matrix must be a matrix of shape (m, d), such as [[1, 0]]."
+            )
+        m, d = self.observation_matrix.shape
+        allowed: dict[str, list[tuple[int, ...]]] = {
+            "transition_matrix": [(d, d)],
+            "transition_covariance": [(d, d)],
+            "observation_covariance": [(m, m)],
+            "initial_mean": [(d,), ()],
+            "initial_covariance": [(d, d)],
+            "transition_offset": [(d,), ()],
+            "observation_offset": [(m,), ()],
+        }
+        for name, shapes in allowed.items():
+            if jnp.shape(getattr(self, name)) not in shapes:
+                raise ValueError(
+                    f"LinearGaussian.{name} has shape {jnp.shape(getattr(self, name))}, but with an "
+                    f"observation_matrix of shape {(m, d)} it must have shape {shapes[0]}."
+                )
+
+    def initial(self) -> MultivariateNormal:
+        return MultivariateNormal(self.initial_mean, self.initial_covariance)
+
+    def transition(self, x: Array, u: PyTree) -> MultivariateNormal:
+        mean = matmul(self.transition_matrix, x) + self.transition_offset
+        if self.input_matrix is not None:
+            mean += matmul(self.input_matrix, as_float(u).ravel())
+        return MultivariateNormal(mean, self.transition_covariance)
+
+    def observation(self, x: Array, u: PyTree) -> MultivariateNormal:
+        mean = matmul(self.observation_matrix, x) + self.observation_offset
+        return MultivariateNormal(mean, self.observation_covariance)

@@ -1,0 +1,28 @@
+"""Stochastic volatility (Taylor 1982; Kim, Shephard and Chib 1998)."""
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import PyTree
+
+from smcjax._parameters import interval, positive, real
+from smcjax.distributions import Normal
+from smcjax.model import Model
+
+__all__ = ["StochasticVolatility"]
+
+
+class StochasticVolatility(Model):
+    """Returns of mean zero, whose log variance is a stationary AR(1) with innovations of s.d. `scale`."""
+
+    mean: Array = real()
+    persistence: Array = interval(-1, 1)
+    scale: Array = positive()
+
+    def initial(self) -> Normal:
+        return Normal(self.mean, self.scale / jnp.sqrt(1 - self.persistence**2))
+
+    def transition(self, x: Array, u: PyTree) -> Normal:
+        return Normal(self.mean + self.persistence * (x - self.mean), self.scale)
+
+    def observation(self, x: Array, u: PyTree) -> Normal:
+        return Normal(0.0, jnp.exp(x / 2))
