@@ -1,0 +1,1 @@
+"""One script for each published result: `python -m experiments.NAME --out DIR`."""
