@@ -1,0 +1,78 @@
+"""A stochastic epidemic with binomial steps."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import PyTree
+
+from smcjax import _random
+from smcjax._checks import check_count, check_values, is_concrete
+from smcjax._parameters import interval, positive
+from smcjax._trees import as_float
+from smcjax.distributions import Binomial, NegativeBinomial, Simulator
+from smcjax.model import Model
+
+__all__ = ["SIR"]
+
+
+class SIR(Model):
+    """Susceptible, infected, recovered: an epidemic in a closed population, seen through reported cases.
+
+    The state holds the integers `"susceptible"`, `"infected"` and `"cases"`, the infections of the last
+    step. Rates are per step. In each of `num_substeps` parts of a step, of length h, a susceptible person
+    is infected with probability 1 - exp(-h `infection_rate` infected / `population`), and an infected one
+    recovers with probability 1 - exp(-h `recovery_rate`). The `initial_infected` are the first step's
+    cases. Reports are negative binomial, with mean `reporting_probability` times the cases.
+
+    The transition is a simulator with no density and no derivative: fit it with `sj.IteratedFiltering`.
+    """
+
+    infection_rate: Array = positive()
+    recovery_rate: Array = positive()
+    reporting_probability: Array = interval(0, 1)
+    concentration: Array = positive(default=20.0)
+    population: Array = eqx.field(converter=as_float, kw_only=True)
+    initial_infected: Array = eqx.field(converter=as_float, default=10.0, kw_only=True)
+    num_substeps: int = eqx.field(static=True, default=1, kw_only=True)
+
+    def __check_init__(self) -> None:
+        check_count("SIR.num_substeps", self.num_substeps)
+        # Above this, the floats in which counts are drawn skip whole numbers.
+        largest = 2 ** (jnp.finfo(self.population.dtype).nmant + 1)
+        check_values(
+            "SIR.population",
+            self.population,
+            lambda count: (count >= 1) & (count <= largest) & (count % 1 == 0),
+            f"a whole number from 1 to {largest:,} in {self.population.dtype}",
+        )
+        if is_concrete(self.population):
+            check_values(
+                "SIR.initial_infected",
+                self.initial_infected,
+                lambda count: (count >= 1) & (count <= float(self.population)) & (count % 1 == 0),
+                "a whole number from 1 to the population",
+            )
+
+    def initial(self) -> Simulator:
+        infected = self.initial_infected.astype(int)
+        susceptible = self.population.astype(int) - infected
+        return Simulator(lambda key: {"susceptible": susceptible, "infected": infected, "cases": infected})
+
+    def transition(self, x: dict[str, Array], u: PyTree) -> Simulator:
+        def chance(rate: Array) -> Array:
+            return -jnp.expm1(-rate / self.num_substeps)
+
+        def draw(key: Array) -> dict[str, Array]:
+            def substep(index: Array, counts: Array) -> Array:
+                rates = jnp.stack([self.infection_rate * counts[1] / self.population, self.recovery_rate])
+                infections, recoveries = Binomial(counts, chance(rates)).sample(_random.fold_in(key, index))
+                return counts + jnp.stack([-infections, infections - recoveries])
+
+            before = jnp.stack([x["susceptible"], x["infected"]])
+            susceptible, infected = lax.fori_loop(0, self.num_substeps, substep, before)
+            return {"susceptible": susceptible, "infected": infected, "cases": x["susceptible"] - susceptible}
+
+        return Simulator(draw)
+
+    def observation(self, x: dict[str, Array], u: PyTree) -> NegativeBinomial:
+        return NegativeBinomial(self.reporting_probability * x["cases"], self.concentration)
