@@ -1,6 +1,6 @@
 """Differentiable filtering in JAX: write a state-space model once, then filter, smooth and fit it."""
 
-from smcjax import gradients, models, proposals, resampling
+from smcjax import gradients, models, networks, proposals, resampling
 from smcjax._parameters import covariance, interval, positive, real
 from smcjax.distributions import (
     Binomial,
@@ -57,6 +57,7 @@ __all__ = [
     "interval",
     "log_likelihood",
     "models",
+    "networks",
     "positive",
     "proposals",
     "real",
