@@ -19,6 +19,7 @@ from smcjax.distributions import (
 from smcjax.filters import (
     EnsembleKalman,
     FilterResult,
+    FlowFilter,
     Kalman,
     ParticleFilter,
     UnscentedKalman,
@@ -36,6 +37,7 @@ __all__ = [
     "Categorical",
     "EnsembleKalman",
     "FilterResult",
+    "FlowFilter",
     "Kalman",
     "Mixture",
     "Model",

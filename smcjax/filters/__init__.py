@@ -2,6 +2,7 @@
 
 from smcjax.filters._ensemble import EnsembleKalman
 from smcjax.filters._filter import FilterResult, filter, log_likelihood
+from smcjax.filters._flow import FlowFilter
 from smcjax.filters._kalman import Kalman, UnscentedKalman
 from smcjax.filters._particle import ParticleFilter
 from smcjax.filters._simulate import forecast, simulate
@@ -9,6 +10,7 @@ from smcjax.filters._simulate import forecast, simulate
 __all__ = [
     "EnsembleKalman",
     "FilterResult",
+    "FlowFilter",
     "Kalman",
     "ParticleFilter",
     "UnscentedKalman",

@@ -1,6 +1,7 @@
 """Proposals for new particles, and look-ahead weights for old ones."""
 
+from smcjax.proposals._flow import EDH, LEDH
 from smcjax.proposals._linearised import Linearised, linearised_look_ahead
 from smcjax.proposals._prior import Prior, mean_look_ahead
 
-__all__ = ["Linearised", "Prior", "linearised_look_ahead", "mean_look_ahead"]
+__all__ = ["EDH", "LEDH", "Linearised", "Prior", "linearised_look_ahead", "mean_look_ahead"]

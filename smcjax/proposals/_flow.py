@@ -1,0 +1,192 @@
+"""Invertible particle flows as proposals.
+
+Li and Coates 2017, Particle Filtering with Invertible Particle Flow; Han and Nakamura, The Application
+of Zig-Zag Sampler in Sequential Markov Chain Monte Carlo, section III-C.
+"""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import PyTree
+
+from smcjax import _layout, _random, _trees, _weighted
+from smcjax._angles import wrap
+from smcjax._checks import check_count
+from smcjax._linalg import matmul, solve_lower, triangular
+from smcjax._target import Target
+from smcjax.distributions._base import Distribution
+from smcjax.distributions._foreign import Foreign
+from smcjax.proposals._base import Proposal, Proposed
+from smcjax.proposals._flow_equation import Gain, expand, integrate, schedule
+
+__all__ = ["EDH", "LEDH"]
+
+# The entries of one matrix for each particle of a chunk. About ten such arrays are alive at once.
+_CHUNK_ENTRIES = 2**21
+
+
+class Gaussian(NamedTuple):
+    """The mean and covariance that a flow takes its prior to have."""
+
+    mean: Array  # (d,)
+    factor: Array  # (d, k)
+
+
+class Image(NamedTuple):
+    """Where the flow takes one particle, in units of its prior's factor."""
+
+    position: Array  # (k,)
+    log_determinant: Array
+    diverged: Array
+
+
+class Flow(Proposal):
+    """Draw from the transition, then move the draw by an affine map that does not depend on it."""
+
+    num_steps: int = eqx.field(static=True)
+
+    def __init__(self, *, num_steps: int = 12) -> None:
+        self.num_steps = check_count("num_steps", num_steps)
+
+    @abc.abstractmethod
+    def _conditional_map(self, target: Target, typical: Gaussian) -> Callable[[Gaussian, Array], Image]:
+        """The map from a particle's own prior and whitened draw, given the prior of a typical parent."""
+
+    @abc.abstractmethod
+    def _marginal_map(self, target: Target, predicted: Gaussian) -> Callable[[Array], tuple[Array, Array]]:
+        """The map from a whitened draw of the whole prediction to its image, and whether it diverged."""
+
+    def _map_rows(self, target: Target, function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
+        return jax.vmap(function)(rows)
+
+    def propose(self, target: Target, key: Array, parents: PyTree, log_weights: Array) -> Proposed:
+        name = f"sj.proposals.{type(self).__name__}"
+        _layout.require_real_state(target.layout, name)
+        typical_parent, _ = _weighted.moments(_weighted.exponentiate(log_weights), parents, target.period)
+        typical = target.prior(typical_parent)
+        _require_full_support(typical, name)
+        transport = self._conditional_map(target, _moments(typical))
+
+        def one(row: tuple[PyTree, Array]) -> tuple[Proposed, Array]:
+            parent, index = row
+            prior = target.prior(parent)
+            own = _moments(prior)
+            if prior.is_gaussian:
+                start = _random.normal(key, own.factor.shape[1:], index)
+            else:
+                drawn = prior.sample_at(key, index)
+                whitener = solve_lower(own.factor, jnp.eye(len(own.mean)))
+                start = matmul(whitener, _trees.flatten(drawn) - own.mean)
+            end, log_determinant, diverged = transport(own, start)
+            particle = _trees.unflatten(wrap(own.mean + matmul(own.factor, end), prior.period), target.layout)
+            if prior.is_gaussian:
+                log_ratio = jnp.sum((start - end) * (start + end)) / 2
+            else:
+                log_ratio = prior.log_prob(particle) - prior.log_prob(drawn)
+            return Proposed(
+                particle, log_ratio + log_determinant, {}, end if prior.is_gaussian else None
+            ), diverged
+
+        proposed, diverged = self._map_rows(target, one, (parents, lax.iota(jnp.uint32, len(log_weights))))
+        return proposed._replace(diagnostics={"flow_divergence_rate": _trees.as_float(diverged).mean()})
+
+
+class EDH(Flow):
+    """The exact Daum-Huang flow, with one expansion of the observation for all the particles.
+
+    The map is built once at each time step, in `num_steps` steps of pseudo-time that each cost O(d^3).
+    A particle then costs O(d^2). The flow starts from the transition's own mean and covariance, so on a
+    linear Gaussian observation it tends to the optimal proposal. The weights are exact for any
+    `num_steps`, and the likelihood estimate is unbiased.
+
+    The state is real, and the transition and the observation have a mean and a covariance, which may
+    depend on the state. A Gaussian transition may be singular and may hold angles. Any other needs a
+    density that is positive everywhere. Where a flow is not finite, the draw is left where it fell, and
+    `diagnostics["flow_divergence_rate"]` counts it.
+    """
+
+    def _conditional_map(self, target: Target, typical: Gaussian) -> Callable[[Gaussian, Array], Image]:
+        (size, rank), period = typical.factor.shape, target.period
+        times = schedule(target, *typical, self.num_steps)
+        shared = integrate(target, *typical, times, jnp.zeros(rank), jnp.eye(rank))
+        # A parent that predicts another mean meets another innovation, which the final gain passes on.
+        slopes, _ = expand(target, typical.mean + matmul(typical.factor, shared.centre), jnp.eye(size))
+        response = -Gain(matmul(slopes, typical.factor), 1.0)(slopes)
+        response = jnp.where(jnp.isfinite(response).all() & ~shared.diverged, response, 0.0)
+        matrix = jnp.concatenate([shared.deviations, response], axis=1)
+
+        def transport(own: Gaussian, start: Array) -> Image:
+            joined = jnp.concatenate([start, wrap(own.mean - typical.mean, period)])
+            return Image(shared.centre + matmul(joined, matrix.T), shared.log_determinant, shared.diverged)
+
+        return transport
+
+    def _marginal_map(self, target: Target, predicted: Gaussian) -> Callable[[Array], tuple[Array, Array]]:
+        rank = predicted.factor.shape[1]
+        times = schedule(target, *predicted, self.num_steps)
+        shared = integrate(target, *predicted, times, jnp.zeros(rank), jnp.eye(rank))
+        return lambda start: (shared.centre + matmul(shared.deviations, start), shared.diverged)
+
+
+class LEDH(Flow):
+    """The local flow: like `EDH`, but each particle expands the observation along a path of its own.
+
+    The path starts at the mean of the particle's transition. It helps when the parents lie so far apart
+    that no one expansion serves them all. Each particle costs O(`num_steps` d^3), unless the observation
+    is linear and no covariance depends on the state: the particles then share their matrices. They are
+    taken in chunks, so the memory for matrices does not grow with their number.
+    """
+
+    def _conditional_map(self, target: Target, typical: Gaussian) -> Callable[[Gaussian, Array], Image]:
+        times = schedule(target, *typical, self.num_steps)
+
+        def transport(own: Gaussian, start: Array) -> Image:
+            moved = integrate(target, *own, times, jnp.zeros_like(start), start[:, None])
+            return Image(moved.centre + moved.deviations[:, 0], moved.log_determinant, moved.diverged)
+
+        return transport
+
+    def _marginal_map(self, target: Target, predicted: Gaussian) -> Callable[[Array], tuple[Array, Array]]:
+        times = schedule(target, *predicted, self.num_steps)
+
+        def transport(start: Array) -> tuple[Array, Array]:
+            moved = integrate(target, *predicted, times, start, jnp.zeros((len(start), 0)))
+            return moved.centre, moved.diverged
+
+        return transport
+
+    def _map_rows(self, target: Target, function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
+        count, side = _trees.length(rows), max(_trees.size(target.layout), _trees.size(target.y))
+        num_chunks = math.ceil(count / max(_CHUNK_ENTRIES // side**2, 1))
+        # The last row is repeated to fill the last chunk: a remainder would be compiled a second time.
+        chunks = jnp.arange(num_chunks * math.ceil(count / num_chunks)).reshape(num_chunks, -1)
+        results = lax.map(lambda chunk: jax.vmap(function)(_trees.take(rows, chunk)), chunks)
+        return jax.tree.map(lambda leaf: leaf.reshape(chunks.size, *leaf.shape[2:])[:count], results)
+
+
+def _moments(prior: Distribution) -> Gaussian:
+    return Gaussian(
+        _trees.flatten(prior.mean), prior.factor if prior.is_gaussian else triangular(prior.factor)
+    )
+
+
+def _require_full_support(prior: Distribution, name: str) -> None:
+    """A map would shift the edges of a support, and leave a part of the posterior without particles."""
+    if prior.is_gaussian:
+        return
+    parts = jax.tree.leaves(prior, is_leaf=lambda node: isinstance(node, Foreign))
+    supports = [getattr(part.wrapped, "support", None) for part in parts if isinstance(part, Foreign)]
+    supports = [getattr(support, "base_constraint", support) for support in supports if support is not None]
+    restricted = any(type(support).__name__.lstrip("_") not in ("Real", "RealVector") for support in supports)
+    if restricted or not prior.has_fixed_support or prior.period is not None:
+        raise TypeError(
+            f"{name} needs an initial law and a transition that are Gaussian, or have a positive density "
+            f"on all of the real line, but this {type(getattr(prior, 'wrapped', prior)).__name__} is bounded "
+            "or holds angles. Transform the state, or use sj.proposals.Linearised()."
+        )

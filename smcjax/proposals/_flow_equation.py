@@ -1,0 +1,117 @@
+"""The exact flow of Daum and Huang, which carries a Gaussian prior to its posterior in pseudo-time t.
+
+Write the state as x = mean + factor z, with z standard normal. About a moving centre, expand the whitened
+observation as r = J z + noise. With S = (I + t J'J)^-1, the flow A x + b of Li and Coates (2017, Particle
+Filtering with Invertible Particle Flow) is then
+
+    dz/dt = S J' (r - J z + (I + t J J')^-1 r) / 2.
+
+They take Euler steps. The implicit midpoint rule used here is of second order for a given expansion,
+and is invertible however long the step; its two Cholesky factors give the determinant for nothing.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from smcjax import _trees
+from smcjax._angles import wrap
+from smcjax._gaussian import linearise
+from smcjax._linalg import gram, matmul, solve_lower
+from smcjax._target import Target
+from smcjax.distributions._base import Distribution, Entrywise
+
+
+class Transport(NamedTuple):
+    """Points written as a centre plus deviations, all in units of the prior's factor."""
+
+    centre: Array  # (k,)
+    deviations: Array  # (k, n)
+    log_determinant: Array  # of the linear map that the deviations went through
+    diverged: Array  # the flow was not finite, so the points were left where they began
+
+
+class Gain:
+    """The (k, m) matrix (I + t J'J)^-1 J', factorised in the smaller of the two spaces."""
+
+    def __init__(self, slopes: Array, time: Array | float) -> None:
+        self._slopes = slopes
+        self._is_wide = slopes.shape[0] <= slopes.shape[1]
+        square = gram(slopes if self._is_wide else slopes.T)
+        self._lower = lax.linalg.cholesky(jnp.eye(len(square)) + time * square, symmetrize_input=False)
+
+    @property
+    def log_determinant(self) -> Array:
+        """Of I + t J'J."""
+        return 2 * jnp.log(jnp.diagonal(self._lower)).sum()
+
+    def __call__(self, residuals: Array) -> Array:
+        if self._is_wide:
+            return matmul(self._slopes.T, self._solve(residuals))
+        return self._solve(matmul(self._slopes.T, residuals))
+
+    def _solve(self, right: Array) -> Array:
+        return solve_lower(self._lower, solve_lower(self._lower, right), transposed=True)
+
+
+def expand(target: Target, x: Array, directions: Array) -> tuple[Array, Array]:
+    """The observation's (m, n) slopes along (d, n) directions at the flat state x, and its (m,) residual.
+
+    Both are whitened by the noise at x. They are zero for an entry that is missing or has no noise.
+    """
+
+    def observation(flat: Array) -> Distribution:
+        return target.observation(_trees.unflatten(flat, target.layout))
+
+    image = linearise(observation, x, directions)
+    y = _trees.flatten(target.y)
+    is_diagonal = isinstance(observation(x), Entrywise)
+    sizes = jnp.diagonal(image.noise) if is_diagonal else jnp.abs(image.noise).max(axis=1)
+    used = ~jnp.isnan(y) & (sizes != 0)
+    residual = jnp.where(used, wrap(jnp.where(used, y, 0.0) - image.mean, image.period), 0.0)
+    slopes = jnp.where(used[:, None], image.after, 0.0)
+    if is_diagonal:
+        scales = jnp.where(used, sizes, 1.0)
+        return slopes / scales[:, None], residual / scales
+    lower = jnp.linalg.cholesky(gram(jnp.where(used[:, None], image.noise, 0.0)) + jnp.diag(~used))
+    return solve_lower(lower, slopes), solve_lower(lower, residual)
+
+
+def schedule(target: Target, mean: Array, factor: Array, num_steps: int) -> Array:
+    """Pseudo-times from 0 to 1, over each of which the precision grows by about the same factor.
+
+    A surprising observation counts like a precise one, so that the first steps do not overshoot.
+    """
+    slopes, residual = lax.stop_gradient(expand(target, mean, factor))
+    stiffness = jnp.sum(slopes**2) + jnp.linalg.norm(matmul(residual, slopes))
+    growth = jnp.log1p(jnp.maximum(jnp.where(jnp.isfinite(stiffness), stiffness, 0.0), 1e-3))
+    return jnp.expm1(growth * jnp.linspace(0.0, 1.0, num_steps + 1)) / jnp.expm1(growth)
+
+
+def integrate(
+    target: Target, mean: Array, factor: Array, times: Array, centre: Array, deviations: Array
+) -> Transport:
+    """Carry a (k,) centre and (k, n) deviations along the flow, expanding the observation at the centre.
+
+    The deviations never steer the flow, so they go through a linear map with a known determinant.
+    """
+
+    def advance(points: Transport, interval: tuple[Array, Array]) -> tuple[Transport, None]:
+        start, length = interval
+        slopes, residual = expand(target, mean + matmul(factor, points.centre), factor)
+        nodes = (start + length / 4, start + 3 * length / 4)
+        early, late = (Gain(slopes, node) for node in nodes)
+        innovation = residual + matmul(slopes, points.centre)
+        explained = (nodes[0] * early(innovation) + nodes[1] * late(innovation)) / 2
+        pull = residual + innovation - matmul(slopes, explained)
+        return points._replace(
+            centre=points.centre + length / 2 * late(pull),
+            deviations=points.deviations - length / 2 * late(matmul(slopes, points.deviations)),
+            log_determinant=points.log_determinant + early.log_determinant - late.log_determinant,
+        ), None
+
+    still = Transport(centre, deviations, jnp.zeros(()), jnp.array(False))
+    moved, _ = lax.scan(advance, still, (times[:-1], jnp.diff(times)))
+    finite = jnp.isfinite(moved.centre).all() & jnp.isfinite(moved.log_determinant)
+    return _trees.select(finite, moved, still._replace(diverged=jnp.array(True)))
