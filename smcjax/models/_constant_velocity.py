@@ -1,0 +1,57 @@
+"""A target of nearly constant velocity, whose position is seen in Gaussian noise."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from smcjax._checks import check_values
+from smcjax._parameters import positive
+from smcjax._trees import as_float
+from smcjax.distributions import MultivariateNormal, Normal
+from smcjax.model import Model
+
+__all__ = ["ConstantVelocity"]
+
+
+class ConstantVelocity(Model):
+    """The state is (x, vx, y, vy), with a pair for each axis that `initial_mean` has. Positions are seen.
+
+    The acceleration has s.d. `acceleration_scale` and is constant within a step, so the noise has half
+    the state's rank and the transition has no density. Inputs are optional: the (T,) time steps.
+    """
+
+    acceleration_scale: Array = positive()
+    observation_scale: Array = positive(default=1.0)
+    initial_mean: Array = eqx.field(converter=as_float, default=(0.0, 0.0, 0.0, 0.0), kw_only=True)
+    initial_scale: Array = eqx.field(converter=as_float, default=1.0, kw_only=True)
+    time_step: Array = eqx.field(converter=as_float, default=1.0, kw_only=True)
+
+    def __check_init__(self) -> None:
+        check_values("ConstantVelocity.time_step", self.time_step, lambda step: step > 0, "positive")
+        check_values("ConstantVelocity.initial_scale", self.initial_scale, lambda s: s >= 0, "at least 0")
+        shape = self.initial_mean.shape
+        if len(shape) != 1 or shape[0] % 2 or self.initial_scale.shape not in ((), shape):
+            raise ValueError(
+                "ConstantVelocity needs a position and a velocity for each axis in initial_mean, and one "
+                f"or as many numbers in initial_scale, not shapes {shape} and {self.initial_scale.shape}."
+            )
+
+    def initial(self) -> Normal:
+        return Normal(self.initial_mean, self.initial_scale)
+
+    def transition(self, x: Array, u: PyTree) -> MultivariateNormal:
+        if u is not None and getattr(u, "shape", None) != ():
+            raise ValueError(
+                "The inputs of ConstantVelocity must be the time steps: one number for each row."
+            )
+        step = self.time_step if u is None else as_float(u)
+        velocities = jnp.where(np.arange(len(x)) % 2 == 0, jnp.roll(x, -1), 0.0)
+        axes = jnp.diag(jnp.broadcast_to(self.acceleration_scale, len(x) // 2))
+        return MultivariateNormal(
+            x + step * velocities, factor=jnp.kron(axes, jnp.array([[step**2 / 2], [step]]))
+        )
+
+    def observation(self, x: Array, u: PyTree) -> Normal:
+        return Normal(x[::2], self.observation_scale)
