@@ -1,0 +1,136 @@
+"""A field of sensors that hear targets by the inverse square of their distance."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from smcjax import _random
+from smcjax._checks import check_count
+from smcjax._linalg import matmul
+from smcjax._trees import as_float
+from smcjax.distributions._base import finite, positive
+from smcjax.networks._graph import Network
+
+# Tables are padded to a multiple of this width, so that similar fields share one compiled program.
+_WIDTH_STEP = 16
+
+
+class SensorField(eqx.Module):
+    """P sensors at known (P, d) `positions`, linked within a `radius` or by a list of `edges`.
+
+    A reading is the sum over targets of intensity / (distance^2 + `height`^2), plus noise of s.d.
+    `noise_scale`. Each target's intensity is drawn afresh for each reading, with mean `intensity_mean`
+    and s.d. `intensity_scale`. `height` is the sensors' offset from the targets' plane, which bounds a
+    reading. The network need not be connected. This is equation 2.1 of the drift homotopy thesis.
+
+    Row j of `neighbours` holds j, then the sensors linked to it, then the filler P.
+    """
+
+    positions: Array
+    neighbours: Array
+    intensity_mean: Array
+    intensity_scale: Array
+    noise_scale: Array
+    height: Array
+
+    def __init__(
+        self,
+        positions: ArrayLike,
+        *,
+        radius: float | None = None,
+        edges: Any = None,
+        intensity_mean: ArrayLike,
+        intensity_scale: ArrayLike,
+        noise_scale: ArrayLike,
+        height: ArrayLike,
+    ) -> None:
+        self.positions = finite("The positions of SensorField", positions)
+        if self.positions.ndim != 2 or self.positions.size == 0:
+            raise ValueError(
+                f"The positions of SensorField need shape (sensors, coordinates), not {self.positions.shape}."
+            )
+        if (radius is None) == (edges is None):
+            raise TypeError("SensorField takes either radius= or edges=, and not both.")
+        network = Network(edges, len(self.positions)) if radius is None else Network.within(positions, radius)
+        if len(network.edges) == 0:
+            raise ValueError("No two sensors of this SensorField are linked. Raise radius, or list edges.")
+        self.neighbours = _neighbour_table(network)
+        self.intensity_mean = _positive_number("intensity_mean", intensity_mean)
+        self.intensity_scale = _positive_number("intensity_scale", intensity_scale)
+        self.noise_scale = _positive_number("noise_scale", noise_scale)
+        self.height = _positive_number("height", height)
+
+    @property
+    def num_sensors(self) -> int:
+        return self.positions.shape[-2]
+
+    def attenuation(self, targets: ArrayLike) -> Array:
+        """The share of a target's intensity that reaches each sensor: (..., d) positions give (..., P)."""
+        return inverse_square(self._as_points(targets), self.positions, self.height)
+
+    def sense(self, paths: ArrayLike, num_readings: int, *, key: Array) -> Array:
+        """Simulate (T, `num_readings`, P) readings of M targets along (T, M, d) `paths`.
+
+        A target stands still within a step, and is absent where its position is NaN.
+        """
+        paths = self._as_points(paths)
+        if paths.ndim != 3:
+            raise ValueError(f"paths must have shape (steps, targets, coordinates), not {paths.shape}.")
+        return _sense(self, paths, check_count("num_readings", num_readings), _random.as_key(key))
+
+    def _as_points(self, points: ArrayLike) -> Array:
+        points = as_float(points)
+        if points.shape[-1:] != self.positions.shape[1:]:
+            raise ValueError(
+                f"The sensors have {self.positions.shape[1]} coordinates, but the targets have shape "
+                f"{points.shape}. Pass their positions alone, without velocities."
+            )
+        return points
+
+
+def inverse_square(targets: Array, sensors: Array, height: Array) -> Array:
+    """The (..., K) attenuation from (..., d) targets to (K, d) sensors."""
+    # Unrolled over the coordinates, so that the loop that is vectorised runs over sensors.
+    squares = (
+        jnp.subtract(*jnp.broadcast_arrays(targets[..., axis, None], sensors[:, axis])) ** 2
+        for axis in range(sensors.shape[1])
+    )
+    return 1 / sum(squares, height**2)
+
+
+def check_field(field: Any) -> None:
+    """Raise unless this is a field of sensors."""
+    if not isinstance(field, SensorField):
+        raise TypeError(f"field must be an sj.tracking.SensorField, but it is {type(field).__name__}.")
+
+
+@eqx.filter_jit
+def _sense(field: SensorField, paths: Array, num_readings: int, key: Array) -> Array:
+    intensity_key, noise_key = _random.split(key)
+
+    def at_step(row: tuple[Array, Array]) -> Array:
+        step, targets = row
+        flicker = _random.normal(intensity_key, (num_readings, len(targets)), step)
+        noise = _random.normal(noise_key, (num_readings, field.num_sensors), step)
+        gains = jnp.nan_to_num(field.attenuation(targets))
+        return (
+            matmul(field.intensity_mean + field.intensity_scale * flicker, gains) + field.noise_scale * noise
+        )
+
+    return lax.map(at_step, (jnp.arange(len(paths)), paths))
+
+
+def _positive_number(name: str, value: ArrayLike) -> Array:
+    number = positive(f"The {name} of SensorField", value)
+    if number.ndim != 0:
+        raise ValueError(f"The {name} of SensorField must be one number, but it has shape {number.shape}.")
+    return number
+
+
+def _neighbour_table(network: Network) -> Array:
+    table = jnp.column_stack([jnp.arange(network.num_nodes), network.neighbours])
+    table = jnp.pad(table, ((0, 0), (0, -table.shape[1] % _WIDTH_STEP)), constant_values=-1)
+    return jnp.where(table < 0, network.num_nodes, table).astype(jnp.int32)

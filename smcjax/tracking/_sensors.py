@@ -1,0 +1,156 @@
+"""Tracking many targets in a field of sensors: section 4.2 of the drift homotopy thesis."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
+
+from smcjax import _layout, _loop, _series, _trees
+from smcjax._checks import check_count
+from smcjax.filters._method import Method
+from smcjax.model import Model
+from smcjax.tracking import _bank
+from smcjax.tracking._covariance import RunningCovariance
+from smcjax.tracking._factors import as_threshold
+from smcjax.tracking._field import SensorField, check_field
+from smcjax.tracking._hearing import position_of
+from smcjax.tracking._sensor_step import SensorState, SensorTracker
+
+# By default a step's readings leave the earlier ones this share of the covariance.
+_CARRIED_SHARE = 0.002
+
+
+class SensorTracks(_bank.Tracks):
+    """The tracks of M slots over T steps, and the sensors that they used."""
+
+    positions: Array  # (T, M, d), NaN in an empty slot
+    identities: Array  # (T, M): each track's number, in order of beginning; -1 in an empty slot
+    sensors: Array  # (T, M, K): each track's sensors, padded with -1
+    matched: Array  # (T, M): whether they came from a sparse factor, rather than being the nearest
+    awake: Array  # (T, P): whether a sensor reported to some track
+
+
+def track_sensors(
+    model: Model,
+    readings: Any,
+    field: SensorField,
+    method: Method,
+    *,
+    position: Sequence[int],
+    starts: Any = None,
+    max_targets: int | None = None,
+    key: Array | None = None,
+    inputs: Any = None,
+    sensors_per_target: int = 6,
+    forgetting: ArrayLike | None = None,
+    threshold: ArrayLike | None = None,
+    patience: int = 2,
+    state: SensorState | None = None,
+) -> SensorTracks:
+    """Follow targets through (T, R, P) `readings`: R at each step from each sensor, NaN if missing.
+
+    `model` gives one target's motion; the field takes the place of its observation. `position` lists the
+    entries of the flat state that are the position. Each track has its own filter, of any `method`, which
+    runs on at most `sensors_per_target` sensors of its sparse factor. `forgetting` and `threshold` are
+    those of `RunningCovariance` and `sparse_factors`.
+
+    Target m begins with the model's initial distribution, centred on `starts[m]`. With `max_targets`,
+    others may appear, up to that many at once: each begins with that distribution moved to where it is
+    found. A track then ends once it has gone unheard for `patience` steps. Passing a result's `state`,
+    with the same key, continues that run.
+    """
+    _layout.check_model(model)
+    check_field(field)
+    key = _bank.tracker_key(method, key)
+    readings = _as_readings(readings, field)
+    inputs = _series.as_inputs(inputs, len(readings))
+    layout = _layout.state_layout(model)
+    starts = _bank.as_starts(model, _trees.zeros(layout, (0,)) if starts is None else starts)
+    num_known = _trees.length(starts)
+    if max_targets is None and num_known == 0:
+        raise ValueError("Pass starts= for targets that are known, max_targets= to find others, or both.")
+    num_slots = num_known
+    if max_targets is not None:
+        num_slots = check_count("max_targets, which counts the starts too,", max_targets, max(num_known, 1))
+    patience = check_count("patience", patience)
+    tracker = SensorTracker(
+        model,
+        method,
+        field,
+        as_threshold(field, threshold),
+        None if max_targets is None else jnp.asarray(patience, jnp.int32),
+        _as_position(position, layout, field),
+        check_count("sensors_per_target", sensors_per_target),
+    )
+    forgetting = math.pow(_CARRIED_SHARE, 1 / readings.shape[1]) if forgetting is None else forgetting
+    covariance = RunningCovariance.empty(field, forgetting=forgetting)
+    state = _bank.check_state(state, _open(tracker, starts, num_slots, covariance))
+    tracks = _run(tracker, state, readings, inputs, key)
+    _bank.check_outcome(model, tracks.mean, tracks.identities >= 0)
+    return tracks
+
+
+@eqx.filter_jit
+def _open(
+    tracker: SensorTracker, starts: PyTree, num_slots: int, covariance: RunningCovariance
+) -> SensorState:
+    num_known, slots = _trees.length(starts), jnp.arange(num_slots, dtype=jnp.int32)
+    spare = _trees.zeros(_trees.layout_of(starts, 1), (num_slots - num_known,))
+    bank = _bank.open_bank(
+        tracker.model, tracker.method, jax.tree.map(lambda *rows: jnp.concat(rows), starts, spare)
+    )
+    identities = jnp.where(slots < num_known, slots, -1)
+    return SensorState(bank, covariance, identities, jnp.zeros_like(slots), jnp.asarray(num_known, jnp.int32))
+
+
+@eqx.filter_jit
+def _run(
+    tracker: SensorTracker, state: SensorState, readings: Array, inputs: PyTree, key: Array
+) -> SensorTracks:
+    state, (estimates, identities, sensors, matched) = _loop.scan(
+        lambda state, row: tracker.step(state, *row, key), state, (readings, inputs)
+    )
+    count = tracker.field.num_sensors
+    awake = jax.vmap(lambda used: jnp.zeros(count, bool).at[used].set(True, mode="drop"))(sensors)
+    return SensorTracks(
+        estimates.mean,
+        estimates.variance,
+        estimates.ess,
+        estimates.diagnostics,
+        state,
+        positions=jax.vmap(jax.vmap(lambda x: position_of(x, tracker.position)))(estimates.mean),
+        identities=identities,
+        sensors=jnp.where(sensors < count, sensors, -1),
+        matched=matched,
+        awake=awake,
+    )
+
+
+def _as_readings(readings: Any, field: SensorField) -> Array:
+    readings = _series.as_observations(readings)
+    shape = getattr(readings, "shape", ())
+    if len(shape) != 3 or shape[1] < 2 or shape[2] != field.num_sensors:
+        raise ValueError(
+            f"The readings need shape (steps, readings in a step, {field.num_sensors} sensors), but it is "
+            f"{_trees.describe(readings)}. A covariance needs several readings a step: 50 or more is best."
+        )
+    return readings
+
+
+def _as_position(position: Sequence[int], layout: PyTree, field: SensorField) -> tuple[int, ...]:
+    size, dimension = _trees.size(layout), field.positions.shape[1]
+    indices = tuple(position) if hasattr(position, "__iter__") else (position,)
+    is_known = all(isinstance(index, numbers.Integral) and 0 <= int(index) < size for index in indices)
+    if not is_known or not len(indices) == len(set(indices)) == dimension:
+        raise ValueError(
+            f"position must list {dimension} different entries of the flat state, from 0 to {size - 1}, one "
+            f"for each coordinate of the sensors, but it is {position!r}."
+        )
+    return tuple(map(int, indices))  # type: ignore[arg-type]
