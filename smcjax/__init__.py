@@ -1,6 +1,6 @@
 """Differentiable filtering in JAX: write a state-space model once, then filter, smooth and fit it."""
 
-from smcjax import gradients, models, networks, proposals, resampling
+from smcjax import gradients, models, networks, proposals, resampling, tracking
 from smcjax._parameters import covariance, interval, positive, real
 from smcjax.distributions import (
     Binomial,
@@ -65,4 +65,5 @@ __all__ = [
     "real",
     "resampling",
     "simulate",
+    "tracking",
 ]

@@ -1,9 +1,18 @@
 """Ready-made models."""
 
+from smcjax.models._constant_velocity import ConstantVelocity
 from smcjax.models._epidemic import SIR
 from smcjax.models._jump_markov import JumpMarkovTarget
 from smcjax.models._linear import LinearGaussian, LocalLevel
 from smcjax.models._tracking import BearingsRange
 from smcjax.models._volatility import StochasticVolatility
 
-__all__ = ["SIR", "BearingsRange", "JumpMarkovTarget", "LinearGaussian", "LocalLevel", "StochasticVolatility"]
+__all__ = [
+    "SIR",
+    "BearingsRange",
+    "ConstantVelocity",
+    "JumpMarkovTarget",
+    "LinearGaussian",
+    "LocalLevel",
+    "StochasticVolatility",
+]
