@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,9 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import PyTree
 
 from smcjax import _trees
+from smcjax._checks import is_concrete
+
+Carry = TypeVar("Carry")
 
 _KEPT = "smcjax.kept"
 _TAPE_BYTES = 2**27
@@ -48,3 +51,15 @@ def scan(step: Callable[[Any, Any], tuple[Any, Any]], carry: PyTree, rows: PyTre
         return carry, outputs
     carry, rest = lax.scan(step, carry, jax.tree.map(lambda leaf: leaf[covered:], rows))
     return carry, jax.tree.map(lambda *parts: jnp.concatenate(parts), outputs, rest)
+
+
+def repeat(step: Callable[[Carry], Carry], carry: Carry, *, until: Callable[[Carry], Any]) -> Carry:
+    """A loop that runs in Python while its values are concrete, and compiles where they are traced.
+
+    In Python a compiled `step` is shared with other loops, and can report progress or be interrupted.
+    """
+    while is_concrete((carry, done := until(carry))):
+        if done:
+            return carry
+        carry = step(carry)
+    return lax.while_loop(lambda carry: jnp.logical_not(until(carry)), step, carry)

@@ -57,6 +57,12 @@ def layout_of(tree: PyTree, drop_axes: int = 0) -> PyTree:
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[drop_axes:], leaf.dtype), tree)
 
 
+def same_shapes(tree: PyTree, other: PyTree) -> bool:
+    """Whether two pytrees have one structure, and leaves of the same shapes."""
+    shapes = [[jnp.shape(leaf) for leaf in jax.tree.leaves(one)] for one in (tree, other)]
+    return jax.tree.structure(tree) == jax.tree.structure(other) and shapes[0] == shapes[1]
+
+
 def is_real(tree: PyTree) -> bool:
     """Whether every leaf has a floating-point type."""
     return all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(tree))

@@ -112,6 +112,11 @@ class StudentT(Entrywise):
         check_values("For a finite variance, the df of StudentT", self.df, lambda df: df > 2, "above 2")
         return nan_unless(self.scale > 0, self.scale) * jnp.sqrt(self.df / (self.df - 2))
 
+    def differentiate_at(self, value: Array, *, pathwise: bool, own_draw: bool) -> tuple[Array, Array]:
+        if pathwise and own_draw:
+            return value, jnp.zeros(())
+        return super().differentiate_at(value, pathwise=pathwise, own_draw=own_draw)
+
 
 class Uniform(Entrywise):
     """Independent entries, uniform between `low` and `high`."""

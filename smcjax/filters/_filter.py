@@ -6,7 +6,7 @@ import equinox as eqx
 from jax import Array
 from jaxtyping import PyTree
 
-from smcjax import _layout, _loop, _series, _trees
+from smcjax import _layout, _loop, _random, _series, _trees
 from smcjax._checks import is_concrete
 from smcjax._target import BoundModel
 from smcjax.filters._failure import explain_nan, first_nan
@@ -108,15 +108,26 @@ def run(
     inputs: PyTree,
     key: Array | None,
     history: bool,
+    restarts: Array | None = None,
 ) -> FilterResult:
-    """`filter` on prepared arguments, with no check of its outcome."""
-    bound = BoundModel(model, _trees.take(inputs, 0))
+    """`filter` on prepared arguments, with no check of its outcome.
 
-    def step(state: FilterState, row: tuple[PyTree, PyTree]) -> tuple[FilterState, Any]:
-        state, estimate = advance(method, bound, state, *row, key)
+    Several series can be laid end to end: the (T,) booleans `restarts` mark the first row of each.
+    """
+    bound = BoundModel(model, _trees.take(inputs, 0))
+    start = resume(method, bound, state)
+
+    def step(state: FilterState, row: tuple[PyTree, PyTree, Any, Any]) -> tuple[FilterState, Any]:
+        y, u, restart, series = row
+        series_key = key
+        if restart is not None:
+            state = _trees.select(restart, start, state)
+            series_key = None if key is None else _random.fold_in(key, series)
+        state, estimate = advance(method, bound, state, y, u, series_key)
         return state, (estimate, state if history else None)
 
-    state, (estimates, states) = _loop.scan(step, resume(method, bound, state), (observations, inputs))
+    series = None if restarts is None else restarts.cumsum()
+    state, (estimates, states) = _loop.scan(step, start, (observations, inputs, restarts, series))
     return FilterResult(
         log_likelihood=state.log_likelihood,
         log_likelihood_increments=estimates.log_likelihood_increment,

@@ -1,10 +1,9 @@
 """What every filtering method offers: pure `init` and `step` functions."""
 
 import abc
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
@@ -12,6 +11,7 @@ from jaxtyping import PyTree
 from smcjax import _layout, _random, _series, _trees
 from smcjax._target import BoundModel, Target
 from smcjax.filters._states import Estimate, FilterState
+from smcjax.gradients._base import Estimator
 from smcjax.model import Model
 
 
@@ -19,6 +19,8 @@ class Method(eqx.Module):
     """A filtering method. A subclass writes `_start` and `_update`."""
 
     is_random: ClassVar[bool] = True
+    # Whether the state's particles are the model's states, each drawn jointly with its ancestor.
+    has_genealogy: ClassVar[bool] = False
 
     @property
     def has_likelihood(self) -> bool:
@@ -40,6 +42,10 @@ class Method(eqx.Module):
         _layout.check_model(model)
         y, u = _series.as_observations(y, has_time_axis=False), _series.as_inputs(u, None)
         return _step(self, model, state, y, u, check_method(self, key))
+
+    def _preferring(self, gradient: Estimator) -> Self:
+        """The method with this estimator, if it takes one and the user has named none."""
+        return self
 
     @abc.abstractmethod
     def _start(self, model: Model, layout: PyTree) -> FilterState:
@@ -69,11 +75,7 @@ def check_method(method: Any, key: Any) -> Array | None:
 def resume(method: Method, bound: BoundModel, state: Any) -> FilterState:
     """The state to continue from, checked against the model and the method."""
     fresh = _fresh(method, bound.model, bound.state_layout)
-    same = jax.tree.structure(state) == jax.tree.structure(fresh) and all(
-        jnp.shape(given) == wanted.shape
-        for given, wanted in zip(jax.tree.leaves(state), jax.tree.leaves(fresh), strict=True)
-    )
-    if not same:
+    if not _trees.same_shapes(state, fresh):
         raise ValueError(
             f"The state does not belong to this {type(method).__name__} and {type(bound.model).__name__}. "
             "Pass the `.state` of a result from the same method, particle count and shape of state."

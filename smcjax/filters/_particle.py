@@ -5,7 +5,7 @@ Gordon, Salmond and Smith 1993; Pitt and Shephard 1999, Filtering via Simulation
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -55,7 +55,7 @@ class ParticleFilter(Method):
     for the previous particle x, which steers resampling and is divided out afterwards. `resampler` is one
     of `sj.resampling`. It runs when the ESS falls below `threshold` times `num_particles`: 0 is never and
     1 is always. `move` is one of `sj.kernels`, for resample-move, or one of `sj.moves`. `gradient` is
-    one of `sj.gradients`.
+    one of `sj.gradients`: by default `PathSpace`, and `PaRIS` when fitting a model that allows it.
 
     `diagnostics["resampled"]` says whether a step began by resampling.
     """
@@ -66,7 +66,9 @@ class ParticleFilter(Method):
     resampler: Resampler
     threshold: float = eqx.field(static=True)
     move: Move | None
-    gradient: Estimator
+    gradient: Estimator | None
+
+    has_genealogy: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -96,11 +98,16 @@ class ParticleFilter(Method):
         self.resampler = resampler
         self.threshold = float(threshold)
         self.move = as_move(move)
-        self.gradient = PathSpace() if gradient is None else gradient
+        self.gradient = gradient
 
     @property
     def has_likelihood(self) -> bool:
         return self.proposal.has_likelihood and (self.move is None or self.move.has_likelihood)
+
+    def _preferring(self, gradient: Estimator) -> Self:
+        if self.gradient is not None:
+            return self
+        return eqx.tree_at(lambda method: method.gradient, self, gradient, is_leaf=lambda node: node is None)
 
     def _start(self, model: Model, layout: PyTree) -> ParticleState:
         tuning = None if self.move is None else self.move.start(model, layout, self.num_particles)
@@ -146,7 +153,9 @@ class ParticleFilter(Method):
                 children = at_fixed_noise(target, parents.particles, children, noise)
             previous = Cloud(state.particles, state.log_weights)
             generation = Generation(previous, parents, children, from_prior or noise is not None)
-            children, surrogates = self.gradient.differentiate(target, gradient_key, generation)
+            children, surrogates = (self.gradient or PathSpace()).differentiate(
+                target, gradient_key, generation
+            )
             cloud = Cloud(children, with_derivative(log_weights, surrogates))
         return _Offspring(cloud, ancestors, tuning, {"resampled": resampled, **diagnostics})
 

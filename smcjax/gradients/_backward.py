@@ -75,12 +75,26 @@ class PaRIS(Estimator):
         return _over_parents("PaRIS", target, key, generation, log_predictive)
 
 
-def candidate_parents(key: Array, log_weights: Array, count: int) -> list[Array]:
-    """`count` vectors of N indices. Each is drawn by weight, in constant time, from a resampled pool."""
+class PaRISWherePossible(Estimator):
+    """`PaRIS` at the steps whose transition allows it, and `PathSpace` at the others."""
+
+    def differentiate(self, target: Target, key: Array, generation: Generation) -> Cloud:
+        prior = target.prior(_trees.take(generation.parents.particles, 0))
+        if target.is_first or prior.has_density is False or not prior.has_fixed_support:
+            return PathSpace().differentiate(target, key, generation)
+        return lax.cond(
+            prior.has_density,
+            lambda: PaRIS().differentiate(target, key, generation),
+            lambda: PathSpace().differentiate(target, key, generation),
+        )
+
+
+def candidate_parents(key: Array, log_weights: Array, count: int, size: int | None = None) -> list[Array]:
+    """`count` vectors of `size` (or N) indices, each drawn by weight in constant time from a pool."""
     pool_key, *pick_keys = _random.split(key, count + 1)
     pool = resampling.systematic(pool_key, jnp.exp(log_weights))
-    size = len(pool)
-    picks = [(_random.bits(key, (size,))[0] % jnp.uint32(size)).astype(jnp.int32) for key in pick_keys]
+    words = [_random.bits(key, (size or len(pool),))[0] for key in pick_keys]
+    picks = [(word % jnp.uint32(len(pool))).astype(jnp.int32) for word in words]
     return [_trees.take(pool, pick) for pick in picks]
 
 

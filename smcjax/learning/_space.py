@@ -61,6 +61,12 @@ class ParameterSpace(eqx.Module):
             for index in np.ndindex(slot.shape)
         ]
 
+    @property
+    def is_constrained(self) -> np.ndarray:
+        """Which coordinates are logarithms or ratios. For those a change of 1 is large, whatever the units."""
+        flags = [type(slot.constraint) is not Constraint for slot in self._slots]
+        return np.repeat(flags, [math.prod(slot.shape) for slot in self._slots])
+
     def coordinates(self, model: eqx.Module) -> Array:
         """The (size,) vector of a model."""
         leaves = jax.tree.leaves(model)

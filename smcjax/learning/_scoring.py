@@ -1,0 +1,112 @@
+"""The default optimiser: ascent in the metric of the scores, so that units do not matter.
+
+A random objective is averaged over more runs as its gradient sinks into the noise (Byrd, Chin, Nocedal and
+Wu 2012, Sample Size Selection in Optimization Methods for Machine Learning).
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from smcjax import _loop, _random, _trees
+from smcjax.learning._ascent import Outcome, Progress, Status
+from smcjax.learning._scores import Metric, Scores, Terms, average_scores
+
+# What a random objective may fall short of its maximum by, in expectation.
+_RANDOM_TOLERANCE = 0.01
+_MAX_RUNS_PER_POINT = 128
+_MAX_RUNS = 1024
+
+
+class _Search(NamedTuple):
+    outcome: Outcome
+    scores: Scores  # at outcome.coordinates
+    length: Array  # of a step, as a multiple of the metric's own
+    trial: Array
+    num_runs: Array  # for the trial
+    runs_used: Array
+
+
+def maximise(
+    terms: Terms,
+    start: Array,
+    key: Array,
+    *,
+    num_terms: int,
+    is_constrained: np.ndarray,
+    is_random: bool,
+    max_iterations: int,
+    progress: Progress | None = None,
+) -> Outcome:
+    """Maximise the sum of the (`num_terms`,) log densities `terms(coordinates, key)`.
+
+    It has converged when the gain that is left, as the metric predicts it, is below a tolerance.
+    """
+
+    def step(search: _Search) -> _Search:
+        trial_key = _random.fold_in(key, search.outcome.num_iterations)
+        scores = average_scores(terms, search.trial, trial_key, search.num_runs, num_terms)
+        search = _judge(search, scores, is_constrained, is_random)
+        search.outcome.report(progress)
+        return search
+
+    nothing = average_scores(terms, start, key, 0, num_terms)
+    one, num_runs = _trees.as_float(1), _trees.as_float(2 if is_random else 1)
+    search = _Search(Outcome.start(start, max_iterations), nothing, one, start, num_runs, 0 * one)
+    return _loop.repeat(step, search, until=lambda search: search.outcome.status != Status.RUNNING).outcome
+
+
+@eqx.filter_jit
+def _judge(search: _Search, found: Scores, is_constrained: Array, is_random: bool) -> _Search:
+    """Accept or reject the trial, and choose the next."""
+    outcome, before = search.outcome, search.scores
+    is_first, eps = outcome.num_iterations == 0, jnp.finfo(search.trial.dtype).eps
+    move = search.trial - outcome.coordinates
+    promised, slope = jnp.sum(before.total * move), jnp.sum(found.total * move)
+    slack = 3 * jnp.sqrt(before.value_noise + found.value_noise) + 16 * eps * jnp.abs(before.value)
+    has_risen = (found.value >= before.value - slack) & (is_random | (slope > -promised))
+    # Far from the maximum a particle filter's values are wild, and its slopes are the better guide.
+    accepted = found.is_finite & (is_first | has_risen | (is_random & (slope > 0)))
+    secant = jnp.clip(promised / jnp.maximum(promised - slope, 1e-3 * promised), 0.25, 4.0)
+    if is_random:
+        secant = jnp.where(promised < 1, jnp.sqrt(secant), secant)
+    length = search.length * jnp.where(accepted, jnp.where(promised > 0, secant, 1.0), 0.25)
+    point, scores = _trees.select(accepted | is_first, (search.trial, found), (outcome.coordinates, before))
+
+    metric = Metric.of(scores, is_constrained)
+    # Damping holds the step of a constrained coordinate to about 1.
+    damping = jnp.where(is_constrained, jnp.abs(scores.total), 0.0)
+    step = length * metric.solve(scores.total, length * damping)
+    full_step = metric.solve(scores.total, damping)
+    gain = 0.5 * jnp.maximum(jnp.sum(scores.total * full_step), jnp.sum(scores.total * step))
+    noise = 0.5 * jnp.trace(jax.vmap(lambda column: metric.solve(column, damping))(scores.noise))
+    # A variance near zero has a tiny score either way. If that is growing, the climb is still ahead.
+    is_leaving = (
+        is_constrained & (jnp.abs(full_step) > 0.5) & (jnp.abs(scores.total) > 1.2 * jnp.abs(before.total))
+    )
+    if is_random:
+        is_done = (scores.count >= 8) & (noise < _RANDOM_TOLERANCE) & (gain < 5 * _RANDOM_TOLERANCE)
+        wanted = 1.25 * scores.count * noise / jnp.maximum((gain - noise) / 16, _RANDOM_TOLERANCE)
+        wanted = jnp.where(gain < 10 * _RANDOM_TOLERANCE, jnp.maximum(wanted, 8), wanted)
+        num_runs = jnp.ceil(jnp.clip(wanted, 2, jnp.minimum(3 * found.count, _MAX_RUNS_PER_POINT)))
+        length = jnp.where(accepted & (gain < 4 * noise), jnp.clip(length, 0.5, 2.0), length)
+    else:
+        is_done, num_runs = gain < eps**0.85, search.num_runs
+    is_done &= accepted & ~is_first & ~is_leaving.any()
+    is_stuck = ~is_first & jnp.all(jnp.abs(step) <= eps * jnp.abs(point)) | (length < eps**4)
+    runs_used = search.runs_used + found.count
+    stops = {
+        Status.NOT_FINITE: ~found.is_finite & (is_first | is_stuck),
+        # Where rounding stops the search, what is left must be negligible beside a standard error.
+        Status.CONVERGED: is_done | (is_stuck & (gain < 1e-3)),
+        Status.STALLED: is_stuck | ~jnp.isfinite(step).all(),
+        Status.OUT_OF_ITERATIONS: is_random & (runs_used >= _MAX_RUNS * len(outcome.values) / 500),
+    }
+    # The last step is too small to check against the noise, but it removes most of what is left.
+    point = jnp.where(is_random & is_done, point + full_step * jnp.clip(length, 0.5, 1.0), point)
+    outcome = outcome.record(point, scores.value, search.trial, stops)
+    return _Search(outcome, scores, length, point + step, num_runs, runs_used)
