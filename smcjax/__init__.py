@@ -28,15 +28,19 @@ from smcjax.filters import (
     log_likelihood,
     simulate,
 )
+from smcjax.learning import EM, FitResult, OnlineResult, fit, fit_online
 from smcjax.model import Model
+from smcjax.smoothing import SmoothResult, smooth
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "EM",
     "Binomial",
     "Categorical",
     "EnsembleKalman",
     "FilterResult",
+    "FitResult",
     "FlowFilter",
     "Kalman",
     "Mixture",
@@ -44,16 +48,20 @@ __all__ = [
     "MultivariateNormal",
     "NegativeBinomial",
     "Normal",
+    "OnlineResult",
     "ParticleFilter",
     "Poisson",
     "Product",
     "Simulator",
+    "SmoothResult",
     "StudentT",
     "Uniform",
     "UnscentedKalman",
     "WrappedNormal",
     "covariance",
     "filter",
+    "fit",
+    "fit_online",
     "forecast",
     "gradients",
     "interval",
@@ -65,5 +73,6 @@ __all__ = [
     "real",
     "resampling",
     "simulate",
+    "smooth",
     "tracking",
 ]
