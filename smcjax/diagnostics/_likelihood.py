@@ -1,0 +1,75 @@
+"""The Monte Carlo error of a log-likelihood, from independent runs."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.nn import logsumexp
+from jaxtyping import PyTree
+
+from smcjax import _random, _trees
+from smcjax._checks import check_count, is_concrete
+from smcjax.filters._filter import filter, prepare, require_likelihood, run
+from smcjax.filters._method import Method
+from smcjax.model import Model
+
+
+class LikelihoodError(NamedTuple):
+    """What independent runs of a filter say about its log-likelihood."""
+
+    standard_deviation: Array  # of one run's log-likelihood; infinite if any run failed
+    log_likelihood: Array  # the log of the runs' mean likelihood, which is less biased than their mean log
+    standard_error: Array  # of `log_likelihood`, by the jackknife
+    runs: Array  # (num_runs,)
+
+
+def log_likelihood_error(
+    model: Model,
+    observations: Any,
+    method: Method,
+    *,
+    key: Array | None = None,
+    inputs: Any = None,
+    num_runs: int = 20,
+) -> LikelihoodError:
+    """Run the filter `num_runs` times, one after another, and measure the spread of its log-likelihood.
+
+    The standard deviation is itself known to about 1 / sqrt(2 `num_runs`) of its size. Above about 2, a few
+    rare runs carry the likelihood, and `standard_error` is too small. A method that draws no random numbers
+    has no Monte Carlo error, which does not mean that it is exact.
+    """
+    require_likelihood(method)
+    observations, inputs, key = prepare(model, observations, method, inputs, key)
+    error = _replicate(model, method, observations, inputs, key, check_count("num_runs", num_runs, minimum=2))
+    if is_concrete(error) and jnp.isnan(error.runs).any():
+        run_key = None if key is None else _random.fold_in(key, jnp.argmax(jnp.isnan(error.runs)))
+        filter(model, observations, method, key=run_key, inputs=inputs)  # raises, and names the cause
+    return error
+
+
+@eqx.filter_jit
+def _replicate(
+    model: Model, method: Method, observations: PyTree, inputs: PyTree, key: Array | None, num_runs: int
+) -> LikelihoodError:
+    def one(key: Array | None) -> Array:
+        total = run(model, method, method.init(model), observations, inputs, key, False).log_likelihood
+        return _trees.as_float(total)
+
+    if key is None:
+        total = one(None)
+        return LikelihoodError(jnp.zeros(()), total, jnp.zeros(()), jnp.full(num_runs, total))
+    runs = lax.map(lambda index: one(_random.fold_in(key, index)), jnp.arange(num_runs))
+    leaving_one_out = logsumexp(jnp.where(jnp.eye(num_runs, dtype=bool), -jnp.inf, runs[None]), axis=1)
+    return LikelihoodError(
+        standard_deviation=jnp.sqrt(variance_of_runs(runs)),
+        log_likelihood=logsumexp(runs) - math.log(num_runs),
+        standard_error=jnp.sqrt(variance_of_runs(leaving_one_out) / num_runs) * (num_runs - 1),
+        runs=runs,
+    )
+
+
+def variance_of_runs(log_likelihoods: Array) -> Array:
+    """The variance along the leading axis; infinite where a run found the data impossible."""
+    return jnp.where(jnp.isneginf(log_likelihoods).any(axis=0), jnp.inf, log_likelihoods.var(axis=0, ddof=1))
