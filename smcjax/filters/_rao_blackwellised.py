@@ -1,0 +1,138 @@
+"""The Rao-Blackwellised particle filter, for models that are linear and Gaussian given part of the state.
+
+Chen and Liu 2000, Mixture Kalman Filters; Schön, Gustafsson and Nordlund 2005, Marginalized Particle Filters
+for Mixed Linear/Nonlinear State-Space Models.
+"""
+
+import numbers
+from collections.abc import Iterable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import PyTree
+
+from smcjax import _random, _trees, resampling
+from smcjax._autodiff import with_derivative
+from smcjax._checks import suggest
+from smcjax._linalg import matmul
+from smcjax._target import Target
+from smcjax.filters._conditional_kalman import Component, correct, predict
+from smcjax.filters._method import Method
+from smcjax.filters._mixture_state import Entries, MixtureState
+from smcjax.filters._particle import ParticleFilter, Resampler
+from smcjax.filters._states import Estimate, ParticleState
+from smcjax.gradients._path import _refuse_simulated_integers
+from smcjax.model import Model
+
+__all__ = ["RaoBlackwellised"]
+
+
+class RaoBlackwellised(Method):
+    """Particles for part of the state, each with a Kalman filter for the `linear` part.
+
+    `linear` holds names of parts of the state, such as `"velocity"` or `"target.velocity"`, or positions in
+    the flat state. By default it is every real entry, which leaves the integers to the particles. Sampled
+    entries may depend on linear ones, and their noises may be correlated.
+
+    The likelihood is unbiased if the linear entries enter only the means of Gaussian laws, and linearly.
+    If not, each particle runs an extended Kalman filter, which is an approximation. `resampler` and
+    `threshold` are those of `sj.ParticleFilter`.
+    """
+
+    linear: tuple[str | int, ...] | None = eqx.field(static=True)
+    _selector: ParticleFilter
+
+    def __init__(
+        self,
+        num_particles: int,
+        *,
+        linear: str | int | Iterable[str | int] | None = None,
+        resampler: Resampler = resampling.systematic,
+        threshold: float = 0.5,
+    ) -> None:
+        self._selector = ParticleFilter(num_particles, resampler=resampler, threshold=threshold)
+        if linear is None:
+            self.linear = None
+            return
+        given = list(linear) if isinstance(linear, Iterable) and not isinstance(linear, str) else [linear]
+        if not given or not all(
+            isinstance(e, str | numbers.Integral) and not isinstance(e, bool) for e in given
+        ):
+            raise TypeError(f"linear must hold names or positions of entries of the state, not {linear!r}.")
+        self.linear = tuple(entry if isinstance(entry, str) else int(entry) for entry in given)
+
+    @property
+    def num_particles(self) -> int:
+        return self._selector.num_particles
+
+    @property
+    def threshold(self) -> float:
+        return self._selector.threshold
+
+    def _start(self, model: Model, layout: PyTree) -> MixtureState:
+        linear = _find_entries(layout, self.linear)
+        cloud = ParticleState.placeholder(layout, self.num_particles)
+        factors = jnp.zeros((self.num_particles, len(linear.positions), len(linear.positions)))
+        return MixtureState(cloud.particles, factors, cloud.log_weights, cloud.ess, cloud.period, linear)
+
+    def _update(self, target: Target, state: MixtureState, key: Array) -> tuple[MixtureState, Estimate]:
+        selection_key, proposal_key = _random.split(key)
+        indices, linear = lax.iota(jnp.uint32, self.num_particles), state.linear
+        components = Component(state.means, state.factors)
+        cloud = ParticleState(components, state.log_weights, indices, state.ess, state.period)
+
+        def mutate(target: Target) -> tuple[Component, Array, Array]:
+            (parents, log_weights), _, resampled = self._selector._select(target, cloud, selection_key)
+            children, log_validity, surrogates = jax.vmap(
+                lambda index, parent: predict(target, linear, proposal_key, index, parent)
+            )(indices, parents)
+            surrogates += _refuse_simulated_integers(target, _trees.take(parents.mean, 0))
+            return children, log_weights + with_derivative(log_validity, surrogates), resampled
+
+        predicted, log_weights, resampled = target.branch(mutate)
+        corrected, log_likelihoods = jax.vmap(lambda one: correct(target, linear, one))(predicted)
+        updated = jnp.where(log_weights == -jnp.inf, -jnp.inf, log_weights + log_likelihoods)
+        impossible = updated.max() == -jnp.inf
+        (means, factors), log_weights = _trees.select(
+            impossible, (predicted, log_weights), (corrected, updated)
+        )
+        cloud, estimate = cloud.weigh(means, log_weights, target.period)
+
+        weights = jnp.exp(cloud.log_weights)
+        within = matmul(weights, jnp.where(weights[:, None] > 0, jnp.sum(factors**2, axis=-1), 0.0))
+        variance = linear.write(estimate.variance, linear.read(estimate.variance) + within)
+        state = state.replace(
+            means=means, factors=factors, log_weights=cloud.log_weights, ess=cloud.ess, period=cloud.period
+        )
+        increment = jnp.where(impossible, -jnp.inf, estimate.log_likelihood_increment)
+        ess = jnp.where(impossible, 0.0, cloud.ess)
+        return state, Estimate(increment, estimate.mean, variance, ess, {"resampled": resampled})
+
+
+def _find_entries(layout: PyTree, linear: tuple[str | int, ...] | None) -> Entries:
+    paths, leaves = zip(*jax.tree.leaves_with_path(layout), strict=True)
+    sizes = [leaf.size for leaf in leaves]
+    names = np.repeat([jax.tree_util.keystr(path, simple=True, separator=".") for path in paths], sizes)
+    is_real = np.repeat([_trees.is_real(leaf) for leaf in leaves], sizes)
+    if linear is None and (is_real.all() or not is_real.any()):
+        raise ValueError(
+            f"This state, of shape {_trees.describe(layout)}, does not mix integers with real numbers. "
+            "Say which real entries are linear, as in linear='velocity' or linear=[1, 3], "
+            "or use sj.ParticleFilter."
+        )
+    chosen = is_real.copy() if linear is None else np.zeros_like(is_real)
+    for entry in linear or ():
+        if isinstance(entry, str):
+            matches = (names == entry) | np.char.startswith(names, entry + ".")
+            hint = suggest(entry, set(names.tolist())) if names[0] else "It is one array: give positions."
+        else:
+            matches, hint = np.arange(len(names)) == entry, f"Positions run from 0 to {len(names) - 1}."
+        if not matches.any():
+            raise ValueError(f"linear holds {entry!r}, which is not in the state. {hint}")
+        if not is_real[matches].all():
+            raise ValueError(f"linear holds {entry!r}, but integers cannot be Gaussian. Leave it out.")
+        chosen |= matches
+    return Entries(tuple(np.flatnonzero(chosen).tolist()))
