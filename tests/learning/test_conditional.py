@@ -1,0 +1,24 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from smcjax.learning._conditional import conditional_smc
+from tests.reference import TwoStates, assert_mean_close, keys
+
+
+@pytest.mark.parametrize("ancestor_sampling", [True, False])
+def test_two_particles_reach_the_smoothed_probabilities(ancestor_sampling):
+    model, y = TwoStates(), jnp.array([1.0, 0.0, 1.0])
+
+    def chain(key):
+        def step(index, path):
+            step_key = jax.random.fold_in(key, index)
+            return conditional_smc(
+                model, y, None, path, step_key, num_particles=2, ancestor_sampling=ancestor_sampling
+            )
+
+        return jax.lax.fori_loop(0, 100, step, jnp.zeros(3, int))
+
+    paths = jax.jit(jax.vmap(chain))(keys(5000))
+    assert_mean_close(paths, np.array([0.753056, 0.669438, 0.753056]))
