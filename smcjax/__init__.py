@@ -1,6 +1,6 @@
 """Differentiable filtering in JAX: write a state-space model once, then filter, smooth and fit it."""
 
-from smcjax import gradients, models, networks, proposals, resampling, tracking
+from smcjax import diagnostics, gradients, models, networks, proposals, resampling, tracking
 from smcjax._parameters import covariance, interval, positive, real
 from smcjax.distributions import (
     Binomial,
@@ -22,13 +22,27 @@ from smcjax.filters import (
     FlowFilter,
     Kalman,
     ParticleFilter,
+    RaoBlackwellised,
     UnscentedKalman,
     filter,
     forecast,
     log_likelihood,
     simulate,
 )
-from smcjax.learning import EM, FitResult, OnlineResult, fit, fit_online
+from smcjax.learning import (
+    EM,
+    FitResult,
+    MarginalLangevin,
+    MarginalMetropolis,
+    OnlineResult,
+    ParticleGibbs,
+    Posterior,
+    RunningPosterior,
+    fit,
+    fit_online,
+    sample_posterior,
+    smc_squared,
+)
 from smcjax.model import Model
 from smcjax.smoothing import SmoothResult, smooth
 
@@ -43,6 +57,8 @@ __all__ = [
     "FitResult",
     "FlowFilter",
     "Kalman",
+    "MarginalLangevin",
+    "MarginalMetropolis",
     "Mixture",
     "Model",
     "MultivariateNormal",
@@ -50,8 +66,12 @@ __all__ = [
     "Normal",
     "OnlineResult",
     "ParticleFilter",
+    "ParticleGibbs",
     "Poisson",
+    "Posterior",
     "Product",
+    "RaoBlackwellised",
+    "RunningPosterior",
     "Simulator",
     "SmoothResult",
     "StudentT",
@@ -59,6 +79,7 @@ __all__ = [
     "UnscentedKalman",
     "WrappedNormal",
     "covariance",
+    "diagnostics",
     "filter",
     "fit",
     "fit_online",
@@ -72,7 +93,9 @@ __all__ = [
     "proposals",
     "real",
     "resampling",
+    "sample_posterior",
     "simulate",
+    "smc_squared",
     "smooth",
     "tracking",
 ]

@@ -5,6 +5,7 @@ from smcjax.filters._filter import FilterResult, filter, log_likelihood
 from smcjax.filters._flow import FlowFilter
 from smcjax.filters._kalman import Kalman, UnscentedKalman
 from smcjax.filters._particle import ParticleFilter
+from smcjax.filters._rao_blackwellised import RaoBlackwellised
 from smcjax.filters._simulate import forecast, simulate
 
 __all__ = [
@@ -13,6 +14,7 @@ __all__ = [
     "FlowFilter",
     "Kalman",
     "ParticleFilter",
+    "RaoBlackwellised",
     "UnscentedKalman",
     "filter",
     "forecast",
