@@ -1,0 +1,165 @@
+"""The verb `risk_sensitive`: policy gradient through a Feynman-Kac flow.
+
+Kantas 2009, Sequential Decision Making in General State Space Models, chapter 5. The flow is the particle
+filter of a model whose likelihood is exp(risk cost), so its derivative is the one that fitting uses.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
+
+from smcjax import _layout, _trees
+from smcjax._autodiff import constant
+from smcjax._checks import check_count, check_values
+from smcjax._target import BoundModel
+from smcjax.control._loops import ClosedLoop, Cost, Stage, stage_cost
+from smcjax.control._search import PolicyResult, search
+from smcjax.control._widened import Widened
+from smcjax.distributions._foreign import is_distribution
+from smcjax.filters import ParticleFilter
+from smcjax.filters._method import advance
+from smcjax.gradients import Pathwise
+from smcjax.gradients._base import Estimator
+from smcjax.model import Model
+
+_MOST_PATHS = 1024
+
+
+def risk_sensitive(
+    model: Model,
+    policy: eqx.Module,
+    cost: Cost,
+    *,
+    risk: ArrayLike,
+    key: Array,
+    num_particles: int = 1000,
+    gradient: Estimator | None = None,
+    frozen: str | Iterable[str] = (),
+    num_steps: int = 32,
+    num_iterations: int = 400,
+    optimizer: optax.GradientTransformation | None = None,
+) -> PolicyResult:
+    """The policy u = `policy(x)` that minimises lim log E exp(risk sum_t cost(x_t, u_t)) / (risk T).
+
+    A positive risk shuns variable costs, a negative one seeks them, and 0 is the average cost. The state is
+    seen exactly: u goes to the model's next `transition`, and its `observation` is not used. What changes
+    is the parameters that the policy declares, less `frozen`, or else all its real arrays.
+
+    This is Algorithm 5.1 with one update for each window of `num_steps`, half of which must outlast the
+    loop's memory. `gradient` is one of `sj.gradients`; the thesis has `Marginal()`. The default, `Pathwise()`,
+    needs a cost and a policy that are continuous in x. `num_iterations=0` gives the policy's own cost.
+
+    The first policy may be unstable. If the last one diverges, or its cost is infinite, that is an error.
+    """
+    _layout.check_model(model)
+    if jnp.ndim(risk) != 0:
+        raise ValueError("risk must be one number. Use jax.vmap for many.")
+    check_values("risk", risk, np.isfinite, "finite")
+    method = ParticleFilter(
+        check_count("num_particles", num_particles, minimum=2), gradient=gradient or Pathwise()
+    )
+    return search(
+        _Flow(model, cost, method),
+        policy,
+        key,
+        risk=_trees.as_float(risk),
+        frozen=frozen,
+        num_steps=num_steps,
+        num_iterations=num_iterations,
+        optimizer=optimizer,
+    )
+
+
+class _Potential(eqx.Module):
+    """A density that ignores its value."""
+
+    logarithm: Array
+
+    def log_prob(self, value: Array) -> Array:
+        return self.logarithm
+
+
+class _Controlled(Model):
+    """The plant under the policy, with the potential as its likelihood."""
+
+    plant: Model
+    policy: Any
+    cost: Cost
+    risk: Array
+
+    def action(self, x: PyTree) -> PyTree:
+        u = self.policy(x)
+        if is_distribution(u):
+            raise TypeError(
+                "risk_sensitive needs a policy that gives an action, not a distribution. "
+                "sj.control.policy_gradient takes a random policy."
+            )
+        return u
+
+    def cost_at(self, x: PyTree) -> Array:
+        return stage_cost(self.cost, x, self.action(x))
+
+    def initial(self) -> Any:
+        return _layout.call(self.plant, "initial")
+
+    def transition(self, x: PyTree, u: None) -> Any:
+        return _layout.call(self.plant, "transition", x, self.action(x))
+
+    def observation(self, x: PyTree, u: None) -> _Potential:
+        return _Potential(self.risk * self.cost_at(x))
+
+
+class _FlowState(NamedTuple):
+    filter: Any
+    proposal: Widened
+
+
+class _Flow(ClosedLoop):
+    plant: Model
+    cost: Cost
+    method: ParticleFilter
+
+    def start(self, policy: Any) -> _FlowState:
+        model = _Controlled(self.plant, policy, self.cost, jnp.zeros(()))
+        return _FlowState(self.method.init(self.plant), Widened.for_model(model))
+
+    def stepper(self, policy: Any, risk: Array) -> Callable[[_FlowState, Array], tuple[_FlowState, Stage]]:
+        model = _Controlled(self.plant, policy, self.cost, risk)
+        bound = BoundModel(model, None)
+
+        def step(flow: _FlowState, key: Array) -> tuple[_FlowState, Stage]:
+            method = eqx.tree_at(lambda method: method.proposal, self.method, flow.proposal.in_use)
+            state, estimate = advance(method, bound, flow.filter, jnp.zeros(()), None, key)
+            costs = jax.vmap(model.cost_at)(state.particles)
+            equivalent = _certainty_equivalent(risk, state.log_weights, costs)
+            adapted = flow.proposal.adapt(state.log_weights, estimate.diagnostics)
+            proposal = _trees.select(risk > 0, adapted, flow.proposal)
+            return _FlowState(state, proposal), Stage(equivalent[None], jnp.zeros(1), costs[:_MOST_PATHS])
+
+        return step
+
+
+def _certainty_equivalent(risk: Array, log_weights: Array, costs: Array) -> Array:
+    """log E exp(risk cost) / risk under the prediction, from the weights after the potential.
+
+    The filter's own increment would do, but the noise in its derivative does not shrink with the risk.
+    Here the prediction is normalised, derivative and all, and the limit at risk 0 is the mean cost.
+    """
+    log_weights = jax.nn.log_softmax(log_weights)
+    weights = jnp.exp(log_weights)
+    centre = constant(jnp.sum(weights * costs))
+    exponents = -risk * (costs - centre)
+    largest = constant(jnp.abs(exponents).max())
+    neutral, mild = largest < jnp.finfo(costs.dtype).eps, largest < 1
+    near_zero = jnp.log1p(jnp.sum(weights * jnp.expm1(jnp.where(mild, exponents, 0.0))))
+    logarithm = jnp.where(mild, near_zero, jax.nn.logsumexp(log_weights + exponents))
+    premium = -logarithm / jnp.where(neutral, 1.0, risk)
+    return centre + jnp.where(neutral, jnp.sum(weights * (costs - centre)), premium)

@@ -1,0 +1,146 @@
+"""Policy search on any closed loop, and the report of its outcome."""
+
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jaxtyping import PyTree
+
+from smcjax import _random
+from smcjax._checks import check_count, is_concrete
+from smcjax._parameters import real
+from smcjax.control._descent import check_optimizer, descend, relative_adam, units_of
+from smcjax.control._loops import ClosedLoop, Window, window_gradient
+from smcjax.control._verdict import judge
+from smcjax.learning._space import ParameterSpace
+
+# On a linear plant with a quadratic cost, this is also the share of the gradient that a window misses.
+_MOST_CORRELATION = 0.1
+
+
+class PolicyResult(eqx.Module):
+    """A learnt policy, and its cost on a fresh run.
+
+    `trace` has a row for each iteration: `"cost"`, and `"parameters"`, a dict by name. `diagnostics` has
+    `"diverged"` and `"infinite"`. They can be true only under `jit` or `vmap`, where no error can be raised;
+    the cost is then infinite and the policy's parameters are NaN.
+    """
+
+    policy: Any
+    cost: Array
+    standard_error: Array
+    converged: Array
+    trace: dict[str, PyTree]
+    diagnostics: dict[str, Array]
+
+
+class _Holder(eqx.Module):
+    """Makes a parameter of every real array in a policy that declares none."""
+
+    policy: Any = real()
+
+
+def search(
+    loop: ClosedLoop,
+    policy: Any,
+    key: Array,
+    *,
+    risk: Array | None = None,
+    discount: Array | None = None,
+    frozen: str | Iterable[str],
+    num_steps: int,
+    num_iterations: int,
+    optimizer: optax.GradientTransformation | None,
+) -> PolicyResult:
+    """Improve the policy. Raise if the outcome is known and is no answer."""
+    if not isinstance(policy, eqx.Module) or not jax.tree.leaves(eqx.filter(policy, eqx.is_inexact_array)):
+        raise TypeError(
+            f"policy must be an Equinox module that holds real arrays, but it is {policy!r}. "
+            "Use eqx.nn.Linear or eqx.nn.MLP, or declare the fields of your own with sj.real()."
+        )
+    check_optimizer(optimizer)
+    holder = _Holder(policy)
+    space = ParameterSpace(
+        holder, [f"policy.{name}" for name in ([frozen] if isinstance(frozen, str) else frozen)]
+    )
+    counts = check_count("num_steps", num_steps, minimum=4), check_count("num_iterations", num_iterations, 0)
+    result, broken = _run(loop, holder, space, risk, discount, optimizer, _random.as_key(key), *counts)
+    if is_concrete(broken):
+        _report(result, bool(broken), risk, num_steps)
+    return result
+
+
+@eqx.filter_jit
+def _run(
+    loop: ClosedLoop,
+    holder: _Holder,
+    space: ParameterSpace,
+    risk: Array | None,
+    discount: Array | None,
+    optimizer: optax.GradientTransformation | None,
+    key: Array,
+    num_steps: int,
+    num_iterations: int,
+) -> tuple[PolicyResult, Array]:
+    def policy_at(vector: Array) -> Any:
+        return space.model(holder, vector).policy
+
+    def estimate(vector: Array, window: Window, progress: Array, key: Array) -> tuple[Array, Window, Array]:
+        # A poor policy's cost may be infinite where a good one's is not, so the risk comes in gradually.
+        ramped = jnp.clip(4 * progress - 1, 0, 1) * (0.0 if risk is None else risk)
+        return window_gradient(
+            loop, policy_at, vector, window, key, risk=ramped, discount=discount, num_steps=num_steps
+        )
+
+    search_key, trial_key = _random.split(key)
+    start = space.coordinates(holder)
+    units = units_of(start)
+    optimizer = optimizer or relative_adam(start, units, num_iterations, rate=0.04, memory=0.9)
+    window = Window(loop.start(holder.policy), jnp.int32(num_steps), jnp.zeros(()))
+    run = descend(estimate, start, window, optimizer, num_iterations, search_key)
+    verdict = judge(loop, policy_at(run.answer), trial_key, risk=risk, discount=discount, num_steps=num_steps)
+    failed = verdict.diverged | verdict.infinite
+    parameters = {name.removeprefix("policy."): rows for name, rows in space.values(run.vectors).items()}
+    result = PolicyResult(
+        policy=policy_at(jnp.where(failed | run.is_broken, jnp.nan, run.answer)),
+        cost=jnp.where(failed, jnp.inf, jnp.where(run.is_broken, jnp.nan, verdict.cost)),
+        standard_error=jnp.where(failed | run.is_broken, jnp.nan, verdict.standard_error),
+        converged=run.is_stationary(units, 1.0) & ~failed & (verdict.correlation < _MOST_CORRELATION),
+        trace={"cost": run.records, "parameters": parameters},
+        diagnostics={
+            "diverged": verdict.diverged,
+            "infinite": verdict.infinite,
+            "correlation": verdict.correlation,
+        },
+    )
+    return result, run.is_broken
+
+
+def _report(result: PolicyResult, broken: bool, risk: Array | None, num_steps: int) -> None:
+    if broken:
+        raise ValueError(
+            "The cost or its gradient is NaN or overflows even over a few steps. Look in the model, the policy "
+            "and the cost for a negative scale, or a root or a norm that is differentiated at zero."
+        )
+    if result.diagnostics["diverged"]:
+        gamble = " A negative risk can make that the best gamble." if risk is not None and risk < 0 else ""
+        raise ValueError(
+            f"The policy diverges: in a long run its cost keeps growing, or is NaN.{gamble} Start from a policy "
+            "that holds the plant, or raise num_iterations. If the plant is only slow to settle, raise num_steps."
+        )
+    if result.diagnostics["infinite"]:
+        raise ValueError(
+            f"At risk={float(risk):g} the cost is infinite, or rests on paths too rare for the particles to "
+            "find. Lower the risk, or raise num_particles."
+        )
+    if result.diagnostics["correlation"] >= _MOST_CORRELATION:
+        warnings.warn(
+            f"Costs {num_steps // 2} steps apart have correlation {result.diagnostics['correlation']:.2f}, so the "
+            f"gradient misses part of an action's effect. Raise num_steps from {num_steps}.",
+            stacklevel=4,
+        )

@@ -1,0 +1,60 @@
+"""Bearings of any target, from observers whose positions are the inputs (Kantas 2009, section 4.5)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import PyTree
+
+from smcjax import _trees
+from smcjax._parameters import positive, real
+from smcjax.distributions import WrappedNormal
+from smcjax.model import Model
+
+__all__ = ["BearingsOnly"]
+
+
+def _planar_position(x: PyTree) -> Array:
+    motion = x["motion"] if isinstance(x, dict) and "motion" in x else x
+    if getattr(motion, "shape", None) != (4,):
+        raise ValueError(
+            f"BearingsOnly cannot find the position in a state of shape {_trees.describe(x)}. "
+            "Pass position=, a function from the state to its (x, y)."
+        )
+    return motion[::2]
+
+
+class BearingsOnly(Model):
+    """The motion of the model `target`, seen only by its bearing from each of P observers.
+
+    A row of the inputs holds the observers' positions, (P, 2), or (2,) for one. The observation, (P,) or
+    one number, is in radians anticlockwise from the x axis, with independent errors of s.d. `bearing_scale`.
+    The target gets no inputs, and its own `observation` is not used. `position(x)` gives its (x, y); the
+    default reads a state (x, vx, y, vy), or that under `"motion"`, as in `JumpMarkovTarget`.
+    """
+
+    target: Model = real()
+    bearing_scale: Array = positive()
+    position: Callable[[PyTree], Array] = eqx.field(static=True, default=_planar_position, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.target, Model):
+            raise TypeError(
+                "BearingsOnly.target must be a model of the motion, such as sj.models.JumpMarkovTarget(...)."
+            )
+
+    def initial(self) -> Any:
+        return self.target.initial()
+
+    def transition(self, x: PyTree, u: PyTree) -> Any:
+        return self.target.transition(x, None)
+
+    def observation(self, x: PyTree, u: Array) -> WrappedNormal:
+        if getattr(u, "shape", ())[-1:] != (2,):
+            raise ValueError(
+                "The inputs of BearingsOnly are the observers' positions: pass shape (T, 2) or (T, P, 2)."
+            )
+        east, north = self.position(x)
+        return WrappedNormal(jnp.arctan2(north - u[..., 1], east - u[..., 0]), self.bearing_scale)
