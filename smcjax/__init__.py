@@ -1,6 +1,6 @@
 """Differentiable filtering in JAX: write a state-space model once, then filter, smooth and fit it."""
 
-from smcjax import diagnostics, gradients, models, networks, proposals, resampling, tracking
+from smcjax import control, diagnostics, gradients, models, networks, proposals, resampling, tracking
 from smcjax._parameters import covariance, interval, positive, real
 from smcjax.distributions import (
     Binomial,
@@ -78,6 +78,7 @@ __all__ = [
     "Uniform",
     "UnscentedKalman",
     "WrappedNormal",
+    "control",
     "covariance",
     "diagnostics",
     "filter",

@@ -1,5 +1,6 @@
 """Ready-made models."""
 
+from smcjax.models._bearings import BearingsOnly
 from smcjax.models._constant_velocity import ConstantVelocity
 from smcjax.models._epidemic import SIR
 from smcjax.models._jump_markov import JumpMarkovTarget
@@ -9,6 +10,7 @@ from smcjax.models._volatility import StochasticVolatility
 
 __all__ = [
     "SIR",
+    "BearingsOnly",
     "BearingsRange",
     "ConstantVelocity",
     "JumpMarkovTarget",
