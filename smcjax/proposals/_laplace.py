@@ -1,0 +1,162 @@
+"""Proposals at the mode of each particle's own posterior.
+
+Vaswani, PF-EIS & PF-MT: New Particle Filtering Algorithms for Multimodal Observation Likelihoods and
+Large Dimensional State Spaces, Algorithms 1 and 2.
+"""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import PyTree
+
+from smcjax import _random, _trees
+from smcjax._autodiff import constant
+from smcjax._checks import check_count, check_values
+from smcjax._linalg import matmul, solve_lower
+from smcjax._target import Target
+from smcjax.proposals._base import Proposal, Proposed
+from smcjax.proposals._newton import Energy, Search, minimise
+from smcjax.proposals._split import Sampled, Split, as_sampled, split
+
+__all__ = ["Laplace", "ModeTracking"]
+
+# The key itself draws from the prior, as in the bootstrap filter. No particle has this index.
+_RESIDUAL_STREAM = 2**32 - 1
+_MAX_MATRIX_ENTRIES = 2**24
+
+
+class _Choice(NamedTuple):
+    position: Array
+    log_proposal: Array
+    search: Search
+    found: Array
+
+
+class _AtMode(Proposal):
+    """Sample a part from the prior, search the rest for a mode, and fall back on the prior without one."""
+
+    sampled: Any
+    max_iterations: int = eqx.field(static=True)
+
+    @abc.abstractmethod
+    def _choose(self, parts: Split, energy: Energy, key: Array, index: Array) -> _Choice:
+        """Where the residual goes."""
+
+    def propose(self, target: Target, key: Array, parents: PyTree, log_weights: Array) -> Proposed:
+        residual_key = _random.fold_in(key, jnp.uint32(_RESIDUAL_STREAM))
+        fixed = constant(target)
+
+        def one(row: tuple[PyTree, Array]) -> Proposed:
+            parent, index = row
+            parts = split(target.prior(parent), target.layout, self.sampled, key, index)
+            # The search is a loop of unknown length, and no derivative needs to pass through it.
+            still = split(fixed.prior(constant(parent)), target.layout, constant(self.sampled), key, index)
+            choice = self._choose(still, _energy(fixed, still), residual_key, index)
+            guided = choice.found & target.is_observed
+            position = parts.complete(jnp.where(guided, choice.position, parts.draw))
+            log_ratio = jnp.where(guided, parts.log_prior(position) - choice.log_proposal, 0.0)
+            counts = {"failed": ~choice.found & target.is_observed, "steps": choice.search.num_iterations}
+            return Proposed(parts.state(position), log_ratio, counts, parts.noise(position))
+
+        count = len(log_weights)
+        size = target.prior(_trees.take(parents, 0)).noise_size or _trees.size(target.layout)
+        batch_size = max(1, _MAX_MATRIX_ENTRIES // size**2)
+        rows = (parents, lax.iota(jnp.uint32, count))
+        drawn = jax.vmap(one)(rows) if count <= batch_size else lax.map(one, rows, batch_size=batch_size)
+        diagnostics = {
+            "failed_searches": drawn.diagnostics["failed"].sum(dtype=jnp.int32),
+            "search_iterations": drawn.diagnostics["steps"].max(),
+        }
+        return drawn._replace(diagnostics=diagnostics)
+
+
+class Laplace(_AtMode):
+    """Draw from a Gaussian at the mode of each particle's posterior. With `sampled`, this is PF-EIS.
+
+    `sampled` is the part of the state that the prior draws first, so that the rest has a single mode:
+    an integer K for the K directions of largest noise, a list of coordinates of the flattened state, a
+    (d, K) basis of it, or a function that picks the part out of a state. Integer leaves are always sampled.
+
+    A transition driven by Gaussian noise is searched in that noise, so it needs no density. Any other
+    needs a density and a mean, and can be split only by coordinates. For k noise entries, a particle
+    costs a Newton search of at most `max_iterations` steps and one k by k Hessian.
+
+    A Gaussian misses a second mode and heavy tails. `prior_fraction` mixes that share of the prior into
+    the proposal, which keeps every weight below the likelihood divided by that share.
+
+    A particle whose search fails is drawn from the prior, and the likelihood stays unbiased.
+    `diagnostics["failed_searches"]` counts those, and `"search_iterations"` is the longest search.
+    """
+
+    prior_fraction: Array | None
+
+    def __init__(
+        self, *, sampled: Sampled = None, prior_fraction: float | None = None, max_iterations: int = 50
+    ) -> None:
+        self.sampled = as_sampled(sampled)
+        self.max_iterations = check_count("max_iterations", max_iterations)
+        if prior_fraction is not None:
+            check_values("prior_fraction", prior_fraction, lambda p: (p >= 0) & (p <= 1), "from 0 to 1")
+        self.prior_fraction = None if prior_fraction is None else _trees.as_float(prior_fraction)
+
+    def _choose(self, parts: Split, energy: Energy, key: Array, index: Array) -> _Choice:
+        normal_key, mixture_key = _random.split(key)
+        search = minimise(energy, jnp.zeros_like(parts.draw), self.max_iterations)
+        gradient, hessian_times = jax.linearize(jax.grad(energy), search.position)
+        identity = jnp.eye(len(gradient))
+        # The margin keeps rounding from making a very sharp mode look like a saddle.
+        hessian = jax.vmap(hessian_times)(identity) * (1 + 4 * jnp.finfo(gradient.dtype).eps * identity)
+        lower = jnp.linalg.cholesky(hessian)
+        # One more Newton step is now free, and makes the proposal optimal for a linear Gaussian model.
+        offset = solve_lower(lower, gradient)
+        found = search.converged & (jnp.sum(offset**2) < 1)
+        lower, offset, mode = _trees.select(found, (lower, offset, search.position), (identity, 0.0, 0.0))
+        standard = _random.normal(normal_key, gradient.shape, index)
+        position = mode + solve_lower(lower, standard - offset, transposed=True)
+        log_determinant = jnp.log(jnp.diagonal(lower)).sum()
+        if self.prior_fraction is None:
+            return _Choice(position, parts.log_standard(standard) + log_determinant, search, found)
+        share = constant(self.prior_fraction)
+        position = jnp.where(_random.uniform(mixture_key, (), index) < share, parts.draw, position)
+        log_gaussian = parts.log_standard(matmul(position - mode, lower) + offset) + log_determinant
+        log_prior = parts.log_prior(parts.complete(position))
+        log_mixture = jnp.logaddexp(jnp.log1p(-share) + log_gaussian, jnp.log(share) + log_prior)
+        return _Choice(position, log_mixture, search, found)
+
+
+class ModeTracking(_AtMode):
+    """PF-MT: draw the `sampled` part from the prior, and put the rest at its mode.
+
+    It forms no Hessian, so it suits a large state with few particles. It is an approximation, good when
+    the residual noise is small: it understates the variance however many particles there are, and
+    gives no likelihood. The arguments, the fallback and the diagnostics are those of `Laplace`.
+    """
+
+    def __init__(self, *, sampled: Sampled, max_iterations: int = 50) -> None:
+        self.sampled = as_sampled(sampled)
+        self.max_iterations = check_count("max_iterations", max_iterations)
+
+    @property
+    def has_likelihood(self) -> bool:
+        return False
+
+    def _choose(self, parts: Split, energy: Energy, key: Array, index: Array) -> _Choice:
+        # No Hessian would reveal a saddle at the centre, where symmetric models have one. So start beside it.
+        start = jnp.where(parts.is_residual, 0.01 * _random.normal(key, parts.draw.shape, index), 0.0)
+        search = minimise(energy, start, self.max_iterations)
+        return _Choice(search.position, parts.log_standard(jnp.zeros_like(start)), search, search.converged)
+
+
+def _energy(target: Target, parts: Split) -> Energy:
+    """Minus the log posterior of the residual. The sampled entries get a unit bowl, and stay at zero."""
+
+    def energy(residual: Array) -> Array:
+        position = parts.complete(residual)
+        bowl = 0.5 * jnp.sum(jnp.where(parts.is_residual, 0.0, residual) ** 2)
+        return bowl - parts.log_prior(position) - target.log_likelihood(parts.state(position))
+
+    return energy
