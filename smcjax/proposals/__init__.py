@@ -1,7 +1,17 @@
 """Proposals for new particles, and look-ahead weights for old ones."""
 
 from smcjax.proposals._flow import EDH, LEDH
+from smcjax.proposals._laplace import Laplace, ModeTracking
 from smcjax.proposals._linearised import Linearised, linearised_look_ahead
 from smcjax.proposals._prior import Prior, mean_look_ahead
 
-__all__ = ["EDH", "LEDH", "Linearised", "Prior", "linearised_look_ahead", "mean_look_ahead"]
+__all__ = [
+    "EDH",
+    "LEDH",
+    "Laplace",
+    "Linearised",
+    "ModeTracking",
+    "Prior",
+    "linearised_look_ahead",
+    "mean_look_ahead",
+]
