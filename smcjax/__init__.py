@@ -32,6 +32,7 @@ from smcjax.filters import (
 from smcjax.learning import (
     EM,
     FitResult,
+    IteratedFiltering,
     MarginalLangevin,
     MarginalMetropolis,
     OnlineResult,
@@ -56,6 +57,7 @@ __all__ = [
     "FilterResult",
     "FitResult",
     "FlowFilter",
+    "IteratedFiltering",
     "Kalman",
     "MarginalLangevin",
     "MarginalMetropolis",

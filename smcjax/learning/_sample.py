@@ -81,7 +81,7 @@ def sample_posterior(
     num_chains = check_count("num_chains", num_chains) if state is None else _num_chains(state)
     start = sampler.start(inference, space.coordinates(model), num_chains)
     fresh, record = _allocate(*start, np.array(num_warmup, np.int32), num_chains, num_draws)
-    if state is not None and jax.tree.map(jnp.shape, state) != jax.tree.map(jnp.shape, fresh):
+    if state is not None and not _trees.same_shapes(state, fresh):
         raise ValueError(
             "The state belongs to another run. Pass the `.state` of a posterior from the same sampler, "
             "free parameters and observations."

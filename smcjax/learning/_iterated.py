@@ -1,0 +1,192 @@
+"""Iterated filtering, which fits a model that can only be simulated.
+
+Ionides, Nguyen, Atchadé, Stoev and King 2015, Inference for Dynamic and Latent Variable Models via Iterated,
+Perturbed Bayes Maps (IF2).
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import PyTree
+
+from smcjax import _layout, _loop, _random, _trees, _weighted
+from smcjax._checks import check_values, suggest
+from smcjax._dependence import depends_on
+from smcjax._target import BoundModel, draw_each
+from smcjax.filters._particle import ParticleFilter
+from smcjax.learning._ascent import Fitter, Outcome, Progress, Status
+from smcjax.learning._gibbs import bootstrap
+from smcjax.learning._problem import Problem
+from smcjax.learning._space import ParameterSpace
+
+__all__ = ["IteratedFiltering"]
+
+_DEFAULT_SCALE = 0.2
+_DRIFT_LIMIT = 3.0
+
+
+class IteratedFiltering(Fitter):
+    """IF2, for `sj.fit(..., optimizer=sj.IteratedFiltering())`. It needs no transition density or gradient.
+
+    Each particle of a plain `sj.ParticleFilter(n)` carries its own parameters, which take a random walk
+    through the series and are resampled with it. `scale` is the s.d. of that walk over the whole first pass,
+    in unconstrained coordinates; for an `sj.real()` parameter it is a share of the starting value, unless
+    that is 0. A dict gives scales by name, which are never shares. The scale falls geometrically to `cooling`
+    times itself over `max_iterations` passes, 100 by default.
+
+    The fit has converged if no parameter drifts steadily in the last third of the passes. The trace holds
+    the perturbed model's log-likelihood, and the result the fitted model's. There are no standard errors.
+    """
+
+    scale: Array | dict[str, Array]
+    cooling: Array
+
+    needs_gradient: ClassVar[bool] = False
+
+    def __init__(self, *, scale: float | Mapping[str, float] = _DEFAULT_SCALE, cooling: float = 0.1) -> None:
+        given = dict(scale) if isinstance(scale, Mapping) else scale
+        check_values("scale", jax.tree.leaves(given), lambda s: np.isfinite(s) & (s > 0), "positive")
+        check_values("cooling", cooling, lambda share: (share > 0) & (share <= 1), "above 0 and at most 1")
+        self.scale, self.cooling = jax.tree.map(_trees.as_float, (given, cooling))
+
+    def run(
+        self,
+        problem: Problem,
+        start: Array,
+        key: Array,
+        max_iterations: int | None,
+        progress: Progress | None,
+    ) -> Outcome:
+        count = bootstrap(problem.method, self).num_particles
+        scales = self._scales(problem.space, start)
+
+        def step(carry: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
+            outcome, swarm = _iterate(problem, scales, self.cooling, key, *carry)
+            outcome.report(progress)
+            return outcome, swarm
+
+        carry = Outcome.start(start, max_iterations or 100), jnp.broadcast_to(start, (count, len(start)))
+        outcome, swarm = _loop.repeat(step, carry, until=lambda carry: carry[0].status != Status.RUNNING)
+        # With no noise and one value in the whole swarm, a pass is a plain filter.
+        answer, has_drift = _conclude(outcome)
+        swarm, restart = jnp.broadcast_to(answer, swarm.shape), outcome._replace(num_iterations=jnp.int32(0))
+        value = _iterate(problem, 0 * scales, self.cooling, _random.fold_in(key, 2), restart, swarm)[0].value
+        status = jnp.where(has_drift, outcome.status, Status.CONVERGED)
+        is_broken = (outcome.status == Status.NOT_FINITE) | ~jnp.isfinite(value)
+        return outcome._replace(
+            coordinates=answer, value=value, status=jnp.where(is_broken, Status.NOT_FINITE, status)
+        )
+
+    def _scales(self, space: ParameterSpace, start: Array) -> Array:
+        units = jnp.where(space.is_constrained | (start == 0), 1.0, jnp.abs(start))
+        if not isinstance(self.scale, dict):
+            return self.scale * units
+        scales = _DEFAULT_SCALE * units
+        for name, scale in self.scale.items():
+            if not _belonging_to(name, space).any():
+                known = {own.split("[")[0] for own in space.names}
+                raise ValueError(f"scale names {name!r}, which is no free parameter. {suggest(name, known)}")
+            scales = jnp.where(_belonging_to(name, space), scale, scales)
+        return scales
+
+
+@eqx.filter_jit
+def _iterate(
+    problem: Problem, scales: Array, cooling: Array, key: Array, outcome: Outcome, swarm: Array
+) -> tuple[Outcome, Array]:
+    scales *= cooling ** (outcome.num_iterations / max(len(outcome.values) - 1, 1))
+    pass_key = _random.fold_in(_random.fold_in(key, 1), outcome.num_iterations)
+    swarm, value = _filter_swarm(problem, scales, pass_key, swarm)
+    # An impossible observation is common far from the maximum, so only NaN ends the run.
+    is_broken = jnp.isnan(value)
+    centre = jnp.where(is_broken, outcome.coordinates, swarm.mean(axis=0))
+    return outcome.record(centre, value, outcome.coordinates, {Status.NOT_FINITE: is_broken}), swarm
+
+
+def _filter_swarm(problem: Problem, scales: Array, key: Array, swarm: Array) -> tuple[Array, Array]:
+    """One pass with the (N, d) perturbed coordinates: their final values, and the log-likelihood."""
+    assert isinstance(problem.method, ParticleFilter)
+    resampler, count, num_rows = problem.method.resampler, len(swarm), problem.num_rows
+    bound = BoundModel(problem.template, _trees.take(problem.inputs, 0))
+    restarts = jnp.arange(num_rows) == 0 if problem.restarts is None else problem.restarts
+    is_initial = _initial_only(problem, bound)
+
+    def step(cloud: tuple[Array, PyTree], row: tuple[Array, Array, PyTree, PyTree]) -> tuple[PyTree, Array]:
+        (swarm, parents), (index, restart, y, u) = cloud, row
+        walk_key, state_key, selection_key = _random.split(_random.fold_in(key, index), 3)
+        # Only the first step of a series selects among initial values; later noise would just blur them.
+        shares = jnp.where(is_initial, restart / jnp.sqrt(restarts.sum()), 1 / math.sqrt(num_rows))
+        swarm += (shares * scales)[None] * _random.normal(walk_key, swarm.shape)
+
+        def draw(is_first: bool) -> tuple[PyTree, Array]:
+            def law(particle: tuple[Array, PyTree]) -> Any:
+                arguments = ("initial",) if is_first else ("transition", particle[1], u)
+                return _layout.call(problem.model(particle[0]), *arguments)
+
+            states, log_validity = draw_each(law, state_key, (swarm, parents))
+            return _trees.cast_like(states, parents), log_validity
+
+        states, log_validity = lax.cond(restart, lambda: draw(True), lambda: draw(False))
+        y = bound.at(index, y, u).y
+        log_weights = log_validity + jax.vmap(
+            lambda own, x: _layout.call(problem.model(own), "observation", x, u).observed_log_prob(y)
+        )(swarm, states)
+        usable = jnp.isfinite(log_weights)
+        weights = _weighted.exponentiate(
+            jnp.where(usable.any(), jnp.where(usable, log_weights, -jnp.inf), 0.0)
+        )
+        failure = jnp.where(jnp.isnan(log_weights).all(), jnp.nan, -jnp.inf)
+        increment = jnp.where(usable.any(), weights.log_total - math.log(count), failure)
+        return _trees.take((swarm, states), resampler(selection_key, weights.relative, count)), increment
+
+    rows = (jnp.arange(num_rows), restarts, problem.observations, problem.inputs)
+    (swarm, _), increments = _loop.scan(step, (swarm, _trees.zeros(bound.state_layout, (count,))), rows)
+    return swarm, increments.sum()
+
+
+@jax.jit
+def _conclude(outcome: Outcome) -> tuple[Array, Array]:
+    """The mean of the last tenth of the iterates, and whether the last third drifts or is too short."""
+    num_iterations, size = outcome.path.shape
+    if num_iterations <= 3 * _DRIFT_LIMIT**2 or size == 0:
+        return outcome.coordinates, jnp.array(True)
+    answer = outcome.path[-(num_iterations // 10) :].mean(axis=0)
+    changes = jnp.diff(outcome.path[-(num_iterations // 3) - 2 :], axis=0)
+    has_drift = jnp.abs(changes.sum(axis=0)) > _DRIFT_LIMIT * jnp.linalg.norm(changes, axis=0)
+    return jnp.where(jnp.isnan(answer), outcome.coordinates, answer), has_drift.any()
+
+
+def _belonging_to(name: str, space: ParameterSpace) -> np.ndarray:
+    return np.array([own == name or own.startswith((name + "[", name + ".")) for own in space.names])
+
+
+def _initial_only(problem: Problem, bound: BoundModel) -> np.ndarray:
+    """Which coordinates belong to parameters that only the initial distribution reads."""
+    space, key = problem.space, jax.random.key(0)
+    values = space.values(jnp.zeros(space.size))
+    x, (y, u) = _trees.zeros(bound.state_layout), _trees.take((problem.observations, problem.inputs), 0)
+    y = bound.at(jnp.zeros((), int), y, u).y
+
+    def first(model: Any) -> PyTree:
+        return _layout.call(model, "initial").sample(key)
+
+    def later(model: Any) -> PyTree:
+        observation = _layout.call(model, "observation", x, u)
+        return _layout.call(model, "transition", x, u).sample(key), observation.observed_log_prob(y)
+
+    def reads(use: Any, name: str) -> bool:
+        return depends_on(
+            lambda value: use(space.fill(problem.template, values | {name: value})), values[name]
+        )
+
+    flags = np.zeros(space.size, bool)
+    for name in values:
+        if reads(first, name) and not reads(later, name):
+            flags |= _belonging_to(name, space)
+    return flags
