@@ -1,0 +1,22 @@
+"""Markov kernels and metrics: `sj.SequentialMCMC(n, kernel=...)`, `sj.ParticleFilter(n, move=...)`."""
+
+from smcjax.kernels._blackjax import BlackJAX
+from smcjax.kernels._hmc import HMC
+from smcjax.kernels._langevin import MALA, ManifoldMALA
+from smcjax.kernels._metrics import ConstantMetric, FisherMetric, HessianMetric, SoftAbsMetric
+from smcjax.kernels._random_walk import BlockGibbs, RandomWalk
+from smcjax.kernels._riemannian import RiemannianHMC
+
+__all__ = [
+    "HMC",
+    "MALA",
+    "BlackJAX",
+    "BlockGibbs",
+    "ConstantMetric",
+    "FisherMetric",
+    "HessianMetric",
+    "ManifoldMALA",
+    "RandomWalk",
+    "RiemannianHMC",
+    "SoftAbsMetric",
+]

@@ -1,0 +1,61 @@
+"""A BlackJAX sampler as a kernel."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from smcjax import _trees
+from smcjax.kernels._base import Chain, Kernel, Outcome
+from smcjax.kernels._density import Density
+from smcjax.kernels._metrics import Preconditioner
+
+__all__ = ["BlackJAX"]
+
+
+def _nuts(log_density: Callable[[Array], Array], step_size: Array, inverse_mass_matrix: Array) -> Any:
+    try:
+        import blackjax
+    except ImportError:
+        raise ImportError(
+            "sj.kernels.BlackJAX needs BlackJAX: pip install 'smcjax[blackjax]'. Or use sj.kernels.HMC."
+        ) from None
+    return blackjax.nuts(log_density, step_size, inverse_mass_matrix)
+
+
+class BlackJAX(Kernel):
+    """`algorithm(log_density, step_size, inverse_mass_matrix)` from BlackJAX; by default, NUTS.
+
+    The algorithm is given the target whitened by the `metric`, and a vector of ones for its masses. It
+    is started afresh at each transition, so it must keep nothing but its position, as NUTS and HMC do.
+    """
+
+    algorithm: Callable[..., Any] = eqx.field(default=_nuts, static=True)
+
+    _uses_gradient: ClassVar[bool] = False
+
+    def __check_init__(self) -> None:
+        if not callable(self.algorithm):
+            raise TypeError(
+                f"algorithm must be a function such as blackjax.nuts, but it is {self.algorithm!r}."
+            )
+
+    def _transition(
+        self, key: Array, density: Density, chain: Chain, step_size: Array, preconditioner: Preconditioner
+    ) -> tuple[Chain, Outcome]:
+        def position_at(offset: Array) -> Array:
+            return chain.position + preconditioner.colour(offset)
+
+        origin = jnp.zeros_like(chain.position)
+        sampler = self.algorithm(
+            lambda offset: density.log_density(position_at(offset)), step_size, origin + 1
+        )
+        state, info = sampler.step(key, sampler.init(origin))
+        proposed = self._evaluate(density, position_at(state.position))
+        finite = jnp.isfinite(proposed.log_density) & jnp.isfinite(proposed.position).all()
+        outcome = Outcome(
+            jnp.nan_to_num(info.acceptance_rate), ~finite | getattr(info, "is_divergent", False)
+        )
+        return _trees.select(finite, proposed, chain), outcome

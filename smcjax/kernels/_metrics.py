@@ -1,0 +1,223 @@
+"""Metrics: positive definite matrices G that stand for the inverse of a target's local covariance.
+
+Girolami and Calderhead 2011, Riemann Manifold Langevin and Hamiltonian Monte Carlo Methods; Septier and
+Peters, Langevin and Hamiltonian based Sequential MCMC, section IV-C.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from smcjax._checks import is_concrete
+from smcjax._linalg import matmul, solve_lower
+from smcjax.distributions._base import finite, positive
+from smcjax.kernels._density import Density, LinearMap
+
+__all__ = ["ConstantMetric", "FisherMetric", "HessianMetric", "SoftAbsMetric"]
+
+
+class Preconditioner(NamedTuple):
+    """A metric frozen at one point, as a matrix S with S S' = G^-1. None stands for the identity."""
+
+    root: Array | None
+
+    def colour(self, standard: Array) -> Array:
+        """S v: a displacement, from one in the coordinates where the target is about standard normal."""
+        return standard if self.root is None else matmul(self.root, standard)
+
+    def whiten_gradient(self, gradient: Array) -> Array:
+        """S' g: the gradient in those coordinates."""
+        return gradient if self.root is None else matmul(gradient, self.root)
+
+
+class Metric(eqx.Module):
+    """A rule that gives G at any position, from the density alone."""
+
+    @abc.abstractmethod
+    def bind(self, density: Density) -> "LocalMetric":
+        """The metric of one density, with the work that no position changes already done."""
+
+    @property
+    def needs_state(self) -> bool:
+        """Whether the metric refers to the entries of the state, so that noise cannot stand in for it."""
+        return False
+
+    def preconditioner(self, density: Density, position: Array) -> Preconditioner:
+        """The metric at one position, for all chains to share."""
+        return Preconditioner(inverse_cholesky(self.bind(density).matrix(position)).T)
+
+
+class LocalMetric(NamedTuple):
+    """G as a function of the position: as a matrix, and as a product that may cost far less."""
+
+    matrix: LinearMap
+    product: Callable[[Array], LinearMap]
+
+
+def inverse_cholesky(matrix: Array) -> Array:
+    """The inverse Cholesky factor. If there is none, that of the diagonal, which still has the units."""
+    identity = jnp.eye(len(matrix))
+    inverse = solve_lower(jnp.linalg.cholesky(matrix), identity)
+    diagonal = jnp.abs(jnp.diagonal(matrix))
+    scales = jnp.where((diagonal > 0) & (diagonal < jnp.inf), diagonal, 1.0) ** -0.5
+    return jnp.where(jnp.isfinite(inverse).all(), inverse, identity * scales[None, :])
+
+
+def _from_matrix(matrix: LinearMap) -> LocalMetric:
+    def product(position: Array) -> LinearMap:
+        at_position = matrix(position)
+        return lambda vector: matmul(at_position, vector)
+
+    return LocalMetric(matrix, product)
+
+
+class ConstantMetric(Metric):
+    """A fixed (d, d) `precision` of the flat state, or the identity, which makes a kernel the plain one."""
+
+    precision: Array | None
+
+    def __init__(self, precision: ArrayLike | None = None) -> None:
+        self.precision = None if precision is None else finite("The precision of ConstantMetric", precision)
+        if self.precision is None:
+            return
+        if self.precision.ndim != 2 or len(set(self.precision.shape)) != 1:
+            raise ValueError(
+                f"The precision of ConstantMetric must be a square matrix, but it has shape "
+                f"{self.precision.shape}. Use jnp.diag for a vector."
+            )
+        if is_concrete(self.precision) and np.isnan(jnp.linalg.cholesky(self.precision)).any():
+            raise ValueError(
+                "The precision of ConstantMetric, an inverse covariance, must be positive definite."
+            )
+
+    @property
+    def needs_state(self) -> bool:
+        return self.precision is not None
+
+    def bind(self, density: Density) -> LocalMetric:
+        def matrix(position: Array) -> Array:
+            if self.precision is not None and len(self.precision) != len(position):
+                raise ValueError(
+                    f"ConstantMetric has a precision of shape {self.precision.shape}, but the state has "
+                    f"{len(position)} entries. Give it one row and one column for each."
+                )
+            return jnp.eye(len(position)) if self.precision is None else self.precision
+
+        return _from_matrix(matrix)
+
+    def preconditioner(self, density: Density, position: Array) -> Preconditioner:
+        return Preconditioner(None) if self.precision is None else super().preconditioner(density, position)
+
+
+class HessianMetric(Metric):
+    """Minus the Hessian of the log density. It is positive definite only if the target is log-concave."""
+
+    def bind(self, density: Density) -> LocalMetric:
+        def product(position: Array) -> LinearMap:
+            return jax.linearize(lambda at: -jax.grad(density.log_density)(at), position)[1]
+
+        return LocalMetric(lambda position: -jax.hessian(density.log_density)(position), product)
+
+
+class SoftAbsMetric(Metric):
+    """Minus the Hessian, with each eigenvalue v replaced by v coth(`sharpness` v), which is positive.
+
+    Betancourt 2013, A General Metric for Riemannian Manifold Hamiltonian Monte Carlo. Eigenvalues are
+    taken relative to the prior's precision where there is one, so that `sharpness` has no units.
+    """
+
+    sharpness: Array
+
+    def __init__(self, *, sharpness: float = 3.0) -> None:
+        self.sharpness = positive("sharpness", sharpness)
+
+    def bind(self, density: Density) -> LocalMetric:
+        hessian, prior = HessianMetric().bind(density).matrix, density.prior()
+        if prior is None:
+            return _from_matrix(lambda at: _soft_absolute(self.sharpness * hessian(at)) / self.sharpness)
+        inverse = inverse_cholesky(prior.precision)
+        lower = solve_lower(inverse, jnp.eye(len(inverse)))
+
+        def matrix(position: Array) -> Array:
+            relative = self.sharpness * matmul(inverse, matmul(hessian(position), inverse.T))
+            return matmul(lower, matmul(_soft_absolute(relative), lower.T)) / self.sharpness
+
+        return _from_matrix(matrix)
+
+
+class FisherMetric(Metric):
+    """The observation's Fisher information, plus the precision of the prior's Gaussian approximation.
+
+    It is positive definite for any model whose distributions have a mean and a covariance.
+    """
+
+    def bind(self, density: Density) -> LocalMetric:
+        fisher, prior = density.fisher(), density.prior()
+        if fisher is None or prior is None:
+            raise TypeError(
+                "FisherMetric needs a model whose transition and observation have a mean and a covariance. "
+                "Use sj.kernels.SoftAbsMetric(), which needs only the log density."
+            )
+
+        def product(position: Array) -> LinearMap:
+            information = fisher(position)
+            return lambda vector: information(vector) + matmul(prior.precision, vector)
+
+        return LocalMetric(lambda at: jax.vmap(fisher(at))(jnp.eye(len(at))) + prior.precision, product)
+
+
+class Automatic(Metric):
+    """The default: `FisherMetric` where the density allows it, and `SoftAbsMetric` otherwise."""
+
+    def bind(self, density: Density) -> LocalMetric:
+        try:
+            return FisherMetric().bind(density)
+        except TypeError:
+            return SoftAbsMetric().bind(density)
+
+
+def as_metric(metric: Metric | None) -> Metric:
+    """What a user may pass as `metric=`."""
+    if metric is not None and not isinstance(metric, Metric):
+        raise TypeError(
+            f"metric must be an instance such as sj.kernels.FisherMetric(), but it is {metric!r}. "
+            "For a matrix of your own use sj.kernels.ConstantMetric(precision)."
+        )
+    return Automatic() if metric is None else metric
+
+
+def _soften(values: Array) -> Array:
+    small = jnp.abs(values) < 1e-2
+    safe = jnp.where(small, 1.0, values)
+    return jnp.where(small, 1 + values**2 / 3 - values**4 / 45, safe / jnp.tanh(safe))
+
+
+@jax.custom_jvp
+def _soft_absolute(matrix: Array) -> Array:
+    values, vectors = jnp.linalg.eigh(matrix)
+    return matmul(vectors * _soften(values)[None, :], vectors.T)
+
+
+@_soft_absolute.defjvp
+def _soft_absolute_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # Divided differences stay finite at repeated eigenvalues, where the eigenvectors have no derivative.
+    values, vectors = jnp.linalg.eigh(primals[0])
+    softened, slopes = jax.jvp(_soften, (values,), (jnp.ones_like(values),))
+    gaps = values[:, None] - values[None, :]
+    close = jnp.abs(gaps) < jnp.finfo(values.dtype).eps ** (1 / 3) * (1 + jnp.abs(values)[:, None])
+    ratios = jnp.where(
+        close,
+        (slopes[:, None] + slopes[None, :]) / 2,
+        (softened[:, None] - softened[None, :]) / jnp.where(close, 1.0, gaps),
+    )
+    rotated = matmul(vectors.T, matmul(tangents[0], vectors))
+    return matmul(vectors * softened[None, :], vectors.T), matmul(
+        vectors, matmul(ratios * rotated, vectors.T)
+    )
