@@ -1,6 +1,17 @@
 """Differentiable filtering in JAX: write a state-space model once, then filter, smooth and fit it."""
 
-from smcjax import control, diagnostics, gradients, models, networks, proposals, resampling, tracking
+from smcjax import (
+    control,
+    diagnostics,
+    gradients,
+    kernels,
+    models,
+    moves,
+    networks,
+    proposals,
+    resampling,
+    tracking,
+)
 from smcjax._parameters import covariance, interval, positive, real
 from smcjax.distributions import (
     Binomial,
@@ -89,8 +100,10 @@ __all__ = [
     "forecast",
     "gradients",
     "interval",
+    "kernels",
     "log_likelihood",
     "models",
+    "moves",
     "networks",
     "positive",
     "proposals",
