@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from statistics import NormalDist
 from typing import Any
 
 import jax
@@ -40,8 +41,8 @@ def estimates(result: Any, level: float) -> dict[str, PyTree]:
     bands = None
     if getattr(result, "history", None) is not None:
         bands = result.history.quantiles(ends)
-    elif hasattr(result, "quantiles"):
-        bands = result.quantiles(ends)
+    elif getattr(result, "paths", None) is not None:
+        bands = jax.tree.map(lambda paths: np.quantile(paths, ends, 1, method="inverted_cdf"), result.paths)
     if bands is not None:
         parts["lower"] = jax.tree.map(lambda leaf: np.asarray(leaf)[0], bands)
         parts["upper"] = jax.tree.map(lambda leaf: np.asarray(leaf)[1], bands)
@@ -86,6 +87,21 @@ def entries(tree: PyTree, num_leading: int = 1) -> dict[str, np.ndarray]:
         for at in np.ndindex(array.shape[num_leading:]):
             found[stem + (str(list(at)) if at else "")] = array[(..., *at)]
     return found
+
+
+def parameter_entries(parameters: Mapping[str, Any], num_leading: int) -> dict[str, np.ndarray]:
+    """Each number of some named arrays, as `scale` or `noise[0, 1]`."""
+    return {
+        name + suffix: values
+        for name, array in parameters.items()
+        for suffix, values in entries(array, num_leading).items()
+    }
+
+
+def normal_interval(mean: np.ndarray, variance: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+    """The ends of a Gaussian's central interval."""
+    half_width = NormalDist().inv_cdf((1 + level) / 2) * np.sqrt(variance)
+    return mean - half_width, mean + half_width
 
 
 def as_csv(frame: pd.DataFrame) -> str:

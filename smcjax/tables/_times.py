@@ -46,7 +46,7 @@ def unevenness(times: pd.Index) -> str | None:
         return None
     return (
         f"The times in {quote(str(times.name))} are uneven at {len(odd)} of {len(steps)} gaps: from "
-        f"{_label(times, odd[0])} to {_label(times, odd[0] + 1)} is {steps[odd[0]]:.3g} times the usual gap."
+        f"{label_of(times, odd[0])} to {label_of(times, odd[0] + 1)} is {steps[odd[0]]:.3g} times the usual gap."
     )
 
 
@@ -57,7 +57,7 @@ def fill_gaps(frame: pd.DataFrame) -> pd.DataFrame:
     whole = np.round(steps)
     for at in np.flatnonzero(np.abs(steps - whole) > _TOLERANCE * np.minimum(whole, 10)):
         raise ValueError(
-            f"The gap from {_label(times, at)} to {_label(times, at + 1)} is {steps[at]:.3g} times the "
+            f"The gap from {label_of(times, at)} to {label_of(times, at + 1)} is {steps[at]:.3g} times the "
             "shortest, so `fill_gaps` cannot make the times even. Give the gaps to the model as inputs."
         )
     check_size(0, (whole.sum() + 1) * (frame.shape[1] + 1))
@@ -101,5 +101,5 @@ def _steps(times: pd.Index, *, shortest: bool = False) -> np.ndarray:
     return lengths / (lengths.min() if shortest else np.quantile(lengths, 0.5, method="lower"))
 
 
-def _label(times: pd.Index, at: int) -> str:
+def label_of(times: pd.Index, at: int) -> str:
     return str(times[at]).removesuffix(" 00:00:00")

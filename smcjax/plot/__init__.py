@@ -1,0 +1,7 @@
+"""Draw results on a Matplotlib axis. Each function takes `ax`, by default the current one, and returns it."""
+
+from smcjax.plot._field import field
+from smcjax.plot._series import ess, estimates
+from smcjax.plot._trace import trace
+
+__all__ = ["ess", "estimates", "field", "trace"]
