@@ -5,8 +5,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import PyTree
 
 from smcjax import _random, _trees
@@ -16,6 +17,8 @@ from smcjax.learning._space import ParameterSpace
 from smcjax.model import Model
 
 LogPrior = Callable[[Any], Any]
+
+_MANY_PARTICLES = 64
 
 
 class Inference(eqx.Module):
@@ -51,6 +54,15 @@ class Inference(eqx.Module):
         filter_key = key if method.is_random else None
         result = run(model, method, method.init(model), self.observations, self.inputs, filter_key, False)
         return _trees.as_float(result.log_likelihood)
+
+    def map_filters(self, function: Callable[..., Any], *rows: PyTree) -> Any:
+        """`jax.vmap` for a function that runs the filter.
+
+        On CPU, large filters are over twice as fast one after another, as they can then skip resampling.
+        """
+        if jax.default_backend() == "cpu" and getattr(self.method, "num_particles", 0) >= _MANY_PARTICLES:
+            return lax.map(lambda row: function(*row), rows)
+        return jax.vmap(function)(*rows)
 
     def screen(self, proposed: Array, current: Array) -> tuple[Array, Array]:
         """Whether the prior allows a proposal, and where to run the model: never outside the prior."""

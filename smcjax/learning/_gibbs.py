@@ -95,7 +95,7 @@ class ParticleGibbs(Sampler):
             total = sweep.acceptance + acceptance / (self.num_sweeps * size)
             return Transition(points, steps, total, sweep.invalid | invalid)
 
-        points = jax.vmap(renew_path)(chains, points)
+        points = inference.map_filters(renew_path, chains, points)
         sweep = Transition(points, tuning, jnp.zeros(num_chains), jnp.zeros(num_chains, bool))
         return lax.fori_loop(0, jnp.where(iteration == 0, 0, self.num_sweeps * size), update, sweep)
 

@@ -101,7 +101,7 @@ class MarginalMetropolis(Sampler):
             point = point._replace(log_density=jnp.where(is_probe & is_scaling, -jnp.inf, point.log_density))
             return self._move(inference, _random.fold_in(chain_key, chain), point, tuning, kind, coordinate)
 
-        outcome = jax.vmap(move)(jnp.arange(num_chains), points, kinds, coordinates)
+        outcome = inference.map_filters(move, jnp.arange(num_chains), points, kinds, coordinates)
         points = _trees.select(outcome.point.log_density == -jnp.inf, points, outcome.point)
         scaled, shaped = self._adapt(tuning, outcome, kinds, coordinates, iteration - num_warmup // 4)
         adapted = _trees.select(is_scaling, _trees.select(is_probe, tuning, scaled), shaped)

@@ -8,7 +8,6 @@ Fulop 2015, Density-Tempered Marginalized Sequential Monte Carlo Samplers).
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -55,7 +54,7 @@ def assimilate(
     def extend(index: Array, sample: Sample) -> Sample:
         return _filter_rows(inference, _random.fold_in(filter_key, index), sample, step, step + 1)
 
-    samples = jax.vmap(extend)(jnp.arange(count), samples)
+    samples = inference.map_filters(extend, jnp.arange(count), samples)
     possible = jnp.isfinite(log_weights + samples.latest).any()
 
     def stage(carry: tuple[Population, Array, Array]) -> tuple[Population, Array, Array]:
@@ -124,9 +123,11 @@ def _rejuvenate(
 
     def sweep(carry: tuple[Sample, Array, Array]) -> tuple[Sample, Array, Array]:
         samples, index, total = carry
-        samples, acceptance = jax.vmap(
-            lambda own, sample: move(_random.fold_in(move_key, index * count + own), sample, index % 3 == 1)
-        )(jnp.arange(count), samples)
+        samples, acceptance = inference.map_filters(
+            lambda own, sample: move(_random.fold_in(move_key, index * count + own), sample, index % 3 == 1),
+            jnp.arange(count),
+            samples,
+        )
         return samples, index + 1, total + acceptance.mean()
 
     survivors = _trees.take(population.samples, resampling.systematic(selection_key, weights))
