@@ -4,6 +4,7 @@ from smcjax.kernels._blackjax import BlackJAX
 from smcjax.kernels._hmc import HMC
 from smcjax.kernels._langevin import MALA, ManifoldMALA
 from smcjax.kernels._metrics import ConstantMetric, FisherMetric, HessianMetric, SoftAbsMetric
+from smcjax.kernels._persistent import BouncyParticle, ZigZag
 from smcjax.kernels._random_walk import BlockGibbs, RandomWalk
 from smcjax.kernels._riemannian import RiemannianHMC
 
@@ -12,6 +13,7 @@ __all__ = [
     "MALA",
     "BlackJAX",
     "BlockGibbs",
+    "BouncyParticle",
     "ConstantMetric",
     "FisherMetric",
     "HessianMetric",
@@ -19,4 +21,5 @@ __all__ = [
     "RandomWalk",
     "RiemannianHMC",
     "SoftAbsMetric",
+    "ZigZag",
 ]
