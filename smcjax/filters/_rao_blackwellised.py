@@ -95,7 +95,7 @@ class RaoBlackwellised(Method):
         predicted, log_weights, resampled = target.branch(mutate)
         corrected, log_likelihoods = jax.vmap(lambda one: correct(target, linear, one))(predicted)
         updated = jnp.where(log_weights == -jnp.inf, -jnp.inf, log_weights + log_likelihoods)
-        impossible = updated.max() == -jnp.inf
+        impossible = jnp.all(updated == -jnp.inf)
         (means, factors), log_weights = _trees.select(
             impossible, (predicted, log_weights), (corrected, updated)
         )
