@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from smcjax._checks import is_concrete
@@ -62,12 +62,25 @@ class LocalMetric(NamedTuple):
 
 
 def inverse_cholesky(matrix: Array) -> Array:
-    """The inverse Cholesky factor. If there is none, that of the diagonal, which still has the units."""
-    identity = jnp.eye(len(matrix))
-    inverse = solve_lower(jnp.linalg.cholesky(matrix), identity)
+    """The inverse Cholesky factor, after the diagonal has been raised as far as it takes to have one.
+
+    Any preconditioner is valid, so a matrix that is not finite is given the identity.
+    """
+    identity, eps = jnp.eye(len(matrix)), jnp.finfo(matrix.dtype).eps
+    matrix = jnp.where(jnp.isfinite(matrix).all(), matrix, identity)
     diagonal = jnp.abs(jnp.diagonal(matrix))
-    scales = jnp.where((diagonal > 0) & (diagonal < jnp.inf), diagonal, 1.0) ** -0.5
-    return jnp.where(jnp.isfinite(inverse).all(), inverse, identity * scales[None, :])
+    ridge = jnp.diag(jnp.where(diagonal > 0, diagonal, 1.0))
+
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        share, _ = carry
+        return 10 * share + eps, jnp.linalg.cholesky(matrix + share * ridge)
+
+    _, lower = lax.while_loop(
+        lambda carry: jnp.isnan(carry[1]).any() & (carry[0] < 1 / eps),
+        attempt,
+        (jnp.zeros(()), matrix * jnp.nan),
+    )
+    return solve_lower(lower, identity)
 
 
 def _from_matrix(matrix: LinearMap) -> LocalMetric:

@@ -78,8 +78,8 @@ class RiemannianHMC(Hamiltonian):
         )
         final = half + _kick(metric, end, last_velocity, step)
         _, returned, _ = self._implicit_step(metric, end, -final, step)
-        gap = jnp.abs(matmul(returned + velocity, point.lower)).max()
-        return end, jnp.where(gap < 100 * _tolerance(), final, jnp.nan)
+        reversible = _size(matmul(returned + velocity, point.lower)) < 100 * _tolerance()
+        return end, jnp.where(reversible, final, jnp.nan)
 
     def _implicit_step(
         self, metric: LocalMetric, point: _Point, momentum: Array, step: Array
@@ -111,7 +111,7 @@ class RiemannianHMC(Hamiltonian):
         def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             count, guess, _ = carry
             residual = residual_at(guess)
-            return count + 1, guess + correction(residual), jnp.abs(matmul(point.whitener, residual)).max()
+            return count + 1, guess + correction(residual), _size(matmul(point.whitener, residual))
 
         _, solution, error = lax.while_loop(
             lambda carry: (carry[0] < self.max_iterations) & (carry[2] > tolerance),
@@ -123,6 +123,11 @@ class RiemannianHMC(Hamiltonian):
 
 def _tolerance() -> float:
     return float(jnp.finfo(jnp.result_type(float)).eps) ** 0.5
+
+
+def _size(vector: Array) -> Array:
+    # Not the largest entry: a compiled maximum can pass over NaN.
+    return jnp.sqrt(jnp.mean(vector**2))
 
 
 def _kick(metric: LocalMetric, point: _Point, velocity: Array, step: Array) -> Array:

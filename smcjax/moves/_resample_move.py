@@ -6,6 +6,7 @@ from typing import Any, Literal
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import logsumexp
 from jaxtyping import PyTree
 
 from smcjax import _random, _trees, _weighted, resampling
@@ -108,8 +109,8 @@ def select_weighted(
 ) -> tuple[Array, _weighted.Weights]:
     """`count` rows by their posterior weights; by `log_weights` alone if the observation is impossible."""
     updated = jnp.where(log_weights == -jnp.inf, -jnp.inf, log_weights + log_likelihoods)
-    peak = updated.max()
-    fallback = jnp.where(jnp.isfinite(log_weights.max()), log_weights, 0.0)
+    peak = jnp.where(jnp.isnan(updated).any(), jnp.nan, updated.max())
+    fallback = jnp.where(jnp.isfinite(logsumexp(log_weights)), log_weights, 0.0)
     weights = _weighted.exponentiate(jnp.where(jnp.isfinite(peak), updated, fallback))
     rows = resampling.systematic(key, weights.relative, count).astype(jnp.int32)
     return rows, weights._replace(

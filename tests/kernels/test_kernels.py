@@ -17,7 +17,7 @@ KERNELS = {
     "simplified manifold MALA": kernels.ManifoldMALA(simplified=True),
     "HMC": kernels.HMC(),
     "Riemannian HMC": kernels.RiemannianHMC(
-        metric=kernels.HessianMetric(), step_size=0.4, num_leapfrog_steps=2
+        metric=kernels.HessianMetric(), step_size=0.25, num_leapfrog_steps=3
     ),
     "NUTS": kernels.BlackJAX(),
 }
