@@ -16,6 +16,7 @@ from smcjax._parameters import covariance, interval, positive, real
 from smcjax.distributions import (
     Binomial,
     Categorical,
+    GeneralisedHyperbolic,
     Mixture,
     MultivariateNormal,
     NegativeBinomial,
@@ -23,9 +24,11 @@ from smcjax.distributions import (
     Poisson,
     Product,
     Simulator,
+    SkewedT,
     StudentT,
     Uniform,
     WrappedNormal,
+    log_bessel_k,
 )
 from smcjax.filters import (
     EnsembleKalman,
@@ -68,6 +71,7 @@ __all__ = [
     "FilterResult",
     "FitResult",
     "FlowFilter",
+    "GeneralisedHyperbolic",
     "IteratedFiltering",
     "Kalman",
     "MarginalLangevin",
@@ -86,6 +90,7 @@ __all__ = [
     "RaoBlackwellised",
     "RunningPosterior",
     "Simulator",
+    "SkewedT",
     "SmoothResult",
     "StudentT",
     "Uniform",
@@ -101,6 +106,7 @@ __all__ = [
     "gradients",
     "interval",
     "kernels",
+    "log_bessel_k",
     "log_likelihood",
     "models",
     "moves",

@@ -3,6 +3,7 @@
 from smcjax.models._bearings import BearingsOnly
 from smcjax.models._constant_velocity import ConstantVelocity
 from smcjax.models._epidemic import SIR
+from smcjax.models._fields import GaussianField, SkewedTField
 from smcjax.models._jump_markov import JumpMarkovTarget
 from smcjax.models._linear import LinearGaussian, LocalLevel
 from smcjax.models._tracking import BearingsRange
@@ -13,8 +14,10 @@ __all__ = [
     "BearingsOnly",
     "BearingsRange",
     "ConstantVelocity",
+    "GaussianField",
     "JumpMarkovTarget",
     "LinearGaussian",
     "LocalLevel",
+    "SkewedTField",
     "StochasticVolatility",
 ]
