@@ -1,0 +1,149 @@
+"""The transition of a stochastic differential equation, by Euler-Maruyama substeps."""
+
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
+
+from smcjax import _random, _trees
+from smcjax._checks import check_count
+from smcjax._linalg import matmul
+from smcjax.distributions._base import Distribution, finite, nan_unless, nonnegative
+
+__all__ = ["EulerMaruyama"]
+
+
+class EulerMaruyama(Distribution):
+    """Where dx = drift(x) dt + diffusion dB stands after `duration`, from `start`, any pytree of reals.
+
+    The diffusion is a `scale`, for independent noise in each entry: one number or a pytree like the state,
+    where 0 makes an entry deterministic. Or it is a (d, k) `factor`, for k Brownian motions that drive the
+    flattened state. Either may be a function of the state, in Ito's sense.
+
+    The gap is cut into `num_substeps` equal parts. It may be 0, and may come from the inputs; choose
+    `num_substeps` for the longest. The end point has no density, so methods work on the path's noise, and
+    gradients are pathwise. `mean` and `covariance` come from a linearisation about the path with no
+    noise: they are exact for a linear equation, and make `sj.Kalman` the extended filter.
+    """
+
+    start: PyTree
+    time_step: Array
+    num_substeps: int = eqx.field(static=True)
+    _drift: Callable[[PyTree], PyTree]
+    _diffusion: Callable[[PyTree], Array]
+
+    def __init__(
+        self,
+        start: PyTree,
+        drift: Callable[[PyTree], PyTree],
+        scale: Any = None,
+        *,
+        factor: Any = None,
+        duration: ArrayLike = 1.0,
+        num_substeps: int = 10,
+    ) -> None:
+        if (scale is None) == (factor is None):
+            raise TypeError("EulerMaruyama takes either a scale or factor=, and not both.")
+        if not callable(drift):
+            raise TypeError("The drift of EulerMaruyama must be a function of the state, not its value.")
+        duration = nonnegative("The duration of EulerMaruyama", duration)
+        if duration.size != 1:
+            raise ValueError(
+                f"The duration of EulerMaruyama is one number, but it has shape {duration.shape}."
+            )
+        self.start = jax.tree.map(_trees.as_float, start)
+        self.num_substeps = check_count("num_substeps", num_substeps)
+        self.time_step = nan_unless(duration >= 0, duration).reshape(()) / num_substeps
+        self._drift = lambda x: drift(x)
+        self._diffusion = _diffusion_function(self.start, scale, factor)
+
+    def displacement(self, flat: Array, drift: Callable[[PyTree], PyTree] | None = None) -> Array:
+        """The (d,) move of one substep from a flat state, under the equation's drift or another."""
+        rate = (self._drift if drift is None else drift)(_trees.unflatten(flat, self.start))
+        return self.time_step * flatten_like(rate, self.start, "The drift")
+
+    def spread(self, flat: Array) -> Array:
+        """The effect of one substep's standard normal noise: a (d,) diagonal or a (d, k) matrix."""
+        return jnp.sqrt(self.time_step) * self._diffusion(_trees.unflatten(flat, self.start))
+
+    @property
+    def noise_size(self) -> int:
+        """k times `num_substeps`. The substeps of one Brownian motion are adjacent."""
+        return self.num_substeps * jax.eval_shape(self._diffusion, self.start).shape[-1]
+
+    def from_noise(self, noise: Array) -> PyTree:
+        def substep(flat: Array, row: Array) -> tuple[Array, None]:
+            return flat + (self.displacement(flat) + colour(self.spread(flat), row)), None
+
+        end, _ = lax.scan(substep, _trees.flatten(self.start), noise.reshape(-1, self.num_substeps).T)
+        return _trees.unflatten(end, self.start)
+
+    def sample_at(self, key: Array, index: ArrayLike) -> PyTree:
+        return self.from_noise(_random.normal(key, (self.noise_size,), index))
+
+    def log_prob(self, value: PyTree) -> NoReturn:
+        raise TypeError(
+            "This method needs a density, and an EulerMaruyama transition has none. Use sj.ParticleFilter "
+            "with its default proposal, sj.proposals.Laplace() or a move, which work on the path's noise."
+        )
+
+    def observed_log_prob(self, value: PyTree) -> NoReturn:
+        self.log_prob(value)
+
+    @property
+    def mean(self) -> PyTree:
+        return self.from_noise(jnp.zeros(self.noise_size))
+
+    @property
+    def factor(self) -> Array:
+        return jax.jacrev(lambda noise: _trees.flatten(self.from_noise(noise)))(jnp.zeros(self.noise_size))
+
+    @property
+    def has_density(self) -> bool:
+        return False
+
+    def differentiate_at(self, value: PyTree, *, pathwise: bool, own_draw: bool) -> tuple[PyTree, Array]:
+        return value, jnp.zeros(())
+
+
+def colour(spread: Array, noise: Array) -> Array:
+    """A diagonal or a matrix, times a vector."""
+    return spread * noise if spread.ndim == 1 else matmul(spread, noise)
+
+
+def flatten_like(value: PyTree, state: PyTree, name: str) -> Array:
+    """`value` as a flat state. One number may stand for a whole leaf, or for the whole state."""
+    given, wanted = jax.tree.leaves(value), jax.tree.leaves(state)
+    if len(given) == 1 and jnp.ndim(given[0]) == 0:
+        return jnp.full(_trees.size(state), _trees.as_float(given[0]))
+    try:
+        parts = jax.tree.map(
+            lambda leaf, part: jnp.broadcast_to(_trees.as_float(part), leaf.shape), state, value
+        )
+    except (ValueError, TypeError):
+        raise ValueError(
+            f"{name} must be shaped like the state, {[leaf.shape for leaf in wanted]}, but it has shapes "
+            f"{[jnp.shape(leaf) for leaf in given]} or another structure."
+        ) from None
+    return _trees.flatten(parts)
+
+
+def _diffusion_function(start: PyTree, scale: Any, factor: Any) -> Callable[[PyTree], Array]:
+    def diagonal(x: PyTree) -> Array:
+        return flatten_like(scale(x) if callable(scale) else scale, start, "The scale of EulerMaruyama")
+
+    def matrix(x: PyTree) -> Array:
+        value = finite("The factor of EulerMaruyama", factor(x) if callable(factor) else factor)
+        if value.ndim != 2 or len(value) != _trees.size(start):
+            raise ValueError(
+                f"The factor of EulerMaruyama must have shape ({_trees.size(start)}, k), with a row for each "
+                f"entry of the state, but it has shape {value.shape}."
+            )
+        return value
+
+    return diagonal if factor is None else matrix
