@@ -1,0 +1,57 @@
+"""Generalised hybrid Monte Carlo: section 3.3.2 and Algorithm 7 of the drift homotopy thesis."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from smcjax._linalg import gram
+from smcjax._trees import as_float
+from smcjax.distributions._base import positive
+from smcjax.kernels._density import Density
+from smcjax.kernels._hmc import HMC
+from smcjax.kernels._metrics import ConstantMetric, LocalMetric, Metric, Preconditioner
+
+__all__ = ["GeneralisedHMC"]
+
+
+class _Circulant(Metric):
+    """The metric whose inverse is A A', for A = circ(1, exp(-decay), exp(-2 decay), ...)."""
+
+    decay: Array
+
+    def _coupling(self, size: int) -> Array:
+        lags = (np.arange(size)[None, :] - np.arange(size)[:, None]) % size
+        return jnp.exp(-self.decay * as_float(lags))
+
+    def bind(self, density: Density) -> LocalMetric:
+        def at(position: Array) -> LocalMetric:
+            return ConstantMetric(jnp.linalg.inv(gram(self._coupling(len(position))))).bind(density)
+
+        return LocalMetric(lambda x: at(x).matrix(x), lambda x: at(x).product(x))
+
+    def preconditioner(self, density: Density, position: Array) -> Preconditioner:
+        return Preconditioner(self._coupling(len(position)))
+
+
+class GeneralisedHMC(HMC):
+    """HMC in which each momentum pushes a run of neighbouring entries, so that a path moves as a whole.
+
+    The dynamics are dx = A p dt and dp = A' grad log density dt, where row i of the circulant A holds
+    exp(-`decay` j) at entry i + j. About 1 / `decay` entries move together. It suits the path that
+    `sj.moves.DriftHomotopy` moves when given a modified drift. The other options are those of `HMC`.
+    """
+
+    def __init__(
+        self,
+        *,
+        decay: float = 0.5,
+        step_size: float | None = None,
+        num_leapfrog_steps: int | None = None,
+        jitter: float = 0.4,
+    ) -> None:
+        super().__init__(
+            metric=_Circulant(positive("decay", decay)),
+            step_size=step_size,
+            num_leapfrog_steps=num_leapfrog_steps,
+            jitter=jitter,
+        )

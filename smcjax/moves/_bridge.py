@@ -1,0 +1,182 @@
+"""The densities between a modified prior, at level 0, and the posterior, at level 1.
+
+Level e has the drift (1 - e) modified + e true, and the likelihood to the power e: equations 3.16 and
+3.17 of the drift homotopy thesis. A change of drift shifts the mean of the transition's noise, so the
+densities exist even where the noise is singular. The part of a change that no noise can make is left out.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
+
+from smcjax import _random, _trees
+from smcjax._angles import wrap
+from smcjax._linalg import matmul
+from smcjax._target import Target
+from smcjax.distributions._euler_maruyama import EulerMaruyama, colour, flatten_like
+from smcjax.kernels._density import Density, GaussianPrior
+from smcjax.model import Model
+from smcjax.moves._coordinates import Child
+
+Drift = Callable[[Model, PyTree, PyTree, PyTree], PyTree]
+
+
+class Terms(NamedTuple):
+    """All that the density at any level needs to know of a position."""
+
+    log_prior: Array  # under the true drift
+    alignment: Array  # the product of the noise with its shift at level 0
+    squared_shift: Array
+    log_likelihood: Array
+
+    def log_density(self, level: Array) -> Array:
+        rest = 1 - level
+        log_prior = self.log_prior + rest * self.alignment - rest**2 * self.squared_shift / 2
+        # What the prior rules out stays out, even if the likelihood is not defined there.
+        counted = (level > 0) & (self.log_prior != -jnp.inf)
+        return log_prior + jnp.where(counted, level * self.log_likelihood, 0.0)
+
+    def log_ratio(self, level: Array, step: Array) -> Array:
+        """The change of the log density over a positive step, with no cancellation."""
+        shifted = (1 - level - step / 2) * self.squared_shift - self.alignment
+        return step * (shifted + self.log_likelihood)
+
+
+class Point(NamedTuple):
+    """What a position stands for."""
+
+    state: PyTree
+    noise: Array  # under the true drift; the position itself, where the prior has no noise
+    terms: Terms
+
+
+class Bridge(NamedTuple):
+    """One parent's densities. The noise of a Gaussian transition has mean `shift` at level 0."""
+
+    child: Child
+    shift: Array
+
+    def sample(self, key: Array, index: ArrayLike, level: float) -> Array:
+        """A draw from the prior of a level."""
+        return self.child.sample(key, index) + (1 - level) * self.shift
+
+    def locate(self, position: Array) -> Point:
+        state = self.child.state(position)
+        log_prior, log_likelihood = self.child.log_prior(position), self.child.target.log_likelihood(state)
+        terms = Terms(log_prior, jnp.sum(position * self.shift), jnp.sum(self.shift**2), log_likelihood)
+        return Point(state, position, terms)
+
+    def density(self, level: Array) -> Density:
+        return _density(self, level)
+
+
+class _Path(Child):
+    """A position is the path itself, in units of a substep's noise, rather than the noise that drives it.
+
+    A rough drift makes the end a chaotic function of the noise. Here the drift enters only the density.
+    """
+
+    def walk(self, position: Array, shift_at: Callable[[Array], Array]) -> tuple[PyTree, Array, Array]:
+        """The end of the path, and the noise and `shift_at` of each substep."""
+        law = self.law
+
+        def substep(flat: Array, stride: Array) -> tuple[Array, tuple[Array, Array]]:
+            displacement, spread = law.displacement(flat), law.spread(flat)
+            noise = stride - _whiten(spread, displacement)
+            return flat + (displacement + colour(spread, noise)), (noise, shift_at(flat))
+
+        strides = jnp.diff(position.reshape(-1, law.num_substeps), prepend=0.0).T
+        end, (noise, shifts) = lax.scan(substep, _trees.flatten(law.start), strides)
+        return _trees.unflatten(end, self.target.layout), noise.T.ravel(), shifts.T.ravel()
+
+    def drive(self, noise: Array, shift_at: Callable[[Array], Array | float]) -> Array:
+        """The position of the path whose noise, less `shift_at`, is given."""
+        law = self.law
+
+        def substep(flat: Array, row: Array) -> tuple[Array, Array]:
+            displacement, spread, row = law.displacement(flat), law.spread(flat), row + shift_at(flat)
+            return flat + (displacement + colour(spread, row)), row + _whiten(spread, displacement)
+
+        _, strides = lax.scan(substep, _trees.flatten(law.start), noise.reshape(-1, law.num_substeps).T)
+        return jnp.cumsum(strides, axis=0).T.ravel()
+
+    @property
+    def law(self) -> EulerMaruyama:
+        assert isinstance(self.prior, EulerMaruyama)
+        return self.prior
+
+    def state(self, position: Array) -> PyTree:
+        return self.walk(position, lambda flat: jnp.zeros(0))[0]
+
+    def _gaussian_prior(self) -> GaussianPrior:
+        count, size = self.law.num_substeps, self.law.noise_size
+        differences = np.eye(count) - np.eye(count, k=-1)
+        brownian = jnp.kron(jnp.eye(size // count), _trees.as_float(differences.T @ differences))
+        return GaussianPrior(self.drive(jnp.zeros(size), lambda flat: 0.0), brownian)
+
+
+class PathBridge(NamedTuple):
+    """One parent's densities over the path of a stochastic differential equation."""
+
+    child: _Path
+    drift: Callable[[PyTree], PyTree]
+
+    def _shift(self, flat: Array) -> Array:
+        law = self.child.law
+        change = law.displacement(flat, self.drift) - law.displacement(flat)
+        return _whiten(law.spread(flat), _usable(change, self.child.target))
+
+    def sample(self, key: Array, index: ArrayLike, level: float) -> Array:
+        """A draw from the prior of a level."""
+        noise = _random.normal(key, (self.child.law.noise_size,), index)
+        return self.child.drive(noise, lambda flat: (1 - level) * self._shift(flat))
+
+    def locate(self, position: Array) -> Point:
+        state, noise, shift = self.child.walk(position, self._shift)
+        log_likelihood = self.child.target.log_likelihood(state)
+        terms = Terms(-jnp.sum(noise**2) / 2, jnp.sum(noise * shift), jnp.sum(shift**2), log_likelihood)
+        return Point(state, noise, terms)
+
+    def density(self, level: Array) -> Density:
+        return _density(self, level)
+
+
+def bridge(child: Child, parent: PyTree, drift: Drift | None) -> Bridge | PathBridge:
+    """The densities of one parent's child. The first step has no drift to modify."""
+    target, prior = child.target, child.prior
+    if drift is None or target.is_first:
+        return Bridge(child, jnp.zeros(1))
+    if isinstance(prior, EulerMaruyama):
+        return PathBridge(_Path(*child), lambda x: drift(target.model, x, target.y, target.u))
+    if not (prior.is_gaussian and child.is_noise):
+        raise TypeError(
+            "A modified drift needs a transition that is Gaussian or an sj.EulerMaruyama, and a kernel whose "
+            "metric may refer to its noise. Leave out drift= to bridge the likelihood alone."
+        )
+    modified = flatten_like(drift(target.model, parent, target.y, target.u), parent, "The modified drift")
+    change = wrap(modified - _trees.flatten(prior.mean), prior.period)
+    return Bridge(child, _whiten(prior.factor, _usable(change, target)))
+
+
+def _density(bridge: Bridge | PathBridge, level: Array) -> Density:
+    tempered = bridge.child.density(level)
+    return tempered._replace(log_density=lambda position: bridge.locate(position).terms.log_density(level))
+
+
+def _usable(change: Array, target: Target) -> Array:
+    """No change where nothing is seen, or where the user's drift has read a missing entry."""
+    return jnp.where(target.is_observed & ~jnp.isnan(change), change, 0.0)
+
+
+def _whiten(spread: Array, displacement: Array) -> Array:
+    """The least noise that comes nearest to a displacement, whatever the units of the entries."""
+    units = spread if spread.ndim == 1 else jnp.abs(spread).max(axis=1)
+    inverse_units = jnp.where(units == 0, 0.0, 1 / jnp.where(units == 0, 1.0, units))
+    if spread.ndim == 1:
+        return inverse_units * displacement
+    return matmul(jnp.linalg.pinv(inverse_units[:, None] * spread), inverse_units * displacement)

@@ -1,0 +1,314 @@
+"""Drift homotopy with likelihood bridging: Algorithm 6 and section 4.3 of the drift homotopy thesis.
+
+The weighted form is a sequential Monte Carlo sampler over the levels (Del Moral, Doucet and Jasra 2006).
+Its levels are chosen by the conditional ESS (Zhou, Johansen and Aston 2016).
+"""
+
+import math
+import numbers
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
+
+from smcjax import _random, _trees, _weighted, resampling
+from smcjax._checks import check_count, check_values
+from smcjax._target import Target
+from smcjax.kernels._base import Kernel, check_kernel, first_step_size, run_chains, tune
+from smcjax.kernels._density import Density
+from smcjax.model import Model
+from smcjax.moves._base import Move, Moved
+from smcjax.moves._bridge import Bridge, Drift, PathBridge, Point, Terms, bridge
+from smcjax.moves._coordinates import Coordinates
+from smcjax.proposals._base import Proposal
+from smcjax.proposals._prior import Prior
+
+__all__ = ["DriftHomotopy"]
+
+_NAME = "sj.moves.DriftHomotopy"
+_LOG_SHORTEST_STEP = -30.0
+_NUM_BISECTIONS = 12
+
+
+class _Record(NamedTuple):
+    """One entry for each level."""
+
+    levels: Array
+    level_ess: Array
+    level_acceptance: Array
+
+
+class _Ladder(NamedTuple):
+    """The particles after `count` levels."""
+
+    count: Array
+    level: Array
+    origins: Array
+    positions: Array
+    points: Point
+    log_weights: Array
+    step_size: Array
+    opening_step_size: Array  # as tuned on the first level, where the next step will start
+    divergences: Array
+    record: _Record
+    finished: Array
+
+
+class DriftHomotopy(Move):
+    """Carry the particles from a modified prior to the posterior through levels, moving them at each.
+
+    Level e, from 0 to 1, has the drift (1 - e) `drift` + e (the model's), and the likelihood to the power
+    e. Each level runs `num_moves` transitions of `kernel` on the path since the last observation.
+
+    `drift(model, x, y, u)` stands in for the drift at x of an `sj.EulerMaruyama` transition, or for the
+    mean of a Gaussian transition from x. With None, only the likelihood is bridged, and any transition
+    with a density or with Gaussian noise will do.
+
+    `levels` is a number of equal steps, or an increasing array that ends at 1. With None, each step is the
+    longest that keeps `ess_fraction` of the ESS, and step number `max_levels` goes to 1.
+
+    The estimates and the likelihood are consistent. The likelihood is also unbiased if nothing adapts:
+    fixed `levels`, and a kernel with a `step_size` and a constant metric. `weighted=False` is the thesis's
+    form, which resamples once and then only moves the particles. It is biased and gives no likelihood.
+    With `levels=None` it takes steps of 1 / `max_levels` until the likelihood's ESS reaches `ess_fraction`.
+
+    Diagnostics: `num_levels` and `divergences`; and for each level `levels`, `level_ess` and
+    `level_acceptance`, in which the last level used fills the rest of the row.
+    """
+
+    kernel: Kernel
+    drift: Drift | None
+    levels: Array | None
+    ess_fraction: Array
+    max_levels: int = eqx.field(static=True)
+    num_moves: int = eqx.field(static=True)
+    weighted: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        *,
+        drift: Drift | None = None,
+        levels: int | ArrayLike | None = None,
+        ess_fraction: float = 0.75,
+        max_levels: int = 50,
+        num_moves: int = 1,
+        weighted: bool = True,
+    ) -> None:
+        if drift is not None and not callable(drift):
+            raise TypeError(f"drift must be a function (model, x, y, u), not {drift!r}.")
+        check_values("ess_fraction", ess_fraction, lambda f: (f > 0) & (f < 1), "strictly between 0 and 1")
+        self.kernel = check_kernel(kernel)
+        self.drift = drift
+        self.levels = None if levels is None else _as_levels(levels)
+        self.ess_fraction = _trees.as_float(ess_fraction)
+        self.max_levels = check_count("max_levels", max_levels) if self.levels is None else len(self.levels)
+        self.num_moves = check_count("num_moves", num_moves)
+        self.weighted = bool(weighted)
+
+    @property
+    def has_likelihood(self) -> bool:
+        return self.weighted
+
+    def start(self, model: Model, layout: PyTree, num_particles: int) -> Array:
+        return first_step_size(self.kernel, _trees.size(layout))
+
+    def apply(
+        self,
+        target: Target,
+        key: Array,
+        proposal: Proposal,
+        parents: PyTree,
+        log_weights: Array,
+        tuning: Array,
+    ) -> Moved:
+        if not isinstance(proposal, Prior):
+            raise TypeError(
+                f"{_NAME} starts from its own modified prior, so it takes no proposal. Guide it with drift=, "
+                "or use the proposal with move=kernel."
+            )
+        coordinates = Coordinates(target, _NAME, prefer_noise=not self.kernel.metric.needs_state)
+        problem = _Problem(lambda parent: bridge(coordinates.child(parent), parent, self.drift), parents)
+        draw_key, selection_key, level_key = _random.split(key, 3)
+        first = self._first_rung(problem, draw_key, selection_key, log_weights, tuning)
+        last = lax.while_loop(
+            lambda ladder: ~ladder.finished,
+            lambda ladder: self._climb(problem, _random.fold_in(level_key, ladder.count), ladder),
+            first,
+        )
+        particles, noise, origins = last.points.state, last.points.noise, last.origins
+        possible = last.log_weights.max() != -jnp.inf
+        if self.drift is not None or not self.weighted:
+            # The filter goes on from the prediction if the observation is impossible.
+            predicted = problem.locate(first.origins, problem.sample(draw_key, first.origins, 1.0))
+            fallback = (predicted.state, predicted.noise, first.origins)
+        else:
+            fallback = (first.points.state, first.points.noise, first.origins)
+        particles, noise, origins = _trees.select(possible, (particles, noise, origins), fallback)
+        return Moved(
+            particles=particles,
+            log_weights=last.log_weights,
+            origins=origins,
+            tuning=jnp.where(possible, last.opening_step_size, tuning),
+            diagnostics={"num_levels": last.count, "divergences": last.divergences, **last.record._asdict()},
+            noise=noise if coordinates.is_noise else None,
+        )
+
+    def _first_rung(
+        self, problem: "_Problem", draw_key: Array, selection_key: Array, log_weights: Array, step_size: Array
+    ) -> _Ladder:
+        origins = jnp.arange(len(log_weights), dtype=jnp.int32)
+        positions = problem.sample(draw_key, origins, 0.0 if self.weighted else 1.0)
+        points = problem.locate(origins, positions)
+        if not self.weighted:
+            rows, log_weights = _resample(selection_key, log_weights + points.terms.log_likelihood, 2.0)
+            origins, positions, points = _trees.take((origins, positions, points), rows)
+        zero, unused = jnp.zeros((), jnp.int32), jnp.zeros(self.max_levels)
+        return _Ladder(
+            count=zero,
+            level=jnp.zeros(()),
+            origins=origins,
+            positions=positions,
+            points=points,
+            log_weights=log_weights,
+            step_size=step_size,
+            opening_step_size=step_size,
+            divergences=zero,
+            record=_Record(unused, unused, unused),
+            finished=jnp.array(False),
+        )
+
+    def _climb(self, problem: "_Problem", key: Array, ladder: _Ladder) -> _Ladder:
+        """Weigh the particles for the next level, resample them if need be, and move them there."""
+        selection_key, move_key = _random.split(key)
+        level, count = self._next_level(ladder), len(ladder.log_weights)
+        origins, positions, log_weights = ladder.origins, ladder.positions, ladder.log_weights
+        if self.weighted:
+            log_weights = _reweigh(
+                log_weights, ladder.points.terms.log_ratio(ladder.level, level - ladder.level)
+            )
+            ess = _ess(log_weights)
+            rows, log_weights = _resample(selection_key, log_weights, 0.5)
+            origins, positions = _trees.take((origins, positions), rows)
+
+        def density_at(parent: PyTree) -> Density:
+            return problem.bridge(parent).density(level)
+
+        parents = _trees.take(problem.parents, origins)
+        parent, position = _trees.take((parents, positions), jnp.argmax(log_weights))
+        preconditioner = self.kernel.metric.preconditioner(density_at(parent), position)
+        moved = run_chains(
+            self.kernel,
+            move_key,
+            density_at,
+            parents,
+            positions,
+            ladder.step_size,
+            preconditioner,
+            self.num_moves,
+        )
+        points = problem.locate(origins, moved.positions)
+        finished = (level >= 1) | ~jnp.isfinite(log_weights.max())
+        if not self.weighted:
+            ess = _ess(points.terms.log_likelihood)
+            finished |= (self.levels is None) & (ess >= self.ess_fraction * count)
+        step_size = tune(self.kernel, ladder.step_size, moved.acceptance, count * self.num_moves)
+        later = jnp.arange(self.max_levels) >= ladder.count
+        entries = (level, ess, moved.acceptance)
+        return _Ladder(
+            count=ladder.count + 1,
+            level=level,
+            origins=origins,
+            positions=moved.positions,
+            points=points,
+            log_weights=log_weights,
+            step_size=step_size,
+            opening_step_size=jnp.where(ladder.count == 0, step_size, ladder.opening_step_size),
+            divergences=ladder.divergences + moved.divergences,
+            record=_Record(
+                *(jnp.where(later, new, old) for new, old in zip(entries, ladder.record, strict=True))
+            ),
+            finished=finished,
+        )
+
+    def _next_level(self, ladder: _Ladder) -> Array:
+        if self.levels is not None:
+            level = self.levels[ladder.count]
+        elif self.weighted:
+            level = _level_by_ess(ladder.points.terms, ladder.log_weights, ladder.level, self.ess_fraction)
+        else:
+            level = _trees.as_float(ladder.count + 1) / self.max_levels
+        return jnp.where(ladder.count + 1 >= self.max_levels, 1.0, level)
+
+
+class _Problem(NamedTuple):
+    """The bridges of all the parents. `origins` says whose child each particle is."""
+
+    bridge: Callable[[PyTree], Bridge | PathBridge]
+    parents: PyTree
+
+    def sample(self, key: Array, origins: Array, level: float) -> Array:
+        draw = jax.vmap(lambda parent, index: self.bridge(parent).sample(key, index, level))
+        return draw(_trees.take(self.parents, origins), jnp.arange(len(origins), dtype=jnp.uint32))
+
+    def locate(self, origins: Array, positions: Array) -> Point:
+        locate = jax.vmap(lambda parent, position: self.bridge(parent).locate(position))
+        return locate(_trees.take(self.parents, origins), positions)
+
+
+def _as_levels(levels: int | ArrayLike) -> Array:
+    if isinstance(levels, numbers.Number):
+        count = check_count("levels, as a number of steps,", levels)
+        return _trees.as_float(np.arange(1, count + 1) / count)
+    array = _trees.as_float(levels)
+    if array.ndim != 1 or array.size == 0:
+        raise ValueError(f"levels must be a number of steps or a vector, but it has shape {array.shape}.")
+    check_values("levels", array, lambda e: np.diff(e, prepend=0) > 0, "positive and increasing")
+    check_values("The last of levels", array[-1], lambda last: np.isclose(last, 1), "1")
+    return array
+
+
+def _reweigh(log_weights: Array, log_ratios: Array) -> Array:
+    return jnp.where(log_weights == -jnp.inf, -jnp.inf, log_weights + log_ratios)
+
+
+def _ess(log_weights: Array) -> Array:
+    return jnp.where(log_weights.max() == -jnp.inf, 0.0, _weighted.exponentiate(log_weights).ess)
+
+
+def _resample(key: Array, log_weights: Array, threshold: float) -> tuple[Array, Array]:
+    """Rows, and log weights of the same total. Only an ESS fraction below the threshold changes them."""
+    count, weights = len(log_weights), _weighted.exponentiate(log_weights)
+    needed = weights.ess < threshold * count
+    rows = resampling.systematic(key, jnp.where(needed, weights.relative, 1.0), count)
+    return (
+        jnp.where(needed, rows, jnp.arange(count)).astype(jnp.int32),
+        jnp.where(needed, weights.log_total - math.log(count), log_weights),
+    )
+
+
+def _level_by_ess(terms: Terms, log_weights: Array, level: Array, ess_fraction: Array) -> Array:
+    """The furthest level whose conditional ESS is the given fraction, by bisection on the log of the step."""
+    # No step is short enough to save a particle of likelihood zero, so those do not count.
+    alive = (log_weights > -jnp.inf) & (terms.log_likelihood > -jnp.inf)
+    log_weights = jax.nn.log_softmax(jnp.where(alive, log_weights, -jnp.inf))
+
+    def is_short(step: Array) -> Array:
+        log_ratios = jnp.where(alive, terms.log_ratio(level, step), 0.0)
+        once, twice = (jax.nn.logsumexp(log_weights + power * log_ratios) for power in (1, 2))
+        return 2 * once - twice >= jnp.log(ess_fraction)
+
+    def halve(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (bounds[0] + bounds[1]) / 2
+        return _trees.select(is_short(jnp.exp(middle)), (middle, bounds[1]), (bounds[0], middle))
+
+    rest = 1 - level
+    shortest = jnp.maximum(_LOG_SHORTEST_STEP, jnp.log(4 * jnp.finfo(level.dtype).eps * level))
+    low, _ = lax.fori_loop(0, _NUM_BISECTIONS, halve, (shortest, jnp.log(rest)))
+    return jnp.where(is_short(rest), 1.0, jnp.minimum(level + jnp.exp(low), 1.0))
