@@ -16,6 +16,7 @@ from smcjax._parameters import covariance, interval, positive, real
 from smcjax.distributions import (
     Binomial,
     Categorical,
+    EulerMaruyama,
     GeneralisedHyperbolic,
     Mixture,
     MultivariateNormal,
@@ -68,6 +69,7 @@ __all__ = [
     "Binomial",
     "Categorical",
     "EnsembleKalman",
+    "EulerMaruyama",
     "FilterResult",
     "FitResult",
     "FlowFilter",

@@ -3,6 +3,7 @@
 from smcjax.distributions._compound import Mixture, Product
 from smcjax.distributions._continuous import Normal, StudentT, Uniform
 from smcjax.distributions._discrete import Binomial, Categorical, NegativeBinomial, Poisson
+from smcjax.distributions._euler_maruyama import EulerMaruyama
 from smcjax.distributions._foreign import Simulator
 from smcjax.distributions._hyperbolic import GeneralisedHyperbolic, SkewedT
 from smcjax.distributions._inverse_gaussian import log_bessel_k
@@ -12,6 +13,7 @@ from smcjax.distributions._wrapped_normal import WrappedNormal
 __all__ = [
     "Binomial",
     "Categorical",
+    "EulerMaruyama",
     "GeneralisedHyperbolic",
     "Mixture",
     "MultivariateNormal",

@@ -1,6 +1,7 @@
 """Markov kernels and metrics: `sj.SequentialMCMC(n, kernel=...)`, `sj.ParticleFilter(n, move=...)`."""
 
 from smcjax.kernels._blackjax import BlackJAX
+from smcjax.kernels._circulant import GeneralisedHMC
 from smcjax.kernels._hmc import HMC
 from smcjax.kernels._langevin import MALA, ManifoldMALA
 from smcjax.kernels._metrics import ConstantMetric, FisherMetric, HessianMetric, SoftAbsMetric
@@ -16,6 +17,7 @@ __all__ = [
     "BouncyParticle",
     "ConstantMetric",
     "FisherMetric",
+    "GeneralisedHMC",
     "HessianMetric",
     "ManifoldMALA",
     "RandomWalk",

@@ -2,10 +2,12 @@
 
 from smcjax.models._bearings import BearingsOnly
 from smcjax.models._constant_velocity import ConstantVelocity
+from smcjax.models._double_well import DoubleWell
 from smcjax.models._epidemic import SIR
 from smcjax.models._fields import GaussianField, SkewedTField
 from smcjax.models._jump_markov import JumpMarkovTarget
 from smcjax.models._linear import LinearGaussian, LocalLevel
+from smcjax.models._temperature import TemperatureField
 from smcjax.models._tracking import BearingsRange
 from smcjax.models._volatility import StochasticVolatility
 
@@ -14,10 +16,12 @@ __all__ = [
     "BearingsOnly",
     "BearingsRange",
     "ConstantVelocity",
+    "DoubleWell",
     "GaussianField",
     "JumpMarkovTarget",
     "LinearGaussian",
     "LocalLevel",
     "SkewedTField",
     "StochasticVolatility",
+    "TemperatureField",
 ]
