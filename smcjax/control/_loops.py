@@ -1,20 +1,25 @@
 """A closed loop, and the gradient of its cost over one window of steps."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import PyTree
 
 from smcjax import _loop, _random, _trees
 from smcjax._autodiff import constant
+from smcjax.control._blend import blend
 from smcjax.control._world import others_total
 
 Cost = Callable[[PyTree, PyTree], Array]
+
+# Even on the edge of stability, 1% in a gain changes the cost by only about 1% for each step.
+_WILDEST = 2.0
 
 
 class Stage(NamedTuple):
@@ -26,7 +31,12 @@ class Stage(NamedTuple):
 
 
 class ClosedLoop(eqx.Module):
-    """A plant, and all that stands between it and a policy."""
+    """A plant, and all that stands between it and a policy.
+
+    If `pathwise` is an array, the gradient is taken both ways and blended.
+    """
+
+    pathwise: Array | bool = eqx.field(kw_only=True)
 
     @abc.abstractmethod
     def start(self, policy: Any) -> PyTree:
@@ -53,8 +63,9 @@ class Window(NamedTuple):
     """What one iteration hands to the next."""
 
     state: PyTree
-    reach: Array  # how many steps to take: fewer while an unstable policy overflows
+    reach: Array  # how many steps to take: fewer while the derivative over more is of no use
     level: Array  # the size of the last cost
+    squares: Array  # of each estimator's gradients
 
 
 def stage_cost(cost: Cost, x: PyTree, u: PyTree) -> Array:
@@ -87,7 +98,7 @@ def window_gradient(
     else:
         weights = jnp.where(steps < reach, discount**steps, 0.0)
 
-    def surrogate(vector: Array) -> tuple[Array, tuple[PyTree, Array, Array, Array]]:
+    def surrogate(vector: Array, loop: ClosedLoop) -> tuple[Array, tuple[PyTree, Array, Array, Array]]:
         state, stages = loop.run(policy_at(vector), risk, window.state, key, num_steps, reach)
         costs = weights[:, None] * stages.cost
         to_go = constant(jnp.cumsum(costs[::-1], axis=0)[::-1])
@@ -99,11 +110,24 @@ def window_gradient(
         total = jnp.sum(costs + advantage * stages.log_probability, axis=0).mean()
         return total / jnp.where(divisor > 0, divisor, 1.0), (state, sizes, level, costs.sum(axis=0).mean())
 
-    gradient, (state, sizes, level, cost) = jax.grad(surrogate, has_aux=True)(vector)
+    def differentiate(pathwise: Array) -> tuple[Array, Any]:
+        chosen = loop if isinstance(loop.pathwise, bool) else dataclasses.replace(loop, pathwise=pathwise)
+        return jax.grad(surrogate, has_aux=True)(vector, chosen)
+
+    gradients, runs = lax.map(differentiate, jnp.arange(len(window.squares)) == 0)
+    state, sizes, level, cost = _trees.take(runs, 0)
+    gradient, squares = blend(gradients, window.squares)
     # Near overflow the reciprocal of the level is flushed to zero, which would pass for a flat cost.
     finite = jnp.isfinite(gradient).all() & (level < 1e-6 * jnp.finfo(level.dtype).max)
+    # A chaotic loop whose noise has no density has no score to fall back on, so only a short window helps.
+    elasticity = jnp.linalg.norm(gradient * jnp.where(vector.any(), vector, 1.0))
+    usable = finite & ((elasticity < _WILDEST * num_steps) | (reach <= 2))
     quarters = 4 * steps // reach
     growing = sizes.mean(where=quarters == 3) > 2 * sizes.mean(where=quarters == 1)
-    state = _trees.select(finite & ~growing & (discount is None), state, loop.start(policy_at(vector)))
-    reach = jnp.where(finite, reach + 1 + reach // 16, jnp.maximum(reach // 2, 2))
-    return jnp.where(finite, gradient, jnp.nan), Window(state, jnp.minimum(reach, num_steps), level), cost
+    state = _trees.select(usable & ~growing & (discount is None), state, loop.start(policy_at(vector)))
+    reach = jnp.where(usable, reach + 1 + reach // 16, jnp.maximum(reach // 2, 2))
+    return (
+        jnp.where(usable, gradient, jnp.nan),
+        Window(state, jnp.minimum(reach, num_steps), level, squares),
+        cost,
+    )

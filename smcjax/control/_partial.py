@@ -24,7 +24,6 @@ from smcjax.distributions._foreign import as_distribution, is_distribution
 from smcjax.filters import ParticleFilter
 from smcjax.filters._method import Method, advance, check_method
 from smcjax.filters._states import Estimate, FilterState
-from smcjax.gradients import Pathwise
 from smcjax.model import Model
 
 Summary = Callable[[FilterState, Estimate], PyTree]
@@ -40,6 +39,7 @@ def policy_gradient(
     summary: Summary | None = None,
     discount: float | None = None,
     first_action: Any = None,
+    pathwise: bool = True,
     frozen: str | Iterable[str] = (),
     num_simulations: int = 32,
     num_steps: int | None = None,
@@ -53,13 +53,15 @@ def policy_gradient(
     draw from it. u is the input of the next transition and observation. The first observation gets
     `first_action`, zeros by default. The default `method` is a particle filter with 200 particles.
 
-    The gradient passes through the filter and the plant, pathwise or by the score as each draw allows; the
-    cost must be continuous in what is continuous. Each iteration runs `num_simulations` loops for `num_steps`:
-    by default 32, half of which must outlast the loop's memory, or until `discount`^t falls to 0.001. The
-    policy's parameters, `num_iterations=0` and divergence are as in `risk_sensitive`.
+    The gradient passes through the filter and the plant. It weighs a pathwise estimate against the score's;
+    `pathwise=False` keeps to the score, as a cost that jumps with x needs. Each iteration runs
+    `num_simulations` loops for `num_steps`: by default 32, half of which must outlast the loop's memory, or
+    until `discount`^t falls to 0.001. The policy's parameters, `num_iterations=0` and divergence are as in
+    `risk_sensitive`.
     """
     _layout.check_model(model)
-    method = ParticleFilter(200, gradient=Pathwise()) if method is None else method
+    # Not `Pathwise`: in an unstable plant the derivative of a particle's own path grows without bound.
+    method = ParticleFilter(200) if method is None else method
     check_method(method, key)
     if summary is not None and not callable(summary):
         raise TypeError(f"summary must be a function (state, estimate), not {summary!r}.")
@@ -67,8 +69,9 @@ def policy_gradient(
         requirement = "between 0 and 1, or None for the average cost"
         check_values("discount", discount, lambda factor: (factor > 0) & (factor < 1), requirement)
     count = check_count("num_simulations", num_simulations, minimum=2)
+    first_action, way = _series.as_inputs(first_action, None), jnp.array(True) if pathwise else False
     return search(
-        _FilteredLoop(model, cost, method, summary, _series.as_inputs(first_action, None), count),
+        _FilteredLoop(model, cost, method, summary, first_action, count, pathwise=way),
         policy,
         key,
         discount=None if discount is None else _trees.as_float(discount),
@@ -112,7 +115,9 @@ class _FilteredLoop(ClosedLoop):
 
         def one(run: _Run, key: Array) -> tuple[_Run, Stage]:
             world_key, filter_key, action_key = _random.split(key, 3)
-            world = step_world(bound.at(run.filter.step, None, run.u), world_key, run.x, pathwise=True)
+            world = step_world(
+                bound.at(run.filter.step, None, run.u), world_key, run.x, pathwise=self.pathwise
+            )
             state, estimate = advance(self.method, bound, run.filter, world.y, run.u, filter_key)
             u, log_probability = self._act(policy, state, estimate, action_key)
             cost = stage_cost(self.cost, world.x, u)
@@ -133,7 +138,7 @@ class _FilteredLoop(ClosedLoop):
         action = policy(estimate.mean if self.summary is None else self.summary(state, estimate))
         if not is_distribution(action):
             return action, jnp.zeros(())
-        return draw(as_distribution(action, "The policy"), key, pathwise=True)
+        return draw(as_distribution(action, "The policy"), key, pathwise=self.pathwise)
 
     def _first_action(self, policy: Any, state: FilterState, x: PyTree) -> PyTree:
         moments = jax.tree.map(_trees.as_float, x)

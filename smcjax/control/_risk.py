@@ -20,13 +20,13 @@ from smcjax import _layout, _trees
 from smcjax._autodiff import constant
 from smcjax._checks import check_count, check_values
 from smcjax._target import BoundModel
+from smcjax.control._blend import Either
 from smcjax.control._loops import ClosedLoop, Cost, Stage, stage_cost
 from smcjax.control._search import PolicyResult, search
 from smcjax.control._widened import Widened
 from smcjax.distributions._foreign import is_distribution
 from smcjax.filters import ParticleFilter
 from smcjax.filters._method import advance
-from smcjax.gradients import Pathwise
 from smcjax.gradients._base import Estimator
 from smcjax.model import Model
 
@@ -54,8 +54,9 @@ def risk_sensitive(
     is the parameters that the policy declares, less `frozen`, or else all its real arrays.
 
     This is Algorithm 5.1 with one update for each window of `num_steps`, half of which must outlast the
-    loop's memory. `gradient` is one of `sj.gradients`; the thesis has `Marginal()`. The default, `Pathwise()`,
-    needs a cost and a policy that are continuous in x. `num_iterations=0` gives the policy's own cost.
+    loop's memory. `gradient` is one of `sj.gradients`; the thesis has `Marginal()`. The default weighs
+    `Pathwise()` against `PathSpace()` by their noise, and needs a cost and a policy that are continuous in x.
+    `num_iterations=0` gives the policy's own cost.
 
     The first policy may be unstable. If the last one diverges, or its cost is infinite, that is an error.
     """
@@ -63,11 +64,9 @@ def risk_sensitive(
     if jnp.ndim(risk) != 0:
         raise ValueError("risk must be one number. Use jax.vmap for many.")
     check_values("risk", risk, np.isfinite, "finite")
-    method = ParticleFilter(
-        check_count("num_particles", num_particles, minimum=2), gradient=gradient or Pathwise()
-    )
+    method = ParticleFilter(check_count("num_particles", num_particles, minimum=2), gradient=gradient)
     return search(
-        _Flow(model, cost, method),
+        _Flow(model, cost, method, pathwise=jnp.array(True) if gradient is None else False),
         policy,
         key,
         risk=_trees.as_float(risk),
@@ -134,9 +133,12 @@ class _Flow(ClosedLoop):
     def stepper(self, policy: Any, risk: Array) -> Callable[[_FlowState, Array], tuple[_FlowState, Stage]]:
         model = _Controlled(self.plant, policy, self.cost, risk)
         bound = BoundModel(model, None)
+        gradient = self.method.gradient if isinstance(self.pathwise, bool) else Either(self.pathwise)
 
         def step(flow: _FlowState, key: Array) -> tuple[_FlowState, Stage]:
-            method = eqx.tree_at(lambda method: method.proposal, self.method, flow.proposal.in_use)
+            method = ParticleFilter(
+                self.method.num_particles, proposal=flow.proposal.in_use, gradient=gradient
+            )
             state, estimate = advance(method, bound, flow.filter, jnp.zeros(()), None, key)
             costs = jax.vmap(model.cost_at)(state.particles)
             equivalent = _certainty_equivalent(risk, state.log_weights, costs)

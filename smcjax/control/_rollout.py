@@ -15,7 +15,7 @@ from smcjax import _loop, _random, _trees
 from smcjax._autodiff import constant
 from smcjax._target import BoundModel
 from smcjax.control._criteria import Quantity, information, variance_and_error
-from smcjax.control._world import others_total, require_smooth_likelihood, step_world
+from smcjax.control._world import Outcome, others_total, require_smooth_likelihood, step_world
 from smcjax.filters._method import Method, advance, resume
 from smcjax.filters._states import FilterState
 from smcjax.model import Model
@@ -32,7 +32,7 @@ class Stages(NamedTuple):
 
     cost: Array
     squared_error: Array
-    log_probability: Array
+    log_likelihood: Array  # the filter's increment; zero unless the estimator needs it
 
 
 class Regression(NamedTuple):
@@ -60,58 +60,32 @@ class Problem(eqx.Module):
     estimator: Estimator
 
     def simulate(self, actions: PyTree, key: Array) -> Stages:
-        """Run the world and the filter side by side. Rows already taken are skipped and cost nothing."""
-        first_row = _trees.take(actions, 0)
-        bound = BoundModel(self.model, first_row)
-        require_smooth_likelihood(bound, self.method, first_row)
-        start_key, world_key, filter_key = _random.split(key, 3)
-        state = constant(resume(self.method, bound, self.state))
-        x = _trees.cast_like(_trees.take(state.sample(start_key, 1), 0), bound.state_layout)
-
-        def act(x: PyTree, state: FilterState, u: PyTree) -> tuple[tuple[PyTree, FilterState], Stages]:
-            x, y, log_probability = step_world(
-                bound.at(state.step, None, u),
-                _random.fold_in(world_key, state.step),
-                x,
-                pathwise=self.estimator == "pathwise",
-            )
-            y = constant(y) if self.estimator == "score" else y
-            target = bound.at(state.step, y, u)
-            state, estimate = advance(self.method, bound, state, y, u, filter_key)
-            cost, squared_error = variance_and_error(self.quantity, target, state, estimate, x)
-            if self.criterion == "information":
-                cost = -information(target, state, estimate)
-            if self.estimator == "score":
-                # Given the observations, the mean of the world's score is the filter's (equation 4.16).
-                assert estimate.log_likelihood_increment is not None
-                log_probability = estimate.log_likelihood_increment
-            return (x, state), Stages(cost, constant(squared_error), log_probability)
-
-        def step(carry: tuple[PyTree, FilterState], row: tuple[Array, PyTree]) -> tuple[PyTree, Stages]:
-            skipped = carry, Stages(*jnp.zeros(3))
-            return lax.cond(row[0] < self.num_taken, lambda: skipped, lambda: act(*carry, row[1]))
-
-        steps = jnp.arange(_trees.length(actions))
-        _, stages = _loop.scan(step, (x, state), (steps, actions))
-        weights = self.discount ** steps[::-1]
-        return stages._replace(cost=weights * stages.cost, squared_error=weights * stages.squared_error)
+        """One run. Rows already taken cost nothing."""
+        return self._assess(actions, self._world(actions, key), key)
 
     def gradient(self, actions: PyTree, keys: Array, sums: Regression) -> tuple[PyTree, Regression, Array]:
         """The gradient in the real leaves of the actions, the new sums, and the cost, over a batch."""
         real, fixed = eqx.partition(actions, eqx.is_inexact_array)
 
         def one(key: Array) -> tuple[Array, Array, Array]:
-            def surrogates(real: PyTree) -> tuple[Array, Array]:
-                cost, _, log_probability = self.simulate(eqx.combine(real, fixed), key)
+            def world(real: PyTree) -> tuple[Array, Outcome]:
+                outcomes = self._world(eqx.combine(real, fixed), key)
+                return outcomes.log_probability.sum(), outcomes
+
+            def surrogate(real: PyTree) -> tuple[Array, Array]:
+                _, outcomes = world(real)
+                if self.estimator == "score":
+                    cost, _, log_probability = self._assess(eqx.combine(real, fixed), constant(outcomes), key)
+                else:
+                    cost = self._assess(eqx.combine(real, fixed), outcomes, key).cost
+                    log_probability = outcomes.log_probability
                 cost_to_go = constant(jnp.cumsum(cost[::-1])[::-1])
                 return jnp.sum(cost + cost_to_go * log_probability), cost.sum()
 
-            def log_probability(real: PyTree) -> Array:
-                return self.simulate(eqx.combine(real, fixed), key).log_probability.sum()
-
-            gradient, cost = jax.grad(surrogates, has_aux=True)(real)
-            # The world's score does not involve the filter, which the compiler drops from this second run.
-            score = _trees.zeros(real) if self.estimator == "score" else jax.grad(log_probability)(real)
+            gradient, cost = jax.grad(surrogate, has_aux=True)(real)
+            score = (
+                _trees.zeros(real) if self.estimator == "score" else jax.grad(world, has_aux=True)(real)[0]
+            )
             return _trees.flatten(gradient), _trees.flatten(score), cost
 
         gradients, scores, costs = jax.vmap(one)(keys)
@@ -122,3 +96,53 @@ class Problem(eqx.Module):
         updated = jax.tree.map(lambda old, new: _MEMORY * old + new.sum(axis=0), sums, batch)
         sums = _trees.select(jnp.isfinite(_trees.flatten(updated)).all(), updated, sums)
         return _trees.unflatten(gradient, real), sums, costs.mean()
+
+    def _world(self, actions: PyTree, key: Array) -> Outcome:
+        """True states and observations, from a draw of the filter's state. Rows already taken hold still."""
+        bound = BoundModel(self.model, _trees.take(actions, 0))
+        require_smooth_likelihood(bound, self.method, _trees.take(actions, 0))
+        _, start_key, path_key = _random.split(key, 3)
+        start = _trees.take(self._start(bound).sample(start_key, 1), 0)
+
+        def step(parent: PyTree, row: tuple[Array, PyTree]) -> tuple[PyTree, Outcome]:
+            ahead, u = row
+            target = bound.at(self.state.step + ahead, None, u)
+            pathwise = self.estimator == "pathwise"
+            x, y, term = step_world(target, _random.fold_in(path_key, ahead), parent, pathwise=pathwise)
+            return _trees.select(ahead < 0, parent, x), Outcome(x, y, jnp.where(ahead < 0, 0.0, term))
+
+        return lax.scan(step, _trees.cast_like(start, bound.state_layout), self._rows(actions))[1]
+
+    def _assess(self, actions: PyTree, outcomes: Outcome, key: Array) -> Stages:
+        """Filter a run of the world."""
+        bound = BoundModel(self.model, _trees.take(actions, 0))
+        filter_key = _random.fold_in(key, 0)
+
+        def observe(state: FilterState, u: PyTree, outcome: Outcome) -> tuple[FilterState, Stages]:
+            target = bound.at(state.step, outcome.y, u)
+            state, estimate = advance(self.method, bound, state, outcome.y, u, filter_key)
+            cost, squared_error = variance_and_error(self.quantity, target, state, estimate, outcome.x)
+            if self.criterion == "information":
+                cost = -information(target, state, estimate)
+            # Given the observations, the mean of the world's score is the filter's (equation 4.16).
+            increment = estimate.log_likelihood_increment if self.estimator == "score" else None
+            return state, Stages(
+                cost, constant(squared_error), jnp.zeros(()) if increment is None else increment
+            )
+
+        def step(state: FilterState, row: tuple[Array, PyTree, Outcome]) -> tuple[FilterState, Stages]:
+            ahead, u, outcome = row
+            return lax.cond(
+                ahead < 0, lambda: (state, Stages(*jnp.zeros(3))), lambda: observe(state, u, outcome)
+            )
+
+        _, stages = _loop.scan(step, self._start(bound), (*self._rows(actions), outcomes))
+        weights = self.discount ** jnp.arange(len(stages.cost))[::-1]
+        return stages._replace(cost=weights * stages.cost, squared_error=weights * stages.squared_error)
+
+    def _start(self, bound: BoundModel) -> FilterState:
+        return constant(resume(self.method, bound, self.state))
+
+    def _rows(self, actions: PyTree) -> tuple[Array, PyTree]:
+        """How far each row lies ahead of the filter's state, and the rows."""
+        return jnp.arange(_trees.length(actions), dtype=jnp.int32) - self.num_taken, actions

@@ -21,6 +21,7 @@ from smcjax.learning._space import ParameterSpace
 
 # On a linear plant with a quadratic cost, this is also the share of the gradient that a window misses.
 _MOST_CORRELATION = 0.1
+_MOST_CUT_SHORT = 0.02
 
 
 class PolicyResult(eqx.Module):
@@ -28,7 +29,8 @@ class PolicyResult(eqx.Module):
 
     `trace` has a row for each iteration: `"cost"`, and `"parameters"`, a dict by name. `diagnostics` has
     `"diverged"` and `"infinite"`. They can be true only under `jit` or `vmap`, where no error can be raised;
-    the cost is then infinite and the policy's parameters are NaN.
+    the cost is then infinite and the policy's parameters are NaN. It also has the `"correlation"` of costs
+    half a window apart, and the share of late windows that were `"cut_short"`; either warns if it is large.
     """
 
     policy: Any
@@ -101,21 +103,26 @@ def _run(
     start = space.coordinates(holder)
     units = units_of(start)
     optimizer = optimizer or relative_adam(start, units, num_iterations, rate=0.04, memory=0.9)
-    window = Window(loop.start(holder.policy), jnp.int32(num_steps), jnp.zeros(()))
+    squares = jnp.zeros(1 if isinstance(loop.pathwise, bool) else 2)
+    window = Window(loop.start(holder.policy), jnp.int32(num_steps), jnp.zeros(()), squares)
     run = descend(estimate, start, window, optimizer, num_iterations, search_key)
     verdict = judge(loop, policy_at(run.answer), trial_key, risk=risk, discount=discount, num_steps=num_steps)
     failed = verdict.diverged | verdict.infinite
+    skipped = ~jnp.isfinite(run.gradients[num_iterations // 2 :]).all(axis=1)
+    cut_short = skipped.sum() / max(len(skipped), 1)
+    trusted = (verdict.correlation < _MOST_CORRELATION) & (cut_short < _MOST_CUT_SHORT)
     parameters = {name.removeprefix("policy."): rows for name, rows in space.values(run.vectors).items()}
     result = PolicyResult(
         policy=policy_at(jnp.where(failed | run.is_broken, jnp.nan, run.answer)),
         cost=jnp.where(failed, jnp.inf, jnp.where(run.is_broken, jnp.nan, verdict.cost)),
         standard_error=jnp.where(failed | run.is_broken, jnp.nan, verdict.standard_error),
-        converged=run.is_stationary(units, 1.0) & ~failed & (verdict.correlation < _MOST_CORRELATION),
+        converged=run.is_stationary(units, 1.0) & ~failed & trusted,
         trace={"cost": run.records, "parameters": parameters},
         diagnostics={
             "diverged": verdict.diverged,
             "infinite": verdict.infinite,
             "correlation": verdict.correlation,
+            "cut_short": cut_short,
         },
     )
     return result, run.is_broken
@@ -142,5 +149,11 @@ def _report(result: PolicyResult, broken: bool, risk: Array | None, num_steps: i
         warnings.warn(
             f"Costs {num_steps // 2} steps apart have correlation {result.diagnostics['correlation']:.2f}, so the "
             f"gradient misses part of an action's effect. Raise num_steps from {num_steps}.",
+            stacklevel=4,
+        )
+    if result.diagnostics["cut_short"] >= _MOST_CUT_SHORT:
+        warnings.warn(
+            "The gradient kept exploding, as it does in a chaotic loop, so the policy was learnt over short "
+            "windows. Lower num_steps, or use more particles if a filter is losing its state.",
             stacklevel=4,
         )

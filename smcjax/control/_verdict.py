@@ -3,9 +3,12 @@
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import PyTree
 
+from smcjax import _trees
 from smcjax.control._loops import ClosedLoop, Stage
 from smcjax.control._world import mean_and_error
 
@@ -28,38 +31,41 @@ class Verdict(NamedTuple):
 def judge(
     loop: ClosedLoop, policy: Any, key: Array, *, risk: Array | None, discount: Array | None, num_steps: int
 ) -> Verdict:
-    """Run the loop as the plant would, and again weighted by the risk, if there is one."""
-    length = max(1024, num_steps if discount is not None else 32 * num_steps)
+    """Run the loop as the plant would; then again, weighted by the risk or in episodes, if the cost needs it."""
+    num_windows = max(32 if discount is None else 8, math.ceil(1024 / num_steps))
+    keys, start = jax.random.split(key, num_windows), loop.start(policy)
 
-    def run(risk: Array) -> Stage:
-        return loop.run(policy, risk, loop.start(policy), key, length)[1]
+    def run(settings: tuple[Array, Array]) -> Stage:
+        risk, restarts = settings
 
-    stages = lax.map(run, jnp.zeros(1) if risk is None else jnp.stack([jnp.zeros(()), risk]))
-    paths = stages.path_costs[0]
+        def window(state: PyTree, key: Array) -> tuple[PyTree, Stage]:
+            return loop.run(policy, risk, _trees.select(restarts, start, state), key, num_steps)
+
+        return lax.scan(window, start, keys)[1]
+
+    is_second = jnp.arange(1 if risk is None and discount is None else 2) == 1
+    stages = lax.map(
+        run, (is_second * _trees.as_float(0 if risk is None else risk), is_second & (risk is None))
+    )
+    paths, no = stages.path_costs[0], jnp.array(False)  # (window, step, path)
     _, early, _, late = (jnp.abs(quarter).mean() for quarter in jnp.array_split(paths, 4))
     # Discounting keeps the cost of a slow drift finite.
     diverged = ~jnp.isfinite(late) | ~(late <= (_DRIFT if discount is None else _EXPLOSION) * early)
-    no = jnp.array(False)
     if discount is not None:
-        totals = jnp.sum(discount ** jnp.arange(length)[:, None] * paths, axis=0)
-        return Verdict(*mean_and_error(totals), diverged, no, jnp.zeros(()))
+        totals = jnp.sum(discount ** jnp.arange(num_steps)[None, :, None] * stages.cost[1], axis=1)
+        return Verdict(*mean_and_error(totals.ravel()), diverged, no, jnp.zeros(()))
 
-    settled, rounding = paths[length // 4 :], 1e-5 * jnp.abs(paths).mean()
+    settled, rounding = paths[num_windows // 4 :], 1e-5 * jnp.abs(paths).mean()
     centred, lag = settled - settled.mean(), num_steps // 2
-    correlation = jnp.mean(centred[lag:] * centred[:-lag]) / (jnp.mean(centred**2) + rounding**2)
-    correlation = jnp.where(rounding > 0, correlation, 0.0)
+    covariance = jnp.mean(centred[:, lag:] * centred[:, :-lag])
+    correlation = jnp.where(rounding > 0, covariance / (jnp.mean(centred**2) + rounding**2), 0.0)
     if risk is None:
-        return Verdict(*mean_and_error(settled.mean(axis=0)), diverged, no, correlation)
+        return Verdict(*mean_and_error(settled.mean(axis=(0, 1))), diverged, no, correlation)
 
     # N particles always give a finite cost. If the true one is finite, their estimate is about as steady as
     # the mean of N paths. If not, the few paths that happen to lead carry it, and it is as erratic as one.
-    weighted = _block_means(stages.cost[1, length // 4 :], num_steps)
-    fewest = min(_FEWEST_PATHS, paths.shape[1] / 4)
-    steady = math.sqrt(fewest) * weighted.std() <= _block_means(settled, num_steps).std() + rounding
+    weighted = stages.cost[1, num_windows // 4 :].mean(axis=(1, 2))
+    fewest = min(_FEWEST_PATHS, paths.shape[2] / 4)
+    steady = math.sqrt(fewest) * weighted.std() <= settled.mean(axis=1).std() + rounding
     infinite = ~jnp.isfinite(weighted).all() | ((risk > 0) & ~steady)
-    return Verdict(*mean_and_error(weighted.ravel()), diverged, infinite, correlation)
-
-
-def _block_means(series: Array, size: int) -> Array:
-    count = len(series) // size
-    return series[: count * size].reshape(count, size, -1).mean(axis=1)
+    return Verdict(*mean_and_error(weighted), diverged, infinite, correlation)

@@ -16,6 +16,7 @@ from jaxtyping import PyTree
 from smcjax import _random, _trees
 from smcjax._dependence import depends_on
 from smcjax._target import BoundModel, Target
+from smcjax.control._blend import either
 from smcjax.distributions._base import Distribution, nan_unless
 from smcjax.filters._kalman import GaussianFilter
 from smcjax.filters._method import Method
@@ -29,13 +30,16 @@ class Outcome(NamedTuple):
     log_probability: Array
 
 
-def draw(distribution: Distribution, key: Array, *, pathwise: bool) -> tuple[PyTree, Array]:
+def draw(distribution: Distribution, key: Array, *, pathwise: Array | bool) -> tuple[PyTree, Array]:
     """A draw, and the term that carries whatever derivative its value does not."""
-    value, term = distribution.differentiate_at(distribution.sample(key), pathwise=pathwise, own_draw=True)
+    drawn = distribution.sample(key)
+    value, term = either(
+        pathwise, lambda way: distribution.differentiate_at(drawn, pathwise=way, own_draw=True)
+    )
     return value, nan_unless(distribution.is_valid, term)
 
 
-def step_world(target: Target, key: Array, parent: PyTree, *, pathwise: bool) -> Outcome:
+def step_world(target: Target, key: Array, parent: PyTree, *, pathwise: Array | bool) -> Outcome:
     """The successor of `parent`, or the initial state at step 0, and its observation."""
     state_key, observation_key = _random.split(key)
 
