@@ -6,6 +6,7 @@ from smcjax.filters._flow import FlowFilter
 from smcjax.filters._kalman import Kalman, UnscentedKalman
 from smcjax.filters._particle import ParticleFilter
 from smcjax.filters._rao_blackwellised import RaoBlackwellised
+from smcjax.filters._sequential_mcmc import SequentialMCMC
 from smcjax.filters._simulate import forecast, simulate
 
 __all__ = [
@@ -15,6 +16,7 @@ __all__ = [
     "Kalman",
     "ParticleFilter",
     "RaoBlackwellised",
+    "SequentialMCMC",
     "UnscentedKalman",
     "filter",
     "forecast",

@@ -28,6 +28,11 @@ class Preconditioner(NamedTuple):
 
     root: Array | None
 
+    @classmethod
+    def of(cls, lower: Array) -> "Preconditioner":
+        """From the Cholesky factor of G."""
+        return cls(solve_lower(lower, jnp.eye(len(lower))).T)
+
     def colour(self, standard: Array) -> Array:
         """S v: a displacement, from one in the coordinates where the target is about standard normal."""
         return standard if self.root is None else matmul(self.root, standard)
@@ -51,7 +56,7 @@ class Metric(eqx.Module):
 
     def preconditioner(self, density: Density, position: Array) -> Preconditioner:
         """The metric at one position, for all chains to share."""
-        return Preconditioner(inverse_cholesky(self.bind(density).matrix(position)).T)
+        return Preconditioner.of(ridged_cholesky(self.bind(density).matrix(position)))
 
 
 class LocalMetric(NamedTuple):
@@ -61,8 +66,8 @@ class LocalMetric(NamedTuple):
     product: Callable[[Array], LinearMap]
 
 
-def inverse_cholesky(matrix: Array) -> Array:
-    """The inverse Cholesky factor, after the diagonal has been raised as far as it takes to have one.
+def ridged_cholesky(matrix: Array) -> Array:
+    """The Cholesky factor, after the diagonal has been raised as far as it takes to have one.
 
     Any preconditioner is valid, so a matrix that is not finite is given the identity.
     """
@@ -80,7 +85,7 @@ def inverse_cholesky(matrix: Array) -> Array:
         attempt,
         (jnp.zeros(()), matrix * jnp.nan),
     )
-    return solve_lower(lower, identity)
+    return lower
 
 
 def _from_matrix(matrix: LinearMap) -> LocalMetric:
@@ -155,8 +160,8 @@ class SoftAbsMetric(Metric):
         hessian, prior = HessianMetric().bind(density).matrix, density.prior()
         if prior is None:
             return _from_matrix(lambda at: _soft_absolute(self.sharpness * hessian(at)) / self.sharpness)
-        inverse = inverse_cholesky(prior.precision)
-        lower = solve_lower(inverse, jnp.eye(len(inverse)))
+        lower = ridged_cholesky(prior.precision)
+        inverse = solve_lower(lower, jnp.eye(len(lower)))
 
         def matrix(position: Array) -> Array:
             relative = self.sharpness * matmul(inverse, matmul(hessian(position), inverse.T))

@@ -1,0 +1,131 @@
+"""A Gaussian for the child of every parent, all with one covariance: a Laplace approximation at one d^3.
+
+The mode of a heavy-tailed law's noise lies far from its mass. So the common centre maximises the log
+density averaged over draws of the Gaussian, as in Knollmüller and Enßlin 2019, Metric Gaussian Variational
+Inference. On a linear Gaussian model every child's Gaussian, and every parent's evidence, is exact.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import PyTree
+
+from smcjax import _random, _trees, resampling
+from smcjax._linalg import matmul, standard_log_density
+from smcjax.kernels._metrics import Automatic, Preconditioner, ridged_cholesky
+from smcjax.moves._coordinates import Coordinates
+
+_MAX_ROUNDS = 4
+_NUM_PAIRS = 8
+# The metric has settled once no pivot of its factor changes by more than this share.
+_SETTLED = 0.1
+
+
+class Approximation(NamedTuple):
+    """The child of parent i is about N(`centres[i]`, G^-1), and parent i has about `log_weights[i]`."""
+
+    centres: Array  # (N, k)
+    log_weights: Array  # (N,), normalised, with the observation in
+    lower: Array  # G = lower lower'
+    preconditioner: Preconditioner
+
+    def log_density(self, ancestor: Array, position: Array) -> Array:
+        standard = matmul(position - self.centres[ancestor], self.lower)
+        return standard_log_density(standard, jnp.diag(1 / jnp.diagonal(self.lower)), len(position))
+
+
+def approximate(coordinates: Coordinates, key: Array, parents: PyTree, log_weights: Array) -> Approximation:
+    """Alternate between the metric at the likeliest parent's centre, and the centres under that metric."""
+    centres = jax.vmap(lambda parent: coordinates.child(parent).centre)(parents)
+    identity = jnp.eye(centres.shape[1])
+
+    def improve(carry: tuple[Array, Array, Approximation]) -> tuple[Array, Array, Approximation]:
+        count, _, last = carry
+        best = jnp.argmax(last.log_weights)
+        metric = Automatic().bind(coordinates.density(_trees.take(parents, best)))
+        lower = ridged_cholesky(metric.matrix(last.centres[best]))
+        changes = jnp.log(jnp.diagonal(lower) / jnp.diagonal(last.lower))
+        changed = (count == 0) | jnp.any(jnp.abs(changes) > _SETTLED)
+
+        def recentre() -> Approximation:
+            scaled = last._replace(lower=lower, preconditioner=Preconditioner.of(lower))
+            return _recentre(scaled, coordinates, key, parents, log_weights)
+
+        return count + 1, changed, lax.cond(changed, recentre, lambda: last)
+
+    start = Approximation(centres, log_weights, identity, Preconditioner(identity))
+    return lax.while_loop(
+        lambda carry: carry[1] & (carry[0] < _MAX_ROUNDS), improve, (jnp.int32(0), jnp.array(True), start)
+    )[2]
+
+
+def _recentre(
+    approximation: Approximation, coordinates: Coordinates, key: Array, parents: PyTree, log_weights: Array
+) -> Approximation:
+    """Shift all the centres together, then each by what sets its parent apart from the rest."""
+    row_key, noise_key = _random.split(key)
+    preconditioner = approximation.preconditioner
+    rows = jnp.tile(resampling.systematic(row_key, jnp.exp(approximation.log_weights), _NUM_PAIRS), 2)
+    noise = jax.vmap(preconditioner.colour)(_random.normal(noise_key, (_NUM_PAIRS, len(approximation.lower))))
+    draws = approximation.centres[rows] + jnp.concatenate([noise, -noise])
+
+    def log_density(parent: PyTree, position: Array) -> Array:
+        return coordinates.density(parent).log_density(position)
+
+    def on_average(shift: Array) -> Array:
+        return jax.vmap(log_density)(_trees.take(parents, rows), draws + shift[None]).mean()
+
+    shift, _ = _ascend(on_average, jnp.zeros_like(draws[0]), preconditioner, 16)
+    centres = approximation.centres + shift[None]
+    slopes = jax.vmap(jax.grad(log_density, 1))(*_trees.take((parents, centres), rows[:_NUM_PAIRS]))
+    shared = jnp.where(jnp.isfinite(slopes), slopes, 0.0).mean(axis=0)
+
+    def own_centre(parent: PyTree, centre: Array) -> tuple[Array, Array]:
+        density = coordinates.density(parent)
+        found, value = _ascend(
+            lambda at: density.log_density(at) - jnp.sum(shared * (at - centre)), centre, preconditioner, 3
+        )
+        return found, value + jnp.sum(shared * (found - centre))
+
+    centres, heights = jax.vmap(own_centre)(parents, centres)
+    updated = jnp.where(jnp.isfinite(heights), log_weights + heights, -jnp.inf)
+    updated = jnp.where(jnp.isfinite(updated).any(), updated, log_weights)
+    return approximation._replace(centres=centres, log_weights=jax.nn.log_softmax(updated))
+
+
+class _Ascent(NamedTuple):
+    count: Array
+    position: Array
+    value: Array
+    slope: Array  # in whitened coordinates
+    step: Array
+
+
+def _ascend(
+    objective: Callable[[Array], Array], start: Array, preconditioner: Preconditioner, max_steps: int
+) -> tuple[Array, Array]:
+    """Preconditioned gradient steps of Barzilai and Borwein's (1988) size. One that loses is not taken."""
+
+    def step(last: _Ascent) -> _Ascent:
+        position = last.position + last.step * preconditioner.colour(last.slope)
+        value, gradient = jax.value_and_grad(objective)(position)
+        slope = preconditioner.whiten_gradient(gradient)
+        change = last.slope - slope
+        secant = last.step * jnp.sum(last.slope * change) / jnp.sum(change**2)
+        taken = _Ascent(
+            last.count + 1, position, value, slope, jnp.where(secant > 0, jnp.minimum(secant, 4), 1.0)
+        )
+        refused = last._replace(count=last.count + 1, step=last.step / 4)
+        return _trees.select((value > last.value) & jnp.isfinite(value + slope.sum()), taken, refused)
+
+    # The first pass, with no slope, only evaluates the start.
+    first = _Ascent(jnp.int32(0), start, _trees.as_float(-jnp.inf), jnp.zeros_like(start), jnp.ones(()))
+    end = lax.while_loop(
+        lambda last: (last.count == 0) | ((last.count <= max_steps) & (jnp.sum(last.slope**2) > 0.02)),
+        step,
+        first,
+    )
+    return end.position, end.value

@@ -1,0 +1,72 @@
+"""Independent draws of an ancestor and its child, with their importance weights."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import PyTree
+
+from smcjax import _random, _trees, resampling
+from smcjax.moves._approximation import Approximation
+from smcjax.moves._coordinates import Coordinates
+
+# The share of draws left to the prior. It bounds the weights wherever the Gaussians are a poor guess.
+_PRIOR_SHARE = 0.2
+
+
+class Pairs(NamedTuple):
+    """Ancestors, and the positions of their children."""
+
+    ancestors: Array  # (M,)
+    positions: Array  # (M, k)
+
+
+class JointDraws(NamedTuple):
+    """Pairs whose weights, with the likelihood in, have the predictive likelihood as their mean."""
+
+    pairs: Pairs
+    log_ratios: Array  # (M,): log prior - log proposal, of the pair
+    log_ratio_at: Callable[[Array, Array], Array]  # the same at any pair
+
+
+def draw_rows(key: Array, log_weights: Array, num_even: int, num_independent: int) -> Array:
+    """Rows by their normalised weights: first evenly spread ones, then independent ones."""
+    even_key, independent_key = _random.split(key)
+    weights = jnp.exp(log_weights)
+    even = resampling.systematic(even_key, weights, num_even).astype(jnp.int32)
+    return jnp.concatenate([even, resampling.multinomial(independent_key, weights, num_independent)])
+
+
+def defensive(approximation: Approximation, log_weights: Array) -> Array:
+    """The (2, N) log probabilities of each ancestor with its Gaussian, and with its prior."""
+    return jnp.stack(
+        [math.log1p(-_PRIOR_SHARE) + approximation.log_weights, math.log(_PRIOR_SHARE) + log_weights]
+    )
+
+
+def from_approximation(
+    approximation: Approximation,
+    coordinates: Coordinates,
+    key: Array,
+    parents: PyTree,
+    log_weights: Array,
+    counts: tuple[int, int],
+) -> JointDraws:
+    """Draws from the Gaussians, mixed with the prior (Hesterberg 1995). `counts` are those of `draw_rows`."""
+    row_key, prior_key, noise_key = _random.split(key, 3)
+    shares = defensive(approximation, log_weights)
+    from_prior, ancestors = jnp.divmod(draw_rows(row_key, shares.ravel(), *counts), len(log_weights))
+    prior_draws = coordinates.sample(prior_key, _trees.take(parents, ancestors))
+    noise = _random.normal(noise_key, prior_draws.shape)
+    gaussian_draws = approximation.centres[ancestors] + jax.vmap(approximation.preconditioner.colour)(noise)
+    pairs = Pairs(ancestors, _trees.select(from_prior == 1, prior_draws, gaussian_draws))
+
+    def log_ratio_at(ancestor: Array, position: Array) -> Array:
+        log_prior = coordinates.child(_trees.take(parents, ancestor)).log_prior(position)
+        gaussian = shares[0, ancestor] + approximation.log_density(ancestor, position)
+        return log_weights[ancestor] + log_prior - jnp.logaddexp(gaussian, shares[1, ancestor] + log_prior)
+
+    return JointDraws(pairs, jax.vmap(log_ratio_at)(*pairs), log_ratio_at)
