@@ -26,6 +26,14 @@ def circular_mean(weights: Array, values: Array, period: Array) -> Array:
     return jnp.arctan2(sine, cosine) * finite_period / (2 * math.pi)
 
 
+def unwrap(weights: Array, rows: Array, period: Array | None) -> Array:
+    """The (N, d) rows, with each angle within half a period of its weighted mean direction."""
+    if period is None:
+        return rows
+    direction = circular_mean(weights, rows, period)[None]
+    return jnp.where(jnp.isfinite(period)[None], direction + wrap(rows - direction, period[None]), rows)
+
+
 def _finite(period: Array) -> tuple[Array, Array]:
     is_angle = jnp.isfinite(period)
     return is_angle, jnp.where(is_angle, period, 1.0)

@@ -21,7 +21,8 @@ def with_derivative(value: Array, surrogate: Array) -> Array:
 
 @jax.custom_jvp
 def _replace_tangent(value: Array, surrogate: Array) -> Array:
-    return value
+    # The select makes the result batched whenever its tangent is, which `vmap` requires.
+    return jax.lax.select(True, value, surrogate.astype(value.dtype))
 
 
 @_replace_tangent.defjvp

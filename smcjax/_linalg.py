@@ -10,11 +10,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from smcjax import _small_matrices
 from smcjax._autodiff import with_derivative
 
 
 def matmul(left: Array, right: Array) -> Array:
     """A product in full precision. Accelerators round the operands by default."""
+    is_small = left.ndim == 2 and right.ndim <= 2 and 0 < left.shape[1] == len(right)
+    if is_small and len(right) <= _small_matrices.MAX_SIZE and max(left.shape + right.shape) <= 16:
+        return _small_matrices.matmul(left, right)
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
@@ -25,6 +29,8 @@ def gram(factor: Array) -> Array:
 
 def solve_lower(lower: Array, right: Array, *, transposed: bool = False) -> Array:
     """Solve with a lower-triangular matrix, or with its transpose."""
+    if lower.ndim == 2 and 0 < len(lower) == len(right) <= _small_matrices.MAX_SIZE:
+        return _small_matrices.solve_lower(lower, right, transposed)
     return solve_triangular(lower, right, lower=True, trans=int(transposed))
 
 
@@ -53,18 +59,18 @@ def standard_log_density(residual: Array, lower: Array, count: Array | int) -> A
 
 @jax.custom_jvp
 def _triangular(wide: Array) -> Array:
-    if wide.shape[0] == 1:
-        # Scalar states and observations are common, and need no call to LAPACK.
-        largest = jnp.abs(wide).max()
-        return largest * jnp.linalg.norm(wide / jnp.where(largest > 0, largest, 1.0), keepdims=True)
+    if len(wide) <= _small_matrices.MAX_SIZE:
+        return _small_matrices.lq(wide)[0]
     lower = jnp.linalg.qr(wide.T, mode="r").T
-    return lower * _signs(lower)
+    return lower * _signs(lower)[None, :]
 
 
 @jax.custom_jvp
 def _lq(wide: Array) -> tuple[Array, Array]:
+    if len(wide) <= _small_matrices.MAX_SIZE:
+        return _small_matrices.lq(wide)
     basis, upper = jnp.linalg.qr(wide.T)
-    return upper.T * _signs(upper), basis.T * _signs(upper)[:, None]
+    return upper.T * _signs(upper)[None, :], basis.T * _signs(upper)[:, None]
 
 
 def _signs(square: Array) -> Array:

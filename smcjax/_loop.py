@@ -33,8 +33,7 @@ def scan(step: Callable[[Any, Any], tuple[Any, Any]], carry: PyTree, rows: PyTre
     policy = jax.checkpoint_policies.save_only_these_names(_KEPT)
     step = jax.checkpoint(step, policy=policy, prevent_cse=False)
     num_steps = _trees.length(rows)
-    carry_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(carry))
-    if num_steps * carry_bytes <= _TAPE_BYTES or num_steps < 16:
+    if num_steps * _trees.num_bytes(carry) <= _TAPE_BYTES or num_steps < 16:
         return lax.scan(step, carry, rows)
 
     # A length that divides the series leaves no remainder to compile a second time.

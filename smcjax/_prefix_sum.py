@@ -1,4 +1,4 @@
-"""Exact prefix sums of integers."""
+"""Exact integer arithmetic for resampling, in the forms that are fast on CPU."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,12 +15,28 @@ def prefix_sum(values: Array, bound: int) -> Array:
 
     def on_cpu(values: Array) -> Array:
         # Float products are the faster, and are exact while every total is a float32 integer.
-        working_type = np.float32 if bound <= _FLOAT32_INTEGERS else np.int32
-        return _in_blocks(values.astype(working_type)).astype(np.int32)
+        if bound > _FLOAT32_INTEGERS:
+            return _in_blocks(values)
+        return nearest_integer(_in_blocks(values.astype(np.float32)), bound)
 
     return lax.platform_dependent(
         values, cpu=on_cpu, default=lambda values: jnp.cumsum(values, dtype=np.int32)
     )
+
+
+def nearest_integer(values: Array, bound: int) -> Array:
+    """Floats of size at most `bound`, which is at most 2^30, rounded to int32.
+
+    A cast guards against overflow one entry at a time. Adding a large constant leaves the integer in
+    the low bits instead, and runs in vector instructions.
+    """
+    mantissa_bits = jnp.finfo(values.dtype).nmant
+    if bound >= 2 ** (mantissa_bits - 1):
+        high = jnp.floor(values * 2.0**-15)
+        return (nearest_integer(high, 2**15) << 15) + nearest_integer(values - high * 2.0**15, 2**15)
+    constant = np.array(1.5 * 2.0**mantissa_bits, values.dtype)
+    integer = np.dtype(f"int{8 * constant.itemsize}")
+    return (lax.bitcast_convert_type(values + constant, integer) - constant.view(integer)).astype(np.int32)
 
 
 def _in_blocks(values: Array) -> Array:

@@ -14,6 +14,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from smcjax._fusion import apart
+
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _KEY_PARITY = np.uint32(0x1BD11BDA)
 _IMPLEMENTATION = "threefry2x32"
@@ -78,10 +80,29 @@ def uniform(key: Array, shape: tuple[int, ...] = (), index: ArrayLike = 0) -> Ar
 
 def normal(key: Array, shape: tuple[int, ...] = (), index: ArrayLike = 0) -> Array:
     """Standard normal draws by the Box-Muller transform. The tails end at 6.66 (probability 3e-11)."""
-    first, second = bits(key, shape, index)
-    radius = jnp.sqrt(-2 * jnp.log((_leading(first, 31) + 0.5) * 2.0**-31))
-    angle = (lax.bitcast_convert_type(second, np.int32).astype(float) + 0.5) * (math.pi * 2.0**-32)
+    radius, angle = _polar(*bits(key, shape, index))
     return radius * _sine(angle)
+
+
+def bulk_normal(key: Array, shape: tuple[int, ...]) -> Array:
+    """Many standard normal draws at half the cost, because each counter gives both of its pair."""
+    count = math.prod(shape)
+
+    def pairs() -> Array:
+        first, second = bits(key, ((count + 1) // 2,))
+        radius, angle = _polar(first, second)
+        # The angle covers half a turn; a bit that the radius does not use chooses the half.
+        cosine = _sine(math.pi / 2 - jnp.abs(angle)) * jnp.where(first & 1, -1.0, 1.0)
+        # A loop has one output on CPU, so the two travel as a complex number.
+        return lax.complex(radius * cosine, radius * _sine(angle))
+
+    packed = apart(pairs)
+    return jnp.concatenate([packed.real, packed.imag])[:count].reshape(shape)
+
+
+def _polar(first: Array, second: Array) -> tuple[Array, Array]:
+    radius = jnp.sqrt(-2 * jnp.log((_leading(first, 31) + 0.5) * 2.0**-31))
+    return radius, (lax.bitcast_convert_type(second, np.int32).astype(float) + 0.5) * (math.pi * 2.0**-32)
 
 
 def _leading(words: Array, count: int) -> Array:

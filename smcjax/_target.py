@@ -9,14 +9,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Literal
+from jax.sharding import Mesh
 from jaxtyping import PyTree
 
-from smcjax import _layout, _trees
+from smcjax import _layout, _random, _trees
 from smcjax.distributions._base import Distribution, nan_unless
 from smcjax.distributions._foreign import Foreign
 from smcjax.model import Model
 
 Result = TypeVar("Result")
+
+# Below this many rows, drawing their noise in a pass of its own saves nothing.
+_BULK = 64
 
 
 class Draws(NamedTuple):
@@ -26,14 +30,27 @@ class Draws(NamedTuple):
     log_validity: Array
 
 
-def draw_each(distribution_at: Callable[[PyTree], Distribution], key: Array, conditions: PyTree) -> Draws:
+def draw_each(
+    distribution_at: Callable[[PyTree], Distribution],
+    key: Array,
+    conditions: PyTree,
+    *,
+    is_sharded: bool = False,
+) -> Draws:
     """One draw for each row of `conditions`, with all the noise generated in bulk."""
 
-    def draw(condition: PyTree, index: Array) -> Draws:
-        distribution = distribution_at(condition)
-        return Draws(distribution.sample_at(key, index), nan_unless(distribution.is_valid, jnp.zeros(())))
+    count = _trees.length(conditions)
+    first = distribution_at(_trees.take(conditions, 0))
+    # The two draws of a pair lie far apart, so on a mesh they would have to travel.
+    in_bulk = first.is_gaussian and count >= _BULK and not is_sharded
+    noise = _random.bulk_normal(key, (count, first.noise_size or 0)) if in_bulk else None
 
-    return jax.vmap(draw)(conditions, jnp.arange(_trees.length(conditions), dtype=jnp.uint32))
+    def draw(condition: PyTree, index: Array, noise: Array | None) -> Draws:
+        distribution = distribution_at(condition)
+        value = distribution.sample_at(key, index) if noise is None else distribution.from_noise(noise)
+        return Draws(value, nan_unless(distribution.is_valid, jnp.zeros(())))
+
+    return jax.vmap(draw)(conditions, jnp.arange(count, dtype=jnp.uint32), noise)
 
 
 class BoundModel(eqx.Module):
@@ -91,6 +108,7 @@ class Target(eqx.Module):
     y: PyTree
     u: PyTree
     is_first: bool = eqx.field(static=True, default=False)
+    mesh: Mesh | None = eqx.field(static=True, default=None)  # over which the particles are spread
 
     @property
     def model(self) -> Model:
@@ -120,7 +138,7 @@ class Target(eqx.Module):
 
     def sample_prior(self, key: Array, parents: PyTree) -> Draws:
         """One child of each parent."""
-        draws = draw_each(self.prior, key, parents)
+        draws = draw_each(self.prior, key, parents, is_sharded=self.mesh is not None)
         return draws._replace(values=_trees.cast_like(draws.values, self.layout))
 
     @property

@@ -25,6 +25,11 @@ def size(tree: PyTree) -> int:
     return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(tree))
 
 
+def num_bytes(tree: PyTree) -> int:
+    """The memory that the leaves take."""
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
 def take(tree: PyTree, indices: Array | int) -> PyTree:
     """Rows of every leaf. Indices are not negative."""
     return jax.tree.map(

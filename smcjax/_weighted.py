@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from smcjax import _trees
-from smcjax._angles import circular_mean, wrap
+from smcjax._angles import circular_mean, unwrap, wrap
 
 
 class Weights(NamedTuple):
@@ -21,9 +21,9 @@ class Weights(NamedTuple):
     ess: Array
 
 
-def exponentiate(log_weights: Array) -> Weights:
-    """Weights that neither overflow nor all underflow. At least one log weight is finite."""
-    peak = lax.stop_gradient(log_weights.max())
+def exponentiate(log_weights: Array, peak: Array | None = None) -> Weights:
+    """Weights that neither overflow nor all underflow. The largest log weight, `peak`, is finite."""
+    peak = lax.stop_gradient(log_weights).max() if peak is None else peak
     relative = jnp.exp(log_weights - peak)
     total = relative.sum()
     return Weights(relative, total, peak + jnp.log(total), total**2 / jnp.sum(relative**2))
@@ -58,12 +58,9 @@ def quantiles(log_weights: Array, particles: PyTree, levels: Array, period: Arra
     weights = exponentiate(log_weights)
     layout = _trees.layout_of(particles, drop_axes=1)
     values = jax.vmap(_trees.flatten)(particles)
-
-    def unwrapped() -> Array:
-        centre = circular_mean(weights.relative, values, period)
-        return jax.vmap(lambda row: centre + wrap(row - centre, period))(values)
-
-    values = lax.cond(jnp.isfinite(period).any(), unwrapped, lambda: values)
+    values = lax.cond(
+        jnp.isfinite(period).any(), lambda: unwrap(weights.relative, values, period), lambda: values
+    )
     found = lax.map(lambda column: jax.vmap(lambda level: _bisect(weights, column, level))(levels), values.T)
     return _trees.unflatten(found.T, layout)
 

@@ -15,11 +15,15 @@ from jax.typing import ArrayLike
 
 from smcjax import _random, _trees
 from smcjax._checks import check_count, check_values
-from smcjax._prefix_sum import prefix_sum
+from smcjax._fusion import apart
+from smcjax._prefix_sum import nearest_integer, prefix_sum
+from smcjax._transport import OptimalTransport
 
-__all__ = ["multinomial", "residual", "stratified", "systematic"]
+__all__ = ["OptimalTransport", "multinomial", "residual", "stratified", "systematic"]
 
 _TOTAL_BITS = 30
+# Totals that float32 holds exactly are summed faster, and still divide an offspring into 64 parts or more.
+_FLOAT_BITS, _FLOAT_SIZE = 23, 2**17
 _MAX_SAMPLES = 2**28
 _GOLDEN_STEP = np.uint32(0x9E3779B9)
 
@@ -27,7 +31,7 @@ _GOLDEN_STEP = np.uint32(0x9E3779B9)
 def systematic(key: Array, weights: ArrayLike, num_samples: int | None = None) -> Array:
     """Evenly spaced points with one random offset. Sorted, and the fastest scheme."""
     weights, num_samples = _prepare(weights, num_samples)
-    offset, dither = _random.bits(_random.as_key(key), ())
+    offset, dither = apart(lambda: _random.bits(_random.as_key(key), ()))
     return _systematic(weights, num_samples, offset, dither)
 
 
@@ -35,7 +39,7 @@ def stratified(key: Array, weights: ArrayLike, num_samples: int | None = None) -
     """One independent point in each of `num_samples` equal strata. Sorted."""
     weights, num_samples = _prepare(weights, num_samples)
     offset_key, dither_key = _random.split(_random.as_key(key))
-    shift = _fraction_bits(num_samples)
+    shift = _fraction_bits(num_samples, len(weights))
     totals = _running_totals(weights, num_samples << shift, _random.bits(dither_key, ())[0])
     # Only the point of the stratum in which a total ends decides how many points lie below it.
     offsets, _ = _random.threefry(offset_key, (totals >> shift).astype(np.uint32), jnp.uint32(0))
@@ -75,14 +79,15 @@ def _prepare(weights: ArrayLike, num_samples: int | None) -> tuple[Array, int]:
 
 
 def _systematic(weights: Array, num_samples: int, offset: Array, dither: Array) -> Array:
-    shift = _fraction_bits(num_samples)
+    shift = _fraction_bits(num_samples, len(weights))
     totals = _running_totals(weights, num_samples << shift, dither)
     return _ancestors((totals + _top_bits(offset, shift)) >> shift, num_samples)
 
 
-def _fraction_bits(num_samples: int) -> int:
+def _fraction_bits(num_samples: int, num_weights: int) -> int:
     """How finely one expected offspring can be divided within the integer total."""
-    return _TOTAL_BITS - (num_samples - 1).bit_length()
+    size = max(num_samples, num_weights)
+    return (_FLOAT_BITS if size <= _FLOAT_SIZE else _TOTAL_BITS) - (num_samples - 1).bit_length()
 
 
 def _top_bits(words: Array, count: int) -> Array:
@@ -91,14 +96,14 @@ def _top_bits(words: Array, count: int) -> Array:
 
 def _running_totals(weights: Array, total: int, dither: Array) -> Array:
     """Integer running totals, proportional to the weights, that end exactly at `total`."""
-    scaled = weights / weights.sum() * total
+    scaled = weights * (total / weights.sum())
     whole = jnp.floor(scaled)
     # Each threshold is uniform, so the rounding is unbiased; as a sequence they cancel each other's errors.
     thresholds = _top_bits(dither + lax.iota(np.uint32, len(weights)) * _GOLDEN_STEP, 24) * 2.0**-24
-    totals = prefix_sum(whole.astype(np.int32) + (thresholds < scaled - whole), 2 * total)
+    totals = prefix_sum(nearest_integer(whole, total) + (thresholds < scaled - whole), 2 * total)
     # The stretch depends on the running total alone, so a zero weight still adds nothing.
     shortfall = (total - totals[-1]).astype(weights.dtype)
-    return totals + jnp.round(totals.astype(weights.dtype) * (shortfall / totals[-1])).astype(np.int32)
+    return totals + nearest_integer(totals.astype(weights.dtype) * (shortfall / totals[-1]), total)
 
 
 def _ancestors(ends: Array, num_samples: int) -> Array:

@@ -76,7 +76,7 @@ class Exact(NamedTuple):
     smoothed_covariance: np.ndarray  # (T d, T d)
 
 
-def exact_gaussian(y, initial_mean, initial_covariance, F, Q, H, R, offset=0.0):
+def exact_gaussian(y, initial_mean, initial_covariance, F, Q, H, R, offset=0.0, *, filtered=True):
     """Condition the joint Gaussian of all states and observations, with no recursion.
 
     y is (T,) or (T, m), with NaN where missing. F, Q, H, R and the transition's offset may have a time axis.
@@ -103,12 +103,14 @@ def exact_gaussian(y, initial_mean, initial_covariance, F, Q, H, R, offset=0.0):
         log_likelihood = multivariate_normal.logpdf(residual, cov=spread)
         return log_likelihood, mean + gain @ residual, covariance - gain @ sensor @ covariance
 
-    posteriors = [given(t + 1) for t in range(steps)]
+    # Conditioning on every prefix is slow for a long series.
+    posteriors = [given(t + 1) for t in range(steps)] if filtered else [given(steps)] * steps
     means = np.array([posterior[1].reshape(steps, d) for posterior in posteriors])
     variances = np.array([np.diag(posterior[2]).reshape(steps, d) for posterior in posteriors])
     now = np.arange(steps)
     log_likelihood, _, joint = posteriors[-1]
-    return Exact(log_likelihood, means[now, now], variances[now, now], means[-1], variances[-1], joint)
+    moments = (means[now, now], variances[now, now]) if filtered else (None, None)
+    return Exact(log_likelihood, *moments, means[-1], variances[-1], joint)
 
 
 def exact_autoregression(y, a=1.0, q=1.0, r=1.0):

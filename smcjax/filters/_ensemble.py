@@ -12,7 +12,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from smcjax import _layout, _random, _trees
-from smcjax._angles import circular_mean, wrap
+from smcjax._angles import unwrap, wrap
 from smcjax._checks import check_count, check_values
 from smcjax._gaussian import Image, condition
 from smcjax._linalg import matmul
@@ -76,8 +76,6 @@ class EnsembleKalman(Method):
 
 def _centre(rows: Array, period: Array | None) -> tuple[Array, Array]:
     """The mean of the rows and their deviations from it, with angles unwrapped about their mean direction."""
-    if period is not None:
-        direction = circular_mean(jnp.ones(len(rows)), rows, period)
-        rows = jax.vmap(lambda row: direction + wrap(row - direction, period))(rows)
+    rows = unwrap(jnp.ones(len(rows)), rows, period)
     mean = rows.mean(axis=0)
     return mean, rows - mean[None]

@@ -38,7 +38,7 @@ def explain_nan(model: Model, state: FilterState, y: PyTree, u: PyTree) -> NoRet
     def prior(parent: PyTree) -> Distribution:
         return _layout.call(model, method, *(() if step == 0 else (parent, u)))
 
-    children, log_validity = draw_each(prior, keys[1], parents)
+    children, log_validity = jax.jit(lambda: draw_each(prior, keys[1], parents))()
     broken = jax.vmap(_trees.has_nan)((children, log_validity))
     if broken.any():
         _blame(model, method, step, prior, _trees.take(parents, jnp.argmax(broken)))
@@ -69,7 +69,8 @@ def _probe_observation(
     observation: Callable[[PyTree], Distribution], key: Array, states: PyTree, y: PyTree
 ) -> Array:
     if y is None:
-        return jax.vmap(lambda draw: _trees.flatten(draw).sum())(draw_each(observation, key, states))
+        draws = jax.jit(lambda: draw_each(observation, key, states))()
+        return jax.vmap(lambda draw: _trees.flatten(draw).sum())(draws)
     return jax.vmap(lambda x: observation(x).observed_log_prob(y))(states)
 
 

@@ -8,7 +8,10 @@ from jaxtyping import PyTree
 
 from smcjax import _layout, _loop, _random, _series, _trees
 from smcjax._checks import is_concrete
+from smcjax._compile import tuned_jit
+from smcjax._memory import require_memory
 from smcjax._target import BoundModel
+from smcjax.filters._collapse import warn_if_collapsed
 from smcjax.filters._failure import explain_nan, first_nan
 from smcjax.filters._method import Method, advance, check_method, resume
 from smcjax.filters._states import FilterState
@@ -32,6 +35,12 @@ class FilterResult(eqx.Module):
     diagnostics: dict[str, Array]
     state: Any
     history: Any  # the state at every step, if asked for
+
+    def to_frame(self, **options: Any) -> Any:
+        """A pandas DataFrame with a row for each step. The options are those of `smcjax.tables.to_frame`."""
+        from smcjax.tables import to_frame
+
+        return to_frame(self, **options)
 
 
 def filter(
@@ -64,6 +73,7 @@ def filter(
                 earlier = _trees.slice_rows((observations, inputs), 0, row)
                 state = run(model, method, state, *earlier, key, False).state
             explain_nan(model, state, _trees.take(observations, row), _trees.take(inputs, row))
+    warn_if_collapsed(method, result)
     return result
 
 
@@ -99,7 +109,7 @@ def prepare(
     return observations, _series.as_inputs(inputs, _trees.length(observations)), key
 
 
-@eqx.filter_jit
+@tuned_jit
 def run(
     model: Model,
     method: Method,
@@ -116,6 +126,12 @@ def run(
     """
     bound = BoundModel(model, _trees.take(inputs, 0))
     start = resume(method, bound, state)
+    if history:
+        require_memory(
+            _trees.length(observations) * _trees.num_bytes(start) / method.num_devices,
+            f"The history of {_trees.length(observations):,} steps",
+            "Use fewer particles, or filter in pieces with state=. To smooth, pass lag=.",
+        )
 
     def step(state: FilterState, row: tuple[PyTree, PyTree, Any, Any]) -> tuple[FilterState, Any]:
         y, u, restart, series = row

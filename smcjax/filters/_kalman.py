@@ -14,6 +14,7 @@ from jaxtyping import PyTree
 
 from smcjax import _layout, _trees
 from smcjax._angles import wrap
+from smcjax._dependence import depends_on
 from smcjax._gaussian import Image, condition, linearise
 from smcjax._linalg import triangular
 from smcjax._target import Target
@@ -122,11 +123,7 @@ class UnscentedKalman(GaussianFilter):
 
 def warn_if_blind(target: Target, method: str) -> None:
     """Warn if the observation's mean ignores the state: a Kalman gain is then zero, whatever the data."""
-    states = _trees.zeros(target.layout, (2,))
-    mean_of_all = jax.vmap(lambda x: target.observation(x).mean, out_axes=None)
-    try:
-        jax.eval_shape(mean_of_all, states)
-    except ValueError:
+    if depends_on(lambda x: target.observation(x).mean, _trees.zeros(target.layout)):
         return
     warnings.warn(
         f"The mean of {type(target.model).__name__}.observation does not depend on the state, so {method} "

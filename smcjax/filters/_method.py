@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from smcjax import _layout, _random, _series, _trees
+from smcjax._memory import require_memory
 from smcjax._target import BoundModel, Target
 from smcjax.filters._states import Estimate, FilterState
 from smcjax.gradients._base import Estimator
@@ -19,13 +20,21 @@ class Method(eqx.Module):
     """A filtering method. A subclass writes `_start` and `_update`."""
 
     is_random: ClassVar[bool] = True
-    # Whether the state's particles are the model's states, each drawn jointly with its ancestor.
-    has_genealogy: ClassVar[bool] = False
 
     @property
     def has_likelihood(self) -> bool:
         """Whether the method gives a valid estimate of the likelihood."""
         return True
+
+    @property
+    def has_genealogy(self) -> bool:
+        """Whether the state's particles are states of the model, each drawn jointly with its ancestor."""
+        return False
+
+    @property
+    def num_devices(self) -> int:
+        """How many devices share the state."""
+        return 1
 
     def init(self, model: Model) -> FilterState:
         """The state before the first observation."""
@@ -102,6 +111,9 @@ def advance(
 
 def _fresh(method: Method, model: Model, layout: PyTree) -> FilterState:
     state = method._start(model, layout)
+    # A step holds the old state, the new one and about as much again.
+    needed = 3 * _trees.num_bytes(state) / method.num_devices
+    require_memory(needed, f"This {type(method).__name__}", "Use fewer particles, or a mesh of more devices.")
     return state if method.has_likelihood else state.replace(log_likelihood=None)
 
 

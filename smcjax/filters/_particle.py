@@ -3,21 +3,23 @@
 Gordon, Salmond and Smith 1993; Pitt and Shephard 1999, Filtering via Simulation: Auxiliary Particle Filters.
 """
 
-import math
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+import dataclasses
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.sharding import Mesh
 from jaxtyping import PyTree
 
-from smcjax import _loop, _random, _trees, _weighted, resampling
+from smcjax import _loop, _random, _sharding, _trees, resampling
 from smcjax._autodiff import constant, with_derivative
 from smcjax._checks import check_count, check_values
 from smcjax._target import Target
+from smcjax._transport import OptimalTransport
 from smcjax.filters._method import Method
+from smcjax.filters._selection import LookAhead, Resampler, select
 from smcjax.filters._states import Estimate, ParticleState
 from smcjax.gradients._base import Cloud, Estimator, Generation, at_fixed_noise
 from smcjax.gradients._path import Naive, PathSpace
@@ -29,15 +31,6 @@ from smcjax.proposals._custom import ProposalFunction, as_proposal
 from smcjax.proposals._prior import Prior
 
 __all__ = ["ParticleFilter"]
-
-LookAhead = Callable[[Model, PyTree, PyTree, PyTree], Array]
-Resampler = Callable[[Array, Array, int], Array]
-
-
-class _Selection(NamedTuple):
-    cloud: Cloud
-    ancestors: Array
-    resampled: Array
 
 
 class _Offspring(NamedTuple):
@@ -54,8 +47,9 @@ class ParticleFilter(Method):
     the successor of x; the default is the transition. `look_ahead(model, x, y, u)` gives a log weight
     for the previous particle x, which steers resampling and is divided out afterwards. `resampler` is one
     of `sj.resampling`. It runs when the ESS falls below `threshold` times `num_particles`: 0 is never and
-    1 is always. `move` is one of `sj.kernels`, for resample-move, or one of `sj.moves`. `gradient` is
-    one of `sj.gradients`: by default `PathSpace`, and `PaRIS` when fitting a model that allows it.
+    1 is always. `move` is one of `sj.kernels`, for resample-move, or one of `sj.moves`. `gradient` is one
+    of `sj.gradients`: by default `PathSpace`, and `PaRIS` when fitting a model that allows it. A `mesh`
+    shares the particles equally among its devices.
 
     `diagnostics["resampled"]` says whether a step began by resampling.
     """
@@ -63,12 +57,11 @@ class ParticleFilter(Method):
     num_particles: int = eqx.field(static=True)
     proposal: Proposal
     look_ahead: LookAhead | None
-    resampler: Resampler
+    resampler: Resampler | OptimalTransport
     threshold: float = eqx.field(static=True)
     move: Move | None
     gradient: Estimator | None
-
-    has_genealogy: ClassVar[bool] = True
+    mesh: Mesh | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -76,15 +69,22 @@ class ParticleFilter(Method):
         *,
         proposal: Proposal | ProposalFunction | None = None,
         look_ahead: LookAhead | None = None,
-        resampler: Resampler = resampling.systematic,
+        resampler: Resampler | OptimalTransport = resampling.systematic,
         threshold: float = 0.5,
         move: Any = None,
         gradient: Estimator | None = None,
+        mesh: Mesh | None = None,
     ) -> None:
         check_values(
             "threshold, a fraction of the particles,", threshold, lambda t: (t >= 0) & (t <= 1), "from 0 to 1"
         )
-        if not callable(resampler):
+        if isinstance(resampler, OptimalTransport):
+            if any(part is not None for part in (look_ahead, move, gradient, mesh)):
+                raise ValueError(
+                    "OptimalTransport takes no look_ahead, move, gradient or mesh. Leave them out."
+                )
+            gradient = Naive()
+        elif not callable(resampler):
             raise TypeError(
                 f"resampler must be a function such as sj.resampling.stratified, not {resampler!r}."
             )
@@ -99,33 +99,52 @@ class ParticleFilter(Method):
         self.threshold = float(threshold)
         self.move = as_move(move)
         self.gradient = gradient
+        self.mesh = _sharding.as_mesh(mesh, "num_particles", self.num_particles)
 
     @property
     def has_likelihood(self) -> bool:
         return self.proposal.has_likelihood and (self.move is None or self.move.has_likelihood)
 
+    @property
+    def has_genealogy(self) -> bool:
+        return not isinstance(self.resampler, OptimalTransport)
+
+    @property
+    def num_devices(self) -> int:
+        return 1 if self.mesh is None else self.mesh.size
+
     def _preferring(self, gradient: Estimator) -> Self:
-        if self.gradient is not None:
+        # The other estimators look at parents on other devices.
+        if self.gradient is not None or self.mesh is not None:
             return self
         return eqx.tree_at(lambda method: method.gradient, self, gradient, is_leaf=lambda node: node is None)
 
     def _start(self, model: Model, layout: PyTree) -> ParticleState:
         tuning = None if self.move is None else self.move.start(model, layout, self.num_particles)
-        return ParticleState.placeholder(layout, self.num_particles, tuning=tuning)
+        return ParticleState.placeholder(layout, self.num_particles, tuning=tuning).sharded(self.mesh)
 
     def _update(self, target: Target, state: ParticleState, key: Array) -> tuple[ParticleState, Estimate]:
+        target, state = dataclasses.replace(target, mesh=self.mesh), state.sharded(self.mesh)
         offspring = target.branch(lambda target: self._mutate(target, state, key))
-        particles, log_weights = offspring.cloud
+        particles, log_weights = _sharding.shard(offspring.cloud, self.mesh)
         log_likelihoods = jax.vmap(target.log_likelihood)(particles)
         if self.move is not None:
             # A move has weighed the observation in already, but without its derivative.
             log_likelihoods = with_derivative(jnp.zeros_like(log_weights), log_likelihoods)
         # A particle that the prior rules out stays out, even if the likelihood is not defined there.
         updated = jnp.where(log_weights == -jnp.inf, -jnp.inf, log_weights + log_likelihoods)
-        impossible = updated.max() == -jnp.inf
-        fallback = jnp.where(log_weights.max() == -jnp.inf, 0.0, log_weights)
-        state, estimate = state.weigh(particles, jnp.where(impossible, fallback, updated), target.period)
-        return state.replace(ancestors=offspring.ancestors, tuning=offspring.tuning), estimate._replace(
+        peak = constant(updated).max()
+        impossible = peak == -jnp.inf
+        # If the prediction itself has no weight left, its particles count equally.
+        prior_peak = lax.cond(impossible, lambda: constant(log_weights).max(), lambda: peak)
+        is_lost = prior_peak == -jnp.inf
+        # A long `max` may pass over NaN, so NaN is put back for the total to show.
+        kept = jnp.where(impossible & ~jnp.isnan(updated), jnp.where(is_lost, 0.0, log_weights), updated)
+        state, estimate = state.weigh(
+            particles, kept, target.period, peak=jnp.where(is_lost, 0.0, prior_peak)
+        )
+        state = state.replace(ancestors=offspring.ancestors, tuning=offspring.tuning).sharded(self.mesh)
+        return state, estimate._replace(
             log_likelihood_increment=jnp.where(impossible, -jnp.inf, estimate.log_likelihood_increment),
             ess=jnp.where(impossible, 0.0, estimate.ess),
             diagnostics=offspring.diagnostics,
@@ -133,10 +152,19 @@ class ParticleFilter(Method):
 
     def _mutate(self, target: Target, state: ParticleState, key: Array) -> _Offspring:
         """The next particles, with the derivative that `gradient` gives them."""
-        selection_key, proposal_key, gradient_key = _random.split(key, 3)
-        parents, ancestors, resampled = self._select(target, state, selection_key)
-        from_prior = isinstance(self.proposal, Prior) and self.move is None
         naive = isinstance(self.gradient, Naive)
+        selection_key, proposal_key, gradient_key = _random.split(key, 3)
+        parents, ancestors, resampled = select(
+            target,
+            state,
+            selection_key,
+            resampler=self.resampler,
+            look_ahead=self.look_ahead,
+            threshold=self.threshold,
+            mesh=self.mesh,
+            keeps_derivative=not naive,
+        )
+        from_prior = isinstance(self.proposal, Prior) and self.move is None
         arguments = (self.proposal, self.move, target, parents)
         proposal, move, seen, sources = arguments if from_prior or naive else constant(arguments)
         if move is None:
@@ -158,52 +186,3 @@ class ParticleFilter(Method):
             )
             cloud = Cloud(children, with_derivative(log_weights, surrogates))
         return _Offspring(cloud, ancestors, tuning, {"resampled": resampled, **diagnostics})
-
-    def _select(self, target: Target, state: ParticleState, key: Array) -> _Selection:
-        count = self.num_particles
-        everyone = _Selection(
-            Cloud(state.particles, state.log_weights), jnp.arange(count, dtype=jnp.int32), jnp.array(False)
-        )
-        if target.is_first or self.threshold == 0:
-            return everyone
-        tilt, tilted = self._look_ahead(target, state)
-
-        def resample() -> _Selection:
-            weights = jnp.exp(state.log_weights) if tilted is None else tilted.relative
-            ancestors = _loop.keep(self.resampler(key, constant(weights), count).astype(jnp.int32))
-            log_weights = jnp.zeros(count) - math.log(count)
-            if tilted is not None:
-                log_weights += tilted.log_total - _trees.take(tilt, ancestors)
-            if not isinstance(self.gradient, Naive):
-                log_weights = with_derivative(log_weights, _trees.take(state.log_weights, ancestors))
-            return _Selection(
-                Cloud(_trees.take(state.particles, ancestors), log_weights), ancestors, jnp.array(True)
-            )
-
-        if self.threshold == 1:
-            return resample()
-        ess = state.ess if tilted is None else tilted.ess
-        return lax.cond(ess < self.threshold * count, resample, lambda: everyone)
-
-    def _look_ahead(
-        self, target: Target, state: ParticleState
-    ) -> tuple[Array | None, _weighted.Weights | None]:
-        """The look-ahead's log weights, and the particles' weights times them."""
-        if self.look_ahead is None:
-            return None, None
-        look_ahead, seen, particles = constant((self.look_ahead, target, state.particles))
-
-        def one(x: PyTree) -> Array:
-            log_weight = _trees.as_float(look_ahead(seen.model, x, seen.y, seen.u))
-            if log_weight.size != 1:
-                raise ValueError(
-                    f"look_ahead must give one number, but it gives shape {log_weight.shape}. Sum it."
-                )
-            return log_weight.reshape(())
-
-        tilt = jax.vmap(one)(particles)
-        # Any positive weights are valid. Zero ones would drop parents whose children could still explain y.
-        usable = jnp.isfinite(tilt)
-        floor = tilt.min(where=usable, initial=jnp.inf)
-        tilt = jnp.where(usable.any(), jnp.where(usable, tilt, floor), 0.0)
-        return tilt, _weighted.exponentiate(state.log_weights + tilt)

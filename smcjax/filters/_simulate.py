@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 
 from smcjax import _layout, _loop, _random, _series, _trees
 from smcjax._checks import check_count, is_concrete
+from smcjax._memory import require_memory
 from smcjax._target import BoundModel, draw_each
 from smcjax.filters._failure import explain_nan, first_nan
 from smcjax.filters._states import FilterState, ParticleState
@@ -73,6 +74,11 @@ def _run(
     model: Model, state: FilterState | None, num_steps: int, key: Array, inputs: PyTree, num_samples: int
 ) -> tuple[tuple[PyTree, PyTree], Array]:
     bound = BoundModel(model, _trees.take(inputs, 0))
+    require_memory(
+        num_steps * num_samples * _trees.num_bytes(bound.state_layout),
+        "The simulation",
+        "Ask for fewer steps or samples.",
+    )
     start_key, path_key = _random.split(_random.fold_in(key, jnp.uint32(_SIMULATION_STREAM)))
     start, steps = _trees.zeros(bound.state_layout, (num_samples,)), jnp.arange(num_steps, dtype=jnp.int32)
     if state is not None:

@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtri
+from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from smcjax import _random, _trees, _weighted, resampling
+from smcjax import _random, _sharding, _trees, _weighted, resampling
 from smcjax._checks import check_values
 from smcjax._linalg import gram, matmul
 
@@ -99,9 +100,16 @@ class ParticleState(FilterState):
             **fields,
         )
 
-    def weigh(self, particles: PyTree, log_weights: Array, period: Array | None) -> tuple[Self, Estimate]:
+    def sharded(self, mesh: Mesh | None) -> Self:
+        """The state with its particles spread over the mesh, if there is one."""
+        rows = {"particles": self.particles, "log_weights": self.log_weights, "ancestors": self.ancestors}
+        return self if mesh is None else self.replace(**_sharding.shard(rows, mesh))
+
+    def weigh(
+        self, particles: PyTree, log_weights: Array, period: Array | None, *, peak: Array | None = None
+    ) -> tuple[Self, Estimate]:
         """The state with new particles, and their summary. The increment is the log of the total weight."""
-        weights = _weighted.exponentiate(log_weights)
+        weights = _weighted.exponentiate(log_weights, peak)
         state = self.replace(
             particles=particles,
             log_weights=log_weights - weights.log_total,

@@ -28,6 +28,15 @@ __all__ = ["FitResult", "fit"]
 # A forward derivative costs about a filter run for each coordinate, so it serves only so many.
 _MAX_FORWARD = 64
 _MAX_REMAINING_GAIN = 0.25
+_MESSAGES = {
+    Status.CONVERGED: "The fit converged in {count} iterations.",
+    Status.OUT_OF_ITERATIONS: "The fit did not converge in {count} iterations. Raise max_iterations, use "
+    "more particles, or freeze a parameter that the data do not determine.",
+    Status.NOT_FINITE: "At step {step} of the fit, the {what} was not finite. The last good model is "
+    "returned. Look for an impossible observation, a root or log at zero, or too large a learning rate.",
+    Status.STALLED: "The fit stalled short of a maximum after {count} iterations. Try another start or "
+    "learning rate, or float64.",
+}
 
 
 class Trace(NamedTuple):
@@ -56,15 +65,7 @@ class FitResult(eqx.Module):
         count = int(self.num_iterations)
         names = [name for name, bad in zip(self._space.names, np.asarray(self._culprits), strict=True) if bad]
         what = f"gradient for {', '.join(names[:5])}" if names else "log-likelihood or the update"
-        return {
-            Status.CONVERGED: f"The fit converged in {count} iterations.",
-            Status.OUT_OF_ITERATIONS: f"The fit did not converge in {count} iterations. Raise max_iterations, "
-            "use more particles, or freeze a parameter that the data do not determine.",
-            Status.NOT_FINITE: f"At step {count - 1} of the fit, the {what} was not finite. The last good model "
-            "is returned. Look for an impossible observation, a root or log at zero, or too large a learning rate.",
-            Status.STALLED: f"The fit stalled short of a maximum after {count} iterations. Try another start or "
-            "learning rate, or float64.",
-        }[Status(int(self._status))]
+        return _MESSAGES[Status(int(self._status))].format(count=count, step=count - 1, what=what)
 
 
 def fit(

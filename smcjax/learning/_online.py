@@ -14,6 +14,7 @@ from jaxtyping import PyTree
 
 from smcjax import _loop, _trees
 from smcjax._checks import check_values, is_concrete
+from smcjax._compile import tuned_jit
 from smcjax._target import BoundModel
 from smcjax.filters import _filter
 from smcjax.filters._method import Method, advance
@@ -125,7 +126,7 @@ def zero_derivative(carry: PyTree, size: int) -> PyTree:
     return _trees.zeros(eqx.filter(carry, eqx.is_inexact_array), (size,))
 
 
-@eqx.filter_jit
+@tuned_jit
 def _run(
     model: Model,
     method: Method,
@@ -167,7 +168,7 @@ def _run(
         )
         # The filter forgets, so it recovers from a derivative set to zero, and from a step left out.
         derivative = jax.tree.map(lambda leaf: jnp.where(good, leaf, 0.0), derivative)
-        after = _trees.select(jnp.isnan(value), state.filter.replace(step=after.step), after)
+        after = _trees.select(~jnp.isfinite(value), state.filter.replace(step=after.step), after)
         average = state.average + jnp.maximum(4 / (after.step + 3.0), 1 / window) * (
             coordinates - state.average
         )

@@ -6,13 +6,13 @@ Berndt, Hall, Hall and Hausman 1974, Estimation and Inference in Nonlinear Struc
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from smcjax import _loop, _random, _trees
+from smcjax._compile import tuned_jit
 from smcjax._linalg import matmul
 
 Terms = Callable[[Array, Array], Array]
@@ -59,7 +59,7 @@ def average_scores(
     )
 
 
-@eqx.filter_jit
+@tuned_jit
 def _add_run(terms: Terms, coordinates: Array, key: Array, scores: Scores) -> Scores:
     run_key = _random.fold_in(key, scores.count)
     by_term, values = jax.jacfwd(lambda point: (terms(point, run_key),) * 2, has_aux=True)(coordinates)

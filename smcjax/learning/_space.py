@@ -63,7 +63,7 @@ class ParameterSpace(eqx.Module):
 
     @property
     def is_constrained(self) -> np.ndarray:
-        """Which coordinates are logarithms or ratios. For those a change of 1 is large, whatever the units."""
+        """Which coordinates are logarithms or ratios. For those a change of 1 is large in any units."""
         flags = [type(slot.constraint) is not Constraint for slot in self._slots]
         return np.repeat(flags, [math.prod(slot.shape) for slot in self._slots])
 

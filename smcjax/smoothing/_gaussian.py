@@ -98,7 +98,7 @@ def sample_paths(kernels: Backward, key: Array, num_paths: int, period: Array | 
 
 
 def cubature_pairs(kernels: Backward, period: Array | None) -> tuple[Array, Array]:
-    """(T, 4 d, d) equally weighted points for (x_{t-1}, x_t), with their exact smoothed mean and covariance."""
+    """(T, 4 d, d) equally weighted points for (x_{t-1}, x_t), with the smoothed mean and covariance."""
     size = kernels.mean.shape[1]
     standard = (2 * size) ** 0.5 * jnp.concatenate([jnp.eye(2 * size), -jnp.eye(2 * size)])
 

@@ -25,7 +25,7 @@ _NUM_METROPOLIS_STEPS = 4
 def sample_paths(
     bound: BoundModel, history: ParticleState, inputs: PyTree, key: Array, num_paths: int
 ) -> PyTree:
-    """(T, num_paths, ...) draws of the whole path. With no transition density they are the ancestral lines."""
+    """(T, num_paths, ...) draws of the path. With no transition density they are the ancestral lines."""
     is_last = jnp.roll(history.step, -1) != history.step + 1
     next_inputs = jax.tree.map(lambda leaf: jnp.concatenate([leaf[1:], leaf[-1:]]), inputs)
 
@@ -62,7 +62,7 @@ def sample_paths(
 def log_joint_terms(
     bound: BoundModel, steps: Array, parents: PyTree, children: PyTree, observations: PyTree, inputs: PyTree
 ) -> Array:
-    """The (T, M) values of log p(x_t, y_t | x_{t-1}) at (T, M, ...) pairs. `steps` count from 0 in each series."""
+    """The (T, M) values of log p(x_t, y_t | x_{t-1}) at (T, M, ...) pairs. `steps` count from 0."""
 
     def at_step(row: tuple[Array, PyTree, PyTree, PyTree, PyTree]) -> Array:
         index, y, u, *pairs = row

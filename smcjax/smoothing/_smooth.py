@@ -36,6 +36,8 @@ class SmoothResult(eqx.Module):
     log_likelihood: Array | None
     failed_at: Array
 
+    to_frame = _filter.FilterResult.to_frame
+
 
 def smooth(
     model: Model,
@@ -72,8 +74,8 @@ def smooth(
             _filter.filter(model, observations, method, key=key, inputs=inputs)
         if lines_merge:
             warnings.warn(
-                f"{type(model).__name__}.transition has no density, so the paths are ancestral lines, and few "
-                "of them reach the early steps. Pass lag=, such as lag=20, for a fixed-lag smoother.",
+                f"{type(model).__name__}.transition has no density, so the paths are ancestral lines, and "
+                "few of them reach the early steps. Pass lag=, such as lag=20, for a fixed-lag smoother.",
                 stacklevel=2,
             )
     return result

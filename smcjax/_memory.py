@@ -1,0 +1,35 @@
+"""Refuse a request that cannot fit in memory, before any of it is computed."""
+
+import contextlib
+import functools
+import math
+import os
+from pathlib import Path
+
+import jax
+
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def require_memory(num_bytes: float, what: str, remedy: str) -> None:
+    """Raise if `what` needs more bytes than one device has."""
+    if num_bytes > capacity():
+        raise MemoryError(
+            f"{what} needs about {num_bytes / 1e9:,.1f} GB, but the device has {capacity() / 1e9:,.1f} GB. "
+            + remedy
+        )
+
+
+@functools.cache
+def capacity() -> float:
+    """The bytes of the default device, or infinity if the system does not tell."""
+    statistics = jax.local_devices()[0].memory_stats() or {}
+    if "bytes_limit" in statistics:
+        return statistics["bytes_limit"]
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for path in _CONTAINER_LIMITS:
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    return min(limits)

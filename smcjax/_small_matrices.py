@@ -1,0 +1,51 @@
+"""Linear algebra written out entry by entry.
+
+Under `vmap` a library routine is called once for each particle. These forms fuse across the particles.
+"""
+
+import functools
+import operator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+# Beyond this many rows, the longer program costs more to compile than it saves.
+MAX_SIZE = 4
+
+
+@jax.jit
+def matmul(left: Array, right: Array) -> Array:
+    """A (n, k) matrix times a (k,) vector or a (k, m) matrix."""
+    columns = (left[:, k] if right.ndim == 1 else left[:, k, None] for k in range(len(right)))
+    return functools.reduce(operator.add, (column * right[k][None] for k, column in enumerate(columns)))
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def solve_lower(lower: Array, right: Array, transposed: bool) -> Array:
+    """Substitution, forwards or backwards."""
+    matrix, rows = (lower.T, reversed(range(len(lower)))) if transposed else (lower, range(len(lower)))
+    solved: dict[int, Array] = {}
+    for row in rows:
+        rest = right[row]
+        for column, value in solved.items():
+            rest -= matrix[row, column] * value
+        solved[row] = rest / matrix[row, row]
+    return jnp.stack([solved[row] for row in range(len(lower))])
+
+
+@jax.jit
+def lq(wide: Array) -> tuple[Array, Array]:
+    """wide = L Q by modified Gram-Schmidt, whose L is as accurate as Householder's."""
+    units = jnp.abs(wide).max(axis=1, keepdims=True)
+    units = jnp.where(units > 0, units, 1.0)
+    rest, columns, basis = wide / units, [], []
+    for row in range(len(wide)):
+        products = jnp.sum(rest * rest[row][None], axis=1)
+        is_zero = products[row] < jnp.finfo(wide.dtype).tiny
+        inverse = jnp.where(is_zero, 0.0, 1 / jnp.sqrt(products[row]))
+        columns.append(jnp.where(np.arange(len(wide)) >= row, products * inverse, 0.0))
+        basis.append(rest[row] * inverse)
+        rest -= columns[-1][:, None] * basis[-1][None]
+    return jnp.stack(columns, axis=1) * units, jnp.stack(basis)

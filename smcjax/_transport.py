@@ -1,0 +1,73 @@
+"""Resampling by entropy-regularised optimal transport.
+
+Corenflos, Thornton, Deligiannidis and Doucet 2021, Differentiable Particle Filtering via
+Entropy-Regularized Optimal Transport.
+"""
+
+import math
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import logsumexp
+
+from smcjax._checks import check_count, check_values
+from smcjax._linalg import matmul
+
+_BLOCK = 256
+
+
+class OptimalTransport(eqx.Module):
+    """Replace the particles by weighted averages of their neighbours: `ParticleFilter(n, resampler=...)`.
+
+    With `threshold=1` and a fixed key, the log-likelihood is then a smooth function of the parameters, and
+    `jax.grad` is its exact derivative. The price is a bias that more particles do not remove: averaging
+    shrinks a Gaussian cloud's variance by about `regularisation` / 2 at each resampling. The state is real.
+    Time is O(N^2 `num_iterations`) and memory O(N); a smaller `regularisation` needs more iterations.
+    """
+
+    regularisation: float = eqx.field(static=True)
+    num_iterations: int = eqx.field(static=True)
+
+    def __init__(self, *, regularisation: float = 0.1, num_iterations: int = 30) -> None:
+        check_values(
+            "regularisation", regularisation, lambda size: (size > 0) & (size < math.inf), "positive"
+        )
+        self.regularisation = float(regularisation)
+        self.num_iterations = check_count("num_iterations", num_iterations)
+
+    def transport(self, points: Array, log_weights: Array) -> Array:
+        """(N, d) equally weighted points, from (N, d) points with normalised log weights."""
+        weights = jnp.exp(log_weights)
+        centred = points - matmul(weights, points)[None]
+        # In units of the cloud's own spread, so that the model's units do not matter.
+        variances = matmul(0.99 * weights + 0.01 / len(points), centred**2)
+        standard = centred / jnp.sqrt(jnp.where(variances > 0, variances, 1.0))[None]
+
+        def over_rows(reduce: Callable[[Array], Array], scale: Array | float) -> Array:
+            @jax.checkpoint
+            def one(point: Array) -> Array:
+                return reduce(-jnp.sum((standard - point[None]) ** 2, axis=1) / scale)
+
+            return lax.map(one, standard, batch_size=_BLOCK)
+
+        def sinkhorn(potential: Array, scale: Array) -> tuple[Array, None]:
+            other = -over_rows(
+                lambda closeness: logsumexp(log_weights + potential / scale + closeness), scale
+            )
+            return -scale * over_rows(
+                lambda closeness: logsumexp(other + closeness, b=1 / len(points)), scale
+            ), None
+
+        # Starting blurred and sharpening takes far fewer iterations.
+        blur = jnp.maximum(1 - 2 * jnp.arange(1, self.num_iterations + 1) / self.num_iterations, 0)
+        scales = self.regularisation * max(4 / self.regularisation, 1.0) ** blur
+        potential, _ = lax.scan(jax.checkpoint(sinkhorn), jnp.zeros(len(points)), scales)
+        tilt = log_weights + potential / self.regularisation
+        moved = over_rows(
+            lambda closeness: matmul(jax.nn.softmax(tilt + closeness), centred), self.regularisation
+        )
+        # An unfinished iteration would shift the mean, which exact transport keeps.
+        return moved - moved.mean(axis=0)[None] + matmul(weights, points)[None]
