@@ -19,6 +19,9 @@ def matmul(left: Array, right: Array) -> Array:
     is_small = left.ndim == 2 and right.ndim <= 2 and 0 < left.shape[1] == len(right)
     if is_small and len(right) <= _small_matrices.MAX_SIZE and max(left.shape + right.shape) <= 16:
         return _small_matrices.matmul(left, right)
+    if left.ndim == 2 and right.ndim == 1:
+        # Mapped over many vectors and then summed, the other order is miscompiled by JAX 0.10 on CPU.
+        left, right = right, left.T
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
