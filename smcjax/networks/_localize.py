@@ -1,0 +1,188 @@
+"""The verb `self_localize`."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from smcjax import _layout, _random, _series, _trees
+from smcjax._checks import check_count, check_values, is_concrete
+from smcjax._target import BoundModel
+from smcjax.filters._method import Method
+from smcjax.learning._em import EM
+from smcjax.model import Model
+from smcjax.networks import _arguments, _steps
+from smcjax.networks._em import run_em
+from smcjax.networks._kalman import KalmanTracker
+from smcjax.networks._online import NetworkState, Outcome, run_online
+from smcjax.networks._routes import Routes, SpanningTree, plan
+from smcjax.networks._scene import Readings, Scene, Tracker
+
+
+class LocalizationResult(eqx.Module):
+    """Where the nodes are, and their tracks. There are E edges, V nodes and k entries in `position`.
+
+    What depends on a node that is not `located` is NaN in `offsets`, `positions` and `bias`.
+    """
+
+    offsets: Array  # (E, k): for edge (i, j), node i's origin in node j's frame
+    positions: Array  # (V, k): the origins in the frame of the first located node
+    located: Array  # (V,): whether the node's readings fix its origin
+    bias: Array | None  # (V, size of a reading)
+    trace: Array  # the offsets after each step; for EM, at the start and after each iteration
+    mean: PyTree  # (time, V, ...) in each node's own frame: filtered, or smoothed for EM
+    variance: PyTree
+    log_likelihood: Array | None  # (V,), of this call's readings as each node finds it; None with particles
+    score: Array  # (E, k): its gradient in the offsets of the spanning tree, with node 0 held still
+    converged: Array | None  # for EM
+    failed_at: Array  # the first row at which a filter or an offset was NaN, or -1
+    diagnostics: dict[str, Array]
+    state: NetworkState
+
+
+class _Layout(NamedTuple):
+    edges: Array
+    routes: Routes
+    tree: SpanningTree
+    position: tuple[int, ...]
+    free: Array
+
+
+def self_localize(
+    model: Model,
+    observations: Any,
+    edges: Any,
+    method: Method | EM | Tracker,
+    *,
+    position: Sequence[int],
+    key: Array | None = None,
+    inputs: Any = None,
+    state: NetworkState | None = None,
+    offsets: Any = None,
+    learn: bool = True,
+    new_target: Any = None,
+    bias: Any = False,
+    num_rounds: int | None = None,
+    loopy: bool = False,
+    window: float | None = None,
+    max_iterations: int = 50,
+) -> LocalizationResult:
+    """Learn where the nodes are from the target that they track (Kantas 2009, chapters 6 to 8).
+
+    `model` is one node's model, `observations` and `inputs` are (time, node, ...), and NaN marks what a node
+    did not see. `position` lists the entries of the flattened state that a change of frame shifts.
+
+    `method` is `sj.Kalman()` for recursive maximum likelihood, `sj.EM()` for at most `max_iterations` passes
+    over the batch, `sj.ParticleFilter(n)` for belief propagation, or `Centralized(sj.ParticleFilter(n))`.
+    The first two linearise a model that is not linear.
+
+    Learning starts from `offsets`, by default zero; `learn=False` keeps them, and only tracks. Passing a
+    result's `state`, with the same other arguments, continues that run; EM takes only its estimates.
+    `new_target` is true at the steps where a new target starts from `model.initial()`. `bias` marks the
+    entries of a reading to which each node adds an unknown constant. `window` is a number of steps to
+    remember, for nodes that drift.
+
+    Messages follow a spanning tree, or all edges if `loopy`, which counts some readings more than once. They
+    pass for `num_rounds` rounds at each step, by default enough to cross the network.
+    """
+    _layout.check_model(model)
+    tracker, observations = _arguments.as_tracker(method), _series.as_observations(observations)
+    if not isinstance(tracker, KalmanTracker) and key is None:
+        raise ValueError("The particle forms draw random numbers. Pass key=jax.random.key(0).")
+    if state is not None and offsets is not None:
+        raise ValueError(
+            "A state holds its own offsets. Pass state= to resume or offsets= to start, not both."
+        )
+    memory = _trees.as_float(np.inf if window is None else window)
+    check_values("window, a number of steps,", memory, lambda steps: steps >= 10, "at least 10")
+    network, num_steps = _arguments.as_network(edges, observations), _trees.length(observations)
+    routes, tree = plan(network, None if num_rounds is None else check_count("num_rounds", num_rounds), loopy)
+    position = _arguments.as_position(position, _layout.state_layout(model))
+    reading_size = _trees.size(_trees.layout_of(observations, drop_axes=2))
+    free = _arguments.as_free(bias, network.num_nodes, len(position), reading_size)
+    inputs = _arguments.as_node_inputs(inputs, (num_steps, network.num_nodes))
+    result = _run(
+        model,
+        tracker,
+        _Layout(network.edges, routes, tree, position, free),
+        (observations, inputs, _arguments.as_starts(new_target, num_steps)),
+        _arguments.as_offsets(offsets, (len(network.edges), len(position))),
+        state,
+        None if isinstance(tracker, KalmanTracker) else _random.as_key(key),
+        memory,
+        bool(learn),
+        check_count("max_iterations", max_iterations) if isinstance(method, EM) else None,
+    )
+    if is_concrete(result.failed_at) and result.failed_at.item() >= 0:
+        raise ValueError(
+            f"The nodes' estimates became NaN at row {result.failed_at} of the observations. Look for NaN "
+            "inputs, a negative scale, a sensor with no noise, or a target predicted exactly on a sensor that "
+            "reads its range or bearing: the mean of model.initial() must not be at a node's starting origin."
+        )
+    return result
+
+
+@eqx.filter_jit
+def _run(
+    model: Model,
+    tracker: Tracker,
+    layout: _Layout,
+    data: tuple[PyTree, PyTree, Array],
+    offsets: Array,
+    given: NetworkState | None,
+    key: Array | None,
+    window: Array,
+    learn: bool,
+    max_iterations: int | None,
+) -> LocalizationResult:
+    observations, inputs, starts = data
+    bound = BoundModel(model, jax.tree.map(lambda leaf: leaf[0, 0], inputs))
+    scene = Scene(bound, layout.routes, layout.position, layout.free)
+    unknowns = jnp.zeros_like(layout.free).at[:, : scene.num_axes].set(layout.tree.positions(offsets))
+    state = NetworkState(jnp.zeros((), jnp.int32), tracker.start(scene), _steps.ignorance(scene, unknowns))
+    if given is not None:
+        if max_iterations is not None and isinstance(given, NetworkState):
+            given = NetworkState(state.step, state.filters, given.knowledge)
+        if not _trees.same_shapes(given, state):
+            raise ValueError(
+                "The state does not belong to this run. Pass the `.state` of a result with the same model, "
+                "number of nodes, method, position and bias."
+            )
+        state = _trees.cast_like(given, state)
+    steps = state.step + jnp.arange(len(starts), dtype=jnp.int32)
+    series = Readings(observations, inputs, jnp.where(starts, 0, steps))
+    if max_iterations is None:
+        outcome = run_online(scene, tracker, state, series, key, window, learn)
+    else:
+        outcome = run_em(scene, state, series, max_iterations if learn else 0)
+    return _report(scene, layout, outcome, learn)
+
+
+def _report(scene: Scene, layout: _Layout, outcome: Outcome, learn: bool) -> LocalizationResult:
+    size, (first, second), tracks = scene.num_axes, layout.edges.T, outcome.tracks
+    unknowns = outcome.state.knowledge.unknowns
+    located = _steps.is_located(scene, outcome.state.knowledge.information) | (not learn)
+    known = jnp.where(located[:, None], unknowns, jnp.nan)
+    broken = jax.vmap(_trees.has_nan)(tracks.mean)
+    broken = broken.at[-1].set(broken[-1] | _trees.has_nan(unknowns))
+    increments = tracks.log_likelihood_increment
+    return LocalizationResult(
+        offsets=known[first, :size] - known[second, :size],
+        positions=known[:, :size] - known[jnp.argmax(located), :size][None],
+        located=located,
+        bias=known[:, size:] if known.shape[1] > size else None,
+        trace=outcome.path[:, first, :size] - outcome.path[:, second, :size],
+        mean=tracks.mean,
+        variance=tracks.variance,
+        log_likelihood=None if increments is None else increments.sum(axis=0),
+        score=layout.tree.edge_scores(outcome.score[:, :size], len(first)),
+        converged=outcome.converged,
+        failed_at=jnp.where(broken.any(), jnp.argmax(broken), -1).astype(jnp.int32),
+        diagnostics=tracks.diagnostics,
+        state=outcome.state,
+    )

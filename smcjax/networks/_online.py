@@ -1,0 +1,68 @@
+"""Distributed recursive maximum likelihood (Kantas 2009, Algorithms 6.1, 7.2 and 8.2), for any tracker."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import PyTree
+
+from smcjax import _loop, _random, _trees
+from smcjax.networks import _steps
+from smcjax.networks._scene import Readings, Scene, Track, Tracker
+
+
+class NetworkState(eqx.Module):
+    """All that the nodes need to go on. Its size does not depend on the number of steps."""
+
+    step: Array
+    filters: PyTree
+    knowledge: _steps.Knowledge
+
+
+class Outcome(NamedTuple):
+    """A run over one batch of readings."""
+
+    state: NetworkState
+    tracks: Track  # (time, node, ...), with means in each node's own frame
+    path: Array  # (steps or iterations, node, q), of the unknowns
+    score: Array  # (node, q), summed over time
+    converged: Array | None
+
+
+def run_online(
+    scene: Scene,
+    tracker: Tracker,
+    state: NetworkState,
+    series: Readings,
+    key: Array | None,
+    window: Array,
+    learn: bool,
+) -> Outcome:
+    """Filter, and after each step move the unknowns along the score of that step's readings."""
+
+    def step(
+        carry: tuple[NetworkState, Array], readings: Readings
+    ) -> tuple[tuple[NetworkState, Array], tuple[Track, Array]]:
+        state, score = carry
+        unknowns = state.knowledge.unknowns
+        step_key = None if key is None else _random.fold_in(key, state.step)
+        filters, track, evidence = tracker.step(scene, state.filters, unknowns, readings, step_key)
+        knowledge, motion = _steps.learn(scene, state.knowledge, evidence, readings.seen, window)
+        if learn:
+            filters = tracker.follow(scene, filters, motion)
+        else:
+            knowledge = knowledge._replace(unknowns=unknowns)
+        state = NetworkState(state.step + 1, filters, knowledge)
+        return (state, score + evidence.score), (in_own_frames(scene, track, unknowns), knowledge.unknowns)
+
+    start = (state, jnp.zeros_like(state.knowledge.unknowns))
+    (state, score), (tracks, path) = _loop.scan(step, start, series)
+    return Outcome(state, tracks, path, score, None)
+
+
+def in_own_frames(scene: Scene, track: Track, unknowns: Array) -> Track:
+    """One step's track, with each node's mean taken from the shared frame into its own."""
+    means = jax.tree.map(_trees.as_float, track.mean)
+    return track._replace(mean=jax.vmap(scene.shift)(means, -unknowns[:, : scene.num_axes]))

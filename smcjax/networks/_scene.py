@@ -1,0 +1,118 @@
+"""What every node knows: the model, its own unknowns, and the routes of the messages.
+
+The model's `initial` and `transition` hold in one shared frame, where the filters run. Each node learns
+its own origin in that frame, so an edge's offset is a difference between neighbours.
+"""
+
+import abc
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from smcjax import _trees
+from smcjax._target import BoundModel, Target
+from smcjax.distributions._base import Distribution
+from smcjax.networks._routes import Routes
+
+
+class Readings(NamedTuple):
+    """One step's data. `y` and `u` have a leading axis over the nodes."""
+
+    y: PyTree
+    u: PyTree
+    index: Array  # 0 where a target starts, and the step's number otherwise
+
+    @property
+    def seen(self) -> Array:
+        """Whether each node read anything."""
+        return ~jnp.isnan(jax.vmap(_trees.flatten)(self.y)).all(axis=1)
+
+
+class Evidence(NamedTuple):
+    """What some readings say about the unknowns, with a leading axis over the nodes.
+
+    A node has q unknowns: its origin, then any biases. The network as a whole has z collective motions.
+    """
+
+    score: Array  # (q,)
+    information: Array  # (q, q), were the target's state known
+    collective_score: Array  # (z,)
+    collective_information: Array  # (z, z)
+    collective_complete: Array  # (z, z), the same were the target's state known
+
+
+class Track(NamedTuple):
+    """What the nodes report at one step. Means are in the shared frame."""
+
+    mean: PyTree
+    variance: PyTree
+    log_likelihood_increment: Array | None
+    diagnostics: dict[str, Array]
+
+
+class Scene(eqx.Module):
+    """A node's `unknowns` are its origin's k coordinates, then a bias for each entry of a reading, if any."""
+
+    bound: BoundModel
+    routes: Routes
+    position: tuple[int, ...] = eqx.field(static=True)
+    free: Array  # (num_nodes, q): 1 for an unknown, and 0 for a bias that is known to be zero
+
+    @property
+    def num_axes(self) -> int:
+        return len(self.position)
+
+    @property
+    def num_motions(self) -> int:
+        return self.num_axes**2 + self.free.shape[1]
+
+    def locate(self, x: PyTree) -> Array:
+        """The position in one state."""
+        return _trees.flatten(x)[np.array(self.position)]
+
+    def shift(self, x: PyTree, change: Array) -> PyTree:
+        """One state, moved by a (k,) vector."""
+        moves = jnp.zeros(_trees.size(x)).at[np.array(self.position)].set(change)
+        return jax.tree.map(
+            lambda leaf, move: leaf + move if _trees.is_real(leaf) else leaf, x, _trees.unflatten(moves, x)
+        )
+
+    def sensor(self, target: Target, unknowns: Array, x: PyTree) -> Distribution:
+        """The law of a node's reading, less its bias, for a state in the shared frame."""
+        return target.observation(self.shift(x, -unknowns[: self.num_axes]))
+
+    def add_bias(self, y: PyTree, unknowns: Array) -> PyTree:
+        if len(unknowns) == self.num_axes:
+            return y
+        return _trees.unflatten(_trees.flatten(y) + unknowns[self.num_axes :], y)
+
+    def log_likelihood(self, target: Target, y: PyTree, unknowns: Array, x: PyTree) -> Array:
+        return self.sensor(target, unknowns, x).observed_log_prob(self.add_bias(y, -unknowns))
+
+    def motions(self, origin: Array, free: Array) -> Array:
+        """(q, z): how a node's unknowns follow a shift of all unknowns, and a linear map of all origins."""
+        linear = jnp.kron(origin[None, : self.num_axes], jnp.eye(len(free), self.num_axes))
+        return jnp.concatenate([jnp.diag(free), linear], axis=1)
+
+
+class Tracker(eqx.Module):
+    """The filters of all nodes, with their derivatives in the unknowns."""
+
+    @abc.abstractmethod
+    def start(self, scene: Scene) -> PyTree:
+        """Filters of the right shapes. The first step fills them."""
+
+    @abc.abstractmethod
+    def step(
+        self, scene: Scene, filters: PyTree, unknowns: Array, readings: Readings, key: Array | None
+    ) -> tuple[PyTree, Track, Evidence]:
+        """Take in one step's readings."""
+
+    @abc.abstractmethod
+    def follow(self, scene: Scene, filters: PyTree, motion: Array) -> PyTree:
+        """The filters as they would be, to first order, had the (num_nodes, z) motion been made long ago."""

@@ -1,0 +1,118 @@
+"""Steps of the unknowns that need no tuning, in any units.
+
+Each node takes the Newton step that would be right if the target's state were known. That is too short
+for motions of the whole network that the target can follow: bearings, for one, hardly notice a change of
+scale. So on exact routes the nodes also share a Newton step in those few collective motions.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smcjax import _trees
+from smcjax._linalg import matmul
+from smcjax.networks._scene import Evidence, Scene
+
+# The gain falls as this over the count. 1 is efficient; more forgets a poor start as count ** -gain.
+_GAIN = 4.0
+_FEW_READINGS = 50
+_FEW_STEPS = 10
+_RIDGE = 1e-5
+_LEAST_DAMPING = 1e-5
+_LARGEST_STRAIN = 0.2
+
+
+class Knowledge(NamedTuple):
+    """What each node has learnt. The matrices are those of `Evidence`, averaged over recent readings."""
+
+    unknowns: Array
+    count: Array  # of the steps at which the node read something
+    information: Array
+    collective_count: Array  # of the steps at which it heard of any reading
+    collective_information: Array
+    collective_complete: Array
+
+
+def ignorance(scene: Scene, unknowns: Array) -> Knowledge:
+    """The start, before any reading."""
+    count, size = unknowns.shape
+    never, collective = jnp.zeros(count, jnp.int32), jnp.zeros((count, scene.num_motions, scene.num_motions))
+    return Knowledge(unknowns, never, jnp.zeros((count, size, size)), never, collective, collective)
+
+
+def learn(
+    scene: Scene, knowledge: Knowledge, evidence: Evidence, seen: Array, window: Array
+) -> tuple[Knowledge, Array]:
+    """One step of recursive maximum likelihood, and the collective motion in it."""
+
+    def at_node(old: Knowledge, new: Evidence, seen: Array, free: Array) -> tuple[Knowledge, Array]:
+        heard = jnp.trace(new.collective_complete) > 0
+        count, collective_count = old.count + seen, old.collective_count + heard
+        gain, collective_gain = (
+            jnp.maximum(_GAIN / (jnp.maximum(steps, 1) + _GAIN - 1), 1 / window)
+            for steps in (count, collective_count)
+        )
+        information = old.information + seen * gain * (new.information - old.information)
+        collective = jax.tree.map(
+            lambda before, now: before + heard * collective_gain * (now - before),
+            (old.collective_information, old.collective_complete),
+            (new.collective_information, new.collective_complete),
+        )
+        known = Knowledge(old.unknowns, count, information, collective_count, *collective)
+        damping = (_FEW_STEPS / jnp.maximum(collective_count, 1)) ** 2
+        change, motion = newton_step(
+            scene, known, gain * new.score, collective_gain * new.collective_score, free, damping
+        )
+        return known._replace(unknowns=old.unknowns + change), motion
+
+    return jax.vmap(at_node)(knowledge, evidence, seen, scene.free)
+
+
+def newton_step(
+    scene: Scene, known: Knowledge, score: Array, collective_score: Array, free: Array, damping: Array
+) -> tuple[Array, Array]:
+    """One node's change of its unknowns, and the collective motion in that change.
+
+    `damping` is the fraction of the complete information that is added to the collective information.
+    """
+    size = scene.num_axes
+    # A few bearings fix a node in one direction only. Damping keeps it from running along the other.
+    diagonal = jnp.diagonal(known.information)
+    typical = diagonal.at[:size].set(diagonal[:size].mean())
+    damped = known.information + jnp.diag(typical) / (1 + (known.count / _FEW_READINGS) ** 2)
+    change = free * _solve(damped, score, jnp.diagonal(damped))
+    if not scene.routes.is_exact:
+        return change, jnp.zeros_like(collective_score)
+
+    complete, scales = known.collective_complete, jnp.diagonal(known.collective_complete)
+    information = known.collective_information + jnp.maximum(damping, _LEAST_DAMPING) * complete
+    # The second term takes off what the nodes' own steps do: all of it, when no information is missing.
+    first, second = jax.vmap(_solve, (0, None, None))(
+        jnp.stack([information, information + complete]), collective_score, scales
+    )
+    motion = first - 2 * second
+    strain = jnp.abs(motion[len(free) :]).max()
+    motion *= _LARGEST_STRAIN / jnp.maximum(strain, _LARGEST_STRAIN)
+    return change + matmul(scene.motions(known.unknowns, free), motion), motion
+
+
+def is_located(scene: Scene, information: Array) -> Array:
+    """Whether each node's readings, so far, fix its origin in every direction, whatever its biases."""
+
+    def at_node(information: Array) -> Array:
+        diagonal = jnp.diagonal(information)
+        scales = jnp.sqrt(jnp.where(diagonal > 0, diagonal, 1.0))
+        unused = (diagonal == 0) & (jnp.arange(len(diagonal)) >= scene.num_axes)
+        correlations = information / jnp.outer(scales, scales) + jnp.diag(_trees.as_float(unused))
+        return jnp.linalg.eigvalsh(correlations)[0] > _RIDGE
+
+    return jax.vmap(at_node)(jax.lax.stop_gradient(information))
+
+
+def _solve(matrix: Array, vector: Array, diagonal: Array) -> Array:
+    """Solve with a small ridge in units that `diagonal` sets. Entries with no information stay at zero."""
+    units = jnp.where(diagonal > 0, jax.lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1.0)), 0.0)
+    scaled = matrix * units[:, None] * units[None, :] + _RIDGE * jnp.eye(len(units))
+    return units * jnp.linalg.solve(scaled, units * vector)
