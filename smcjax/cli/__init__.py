@@ -1,0 +1,5 @@
+"""The `smcjax` command."""
+
+from smcjax.cli._app import main
+
+__all__ = ["main"]

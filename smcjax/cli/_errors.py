@@ -1,0 +1,37 @@
+"""An exception as one message, with no traceback."""
+
+import traceback
+
+from smcjax.cli._console import as_options
+from smcjax.cli._models import MODULE_PREFIX
+
+
+def describe(error: Exception) -> str:
+    """What went wrong, and where if it was in the user's model."""
+    if isinstance(error, SyntaxError):
+        return f"{error.filename}, line {error.lineno}: {error.msg}."
+    if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+        detail = as_options(str(error).partition("\n")[0])
+        return f"There is not enough memory. {detail} Lower --num-particles, or smooth with --lag."
+    place = _place_in_model(error)
+    if isinstance(error, OSError) and error.filename is not None:
+        remedy = "Check the path." if isinstance(error, FileNotFoundError) else "Check that you may use it."
+        return f"{place}{error.filename2 or error.filename}: {error.strerror}. {remedy}"
+    # JAX follows its first paragraph with advice on its own internals.
+    message = as_options(str(error).strip().partition("\n\n")[0])
+    if type(error) in (ValueError, TypeError):
+        return place + message
+    return f"{place}{type(error).__name__}: {message} (--traceback shows where.)"
+
+
+def _place_in_model(error: BaseException | None) -> str:
+    """The innermost line of the user's file, in this exception or its causes."""
+    while error is not None:
+        for frame, line in reversed(list(traceback.walk_tb(error.__traceback__))):
+            if (
+                frame.f_globals.get("__name__", "").startswith(MODULE_PREFIX)
+                and "<" not in frame.f_code.co_filename
+            ):
+                return f"{frame.f_code.co_filename}, line {line}: "
+        error = error.__cause__
+    return ""

@@ -1,0 +1,123 @@
+"""`smcjax filter` and `smcjax smooth`."""
+
+import math
+import types
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+import smcjax as sj
+from smcjax.cli import _figures
+from smcjax.cli._chunks import chunk_length, run_in_chunks
+from smcjax.cli._console import progress, say
+from smcjax.cli._job import Job
+from smcjax.filters._collapse import WeightCollapseWarning, warn_if_collapsed
+from smcjax.tables import _frames
+from smcjax.tables._times import label_of
+
+# A chunk's history is all the memory that the credible bands need.
+CHUNK_BYTES = 2**26
+LONGEST_CHUNK = 50_000
+# Roughly the work of a step that optimises or runs chains, in steps of the bootstrap filter.
+_EFFORT = 30
+
+
+class Report(NamedTuple):
+    """What a command found: the summary, and the other files by name."""
+
+    summary: dict[str, Any]
+    files: dict[str, Any]
+
+
+def steps_per_chunk(job: Job, effort: int = 1) -> int:
+    """As many steps as keep a chunk's history small and its run short."""
+    layout = jax.eval_shape(lambda: job.method.init(job.model))
+    size = sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(layout))
+    settings = job.settings
+    is_costly = settings.kernel or settings.proposal or settings.method in ("mcmc", "flow")
+    longest = CHUNK_BYTES // (size * effort * (_EFFORT if is_costly else 1))
+    return chunk_length(job.num_steps, min(longest, LONGEST_CHUNK))
+
+
+def filter_in_chunks(job: Job) -> tuple[Any, dict[str, PyTree]]:
+    """The last state, and the estimates at every step."""
+
+    def advance(state: Any, start: int, stop: int) -> sj.FilterResult:
+        observations, inputs = job.rows(start, stop)
+        return sj.filter(
+            job.model, observations, job.method, key=job.key, inputs=inputs, state=state, history=True
+        )
+
+    def rows_of(result: sj.FilterResult) -> PyTree:
+        return _frames.estimates(result, job.settings.level)
+
+    # One warning about the whole run serves better than one for each chunk.
+    with progress("Filtering", job.num_steps) as report, warnings.catch_warnings():
+        warnings.simplefilter("ignore", WeightCollapseWarning)
+        last, parts = run_in_chunks(job, advance, rows_of, job.num_steps, steps_per_chunk(job), report)
+    warn_if_collapsed(
+        job.method, types.SimpleNamespace(ess=parts.get("ess"), mean=parts["mean"], state=last.state)
+    )
+    return last.state, parts
+
+
+def run_filter(job: Job) -> Report:
+    state, parts = filter_in_chunks(job)
+    findings = _likelihood(job, state)
+    if "log_likelihood_increment" in parts:
+        findings["log_likelihood_given_first"] = parts["log_likelihood_increment"][1:].sum(dtype=float)
+    if "ess" in parts:
+        findings["smallest_ess"] = parts["ess"].min()
+    return Report(job.summary(findings), _files(job, parts, "Filtered state"))
+
+
+def run_smooth(job: Job) -> Report:
+    settings, is_random = job.settings, job.method.is_random
+    observations, inputs = job.rows(0, job.num_steps)
+    with progress("Smoothing"):
+        key = job.key if is_random else None
+        result = sj.smooth(job.model, observations, job.method, key=key, inputs=inputs, lag=settings.lag)
+        parts = _frames.estimates(result, settings.level)
+    if not is_random:
+        for side, name in enumerate(("lower", "upper")):
+            parts[name] = jax.tree.map(
+                lambda mean, variance, side=side: _frames.normal_interval(mean, variance, settings.level)[
+                    side
+                ],
+                parts["mean"],
+                parts["variance"],
+            )
+    return Report(job.summary(_likelihood(job, result)), _files(job, parts, "Smoothed state"))
+
+
+def _likelihood(job: Job, outcome: Any) -> dict[str, Any]:
+    """The total and the first impossible step, of a result or a state."""
+    total, step = outcome.log_likelihood, int(outcome.failed_at)
+    say("This method gives no log-likelihood." if total is None else f"Log-likelihood: {float(total):.4f}")
+    if step < 0:
+        return {"log_likelihood": total, "failed_at": None}
+    times = job.data.frame.index
+    when = f" ({times.name} {label_of(times, step)})" if job.data.has_times else ""
+    warnings.warn(
+        f"The observation at step {step}{when}, counting from 0, is impossible under the model, so the "
+        "log-likelihood is -inf. The filter went on without it. Check that value, or widen the model's noise.",
+        stacklevel=2,
+    )
+    return {"log_likelihood": total, "failed_at": step, "failed_at_time": label_of(times, step)}
+
+
+def _files(job: Job, parts: dict[str, PyTree], what: str) -> dict[str, Any]:
+    data = job.data
+    means, variances = (list(_frames.entries(parts[part]).values()) for part in ("mean", "variance"))
+    columns = list(data.frame.columns)
+    follows = (job.recipe.follows_columns or data.positions is not None) and len(means) == len(
+        set(columns)
+    ) > 1
+    frame = _frames.assemble(parts, data.frame.index, columns if follows else job.recipe.entry_names)
+    files = {"estimates.csv": frame, "estimates.png": _figures.estimates_figure(job, frame, what)}
+    if data.positions is not None and follows:
+        files["field.png"] = _figures.field_figure(job, *np.array([means, variances])[..., -1])
+    return files

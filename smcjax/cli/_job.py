@@ -1,0 +1,125 @@
+"""What every command prepares before it computes."""
+
+import dataclasses
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+import smcjax as sj
+from smcjax import _trees
+from smcjax._names import named_leaves
+from smcjax.cli._data import Data, load_data
+from smcjax.cli._methods import build_method, refuse_if_blind
+from smcjax.cli._models import build_model, find_recipe
+from smcjax.cli._output import check_destination
+from smcjax.cli._recipes import Recipe
+from smcjax.cli._settings import Settings
+from smcjax.filters._method import Method
+
+_LARGEST_LISTED = 100
+# What a checkpoint's fingerprint holds directly, or what changes no result.
+_PLACES = ("data", "positions", "model", "out", "checkpoint", "cache")
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """`settings` name the method, the particle count and the columns that were chosen by default."""
+
+    command: str
+    settings: Settings
+    out: Path
+    data: Data
+    recipe: Recipe
+    model: sj.Model
+    method: Method
+
+    @classmethod
+    def prepare(cls, command: str, settings: Settings) -> "Job":
+        out = settings.out or Path(f"smcjax-{command}")
+        check_destination(out)
+        recipe = find_recipe(settings.model)
+        data = load_data(settings, gap_input=recipe.gap_input)
+        model = build_model(recipe, data, settings.set)
+        wants_particles = settings.num_particles or settings.proposal or settings.sampler == "gibbs"
+        is_gaussian = recipe.method in ("kalman", "unscented")
+        name = settings.method or ("particle" if wants_particles and is_gaussian else recipe.method)
+        method, count = build_method(name, settings)
+        refuse_if_blind(name, model, data.inputs)
+        frozen = [
+            name.strip() for text in settings.frozen or () for name in text.split(",") if name != "none"
+        ]
+        settings = dataclasses.replace(
+            settings,
+            out=out,
+            method=name,
+            num_particles=count,
+            columns=list(data.frame.columns),
+            frozen=list(recipe.frozen) if settings.frozen is None else frozen,
+        )
+        return cls(command, settings, out, data, recipe, model, method)
+
+    @property
+    def key(self) -> Array:
+        return jax.random.key(self.settings.seed)
+
+    @property
+    def num_steps(self) -> int:
+        return len(self.data.frame)
+
+    def rows(self, start: int, stop: int) -> tuple[np.ndarray, PyTree]:
+        """The observations and the inputs of a run of steps."""
+        return _trees.slice_rows((self.data.observations, self.data.inputs), start, stop)
+
+    def summary(self, findings: dict[str, Any], model: sj.Model | None = None) -> dict[str, Any]:
+        """The findings, with all that is needed to repeat the run."""
+        fields = named_leaves(eqx.filter(self.model if model is None else model, eqx.is_array_like))
+        device = jax.devices()[0]
+        return {
+            "command": self.command,
+            **findings,
+            "model": {name: value for name, value in fields.items() if np.size(value) <= _LARGEST_LISTED},
+            "num_steps": self.num_steps,
+            "num_missing": int(self.data.frame.isna().to_numpy().sum()),
+            "settings": self.settings.of(self.command),
+            "seed": self.settings.seed,
+            "device": " ".join(dict.fromkeys([device.platform, device.device_kind])),
+            "versions": {"smcjax": sj.__version__, "jax": jax.__version__},
+        }
+
+    def fingerprint(self) -> dict[str, str]:
+        """Digests of everything that a result depends on."""
+        settings = {
+            name: value for name, value in self.settings.of(self.command).items() if name not in _PLACES
+        }
+        # The module of a model from a file is named after the file's digest.
+        model = (
+            type(self.model).__module__ if ":" in str(self.settings.model) else "",
+            type(self.model).__name__,
+        )
+        return {
+            "command": self.command,
+            "data": _digest((self.data.observations, self.data.inputs)),
+            **{
+                f"`{name}`": json.dumps(value, sort_keys=True, default=str)
+                for name, value in settings.items()
+            },
+            "model": _digest((model, eqx.filter(self.model, lambda leaf: not callable(leaf)))),
+        }
+
+
+def _digest(tree: PyTree) -> str:
+    digest = hashlib.sha256()
+    for name, leaf in sorted(named_leaves(tree).items()):
+        is_numeric = eqx.is_array_like(leaf) and not jax.dtypes.issubdtype(
+            getattr(leaf, "dtype", float), jax.dtypes.prng_key
+        )
+        digest.update(f"{name}{np.shape(leaf)}".encode())
+        digest.update(np.asarray(leaf).tobytes() if is_numeric else str(leaf).encode())
+    return digest.hexdigest()

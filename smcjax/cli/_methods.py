@@ -1,0 +1,102 @@
+"""The methods and their parts, by the names that the command gives them."""
+
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+import smcjax as sj
+from smcjax import _series, _trees
+from smcjax._target import BoundModel
+from smcjax.filters._kalman import warn_if_blind
+from smcjax.filters._method import Method
+
+if TYPE_CHECKING:
+    from smcjax.cli._settings import Settings
+
+PROPOSALS = {
+    "prior": sj.proposals.Prior,
+    "linearised": sj.proposals.Linearised,
+    "laplace": sj.proposals.Laplace,
+    "edh": sj.proposals.EDH,
+    "ledh": sj.proposals.LEDH,
+}
+KERNELS = {
+    "random-walk": sj.kernels.RandomWalk,
+    "block-gibbs": sj.kernels.BlockGibbs,
+    "mala": sj.kernels.MALA,
+    "manifold-mala": sj.kernels.ManifoldMALA,
+    "hmc": sj.kernels.HMC,
+    "riemannian-hmc": sj.kernels.RiemannianHMC,
+    "zig-zag": sj.kernels.ZigZag,
+    "bouncy-particle": sj.kernels.BouncyParticle,
+}
+RESAMPLERS = {name: getattr(sj.resampling, name) for name in sj.resampling.__all__}
+SAMPLERS = {"metropolis": sj.MarginalMetropolis, "langevin": sj.MarginalLangevin, "gibbs": sj.ParticleGibbs}
+
+
+class _Family(NamedTuple):
+    """`keywords` maps each option that the method takes to its constructor's name for it."""
+
+    build: Callable[..., Method]
+    num_particles: int | None
+    keywords: dict[str, str]
+    needs_a_mean: bool = False  # whether it learns only through the observation's mean
+
+
+def _auxiliary(num_particles: int, **options: Any) -> Method:
+    is_adapted = isinstance(options.get("proposal"), sj.proposals.Linearised)
+    look_ahead = sj.proposals.linearised_look_ahead if is_adapted else sj.proposals.mean_look_ahead
+    return sj.ParticleFilter(num_particles, look_ahead=look_ahead, **options)
+
+
+_RESAMPLING = {"resampler": "resampler", "threshold": "threshold"}
+_PARTICLE = _RESAMPLING | {"proposal": "proposal", "kernel": "move"}
+METHODS = {
+    "kalman": _Family(sj.Kalman, None, {}, needs_a_mean=True),
+    "unscented": _Family(sj.UnscentedKalman, None, {}, needs_a_mean=True),
+    "ensemble": _Family(sj.EnsembleKalman, 1000, {}, needs_a_mean=True),
+    "particle": _Family(sj.ParticleFilter, 1000, _PARTICLE),
+    "bootstrap": _Family(sj.ParticleFilter, 1000, _RESAMPLING),
+    "auxiliary": _Family(_auxiliary, 1000, _PARTICLE),
+    "rao-blackwellised": _Family(sj.RaoBlackwellised, 1000, _RESAMPLING),
+    "flow": _Family(sj.FlowFilter, 1000, {"proposal": "flow"}, needs_a_mean=True),
+}
+
+
+def build_method(name: str, settings: "Settings") -> tuple[Method, int | None]:
+    """The method, and its number of particles."""
+    family = METHODS[name]
+    given = {
+        "proposal": settings.proposal and PROPOSALS[settings.proposal](),
+        "kernel": settings.kernel and KERNELS[settings.kernel](),
+        "resampler": settings.resampler and RESAMPLERS[settings.resampler],
+        "threshold": settings.threshold,
+    }
+    unused = [option for option, part in given.items() if part is not None and option not in family.keywords]
+    if family.num_particles is None and settings.num_particles is not None:
+        unused.append("num_particles")
+    for option in unused:
+        warnings.warn(f"`{option}` has no effect on `method` {name}. Try `method` particle.", stacklevel=2)
+    if family.num_particles is None:
+        return family.build(), None
+    count = settings.num_particles or family.num_particles
+    options = {
+        keyword: given[option] for option, keyword in family.keywords.items() if given[option] is not None
+    }
+    return family.build(count, **options), count
+
+
+def refuse_if_blind(name: str, model: sj.Model, inputs: PyTree) -> None:
+    """A Kalman filter on a volatility model runs, and reports the prior as if it were an estimate."""
+    if not METHODS[name].needs_a_mean:
+        return
+    u = _trees.take(_series.as_inputs(inputs, None), 0)
+    target = BoundModel(model, u).at(jnp.zeros((), int), None, u)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        warn_if_blind(target, f"`method` {name}")
+    for warning in caught:
+        if "learns nothing" in str(warning.message):
+            raise ValueError(str(warning.message))

@@ -1,0 +1,122 @@
+"""Priors written as text, such as `scale = "gamma(2, 10)"`."""
+
+import inspect
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy import stats
+
+import smcjax as sj
+from smcjax._checks import suggest
+from smcjax.cli._config import as_choice
+from smcjax.cli._space import free_values, is_covariance
+
+
+def _on_positives(x: Array, log_density: Callable[[Array], Array]) -> Array:
+    return jnp.where(x > 0, log_density(jnp.where(x > 0, x, 1.0)), -jnp.inf)
+
+
+def _inverse_wishart(x: Array, df: float, scale: float) -> Array:
+    """Its scale matrix is `scale` times the identity."""
+    trace = jnp.trace(jnp.linalg.inv(x), axis1=-2, axis2=-1)
+    return -0.5 * ((df + x.shape[-1] + 1) * jnp.linalg.slogdet(x)[1] + scale * trace)
+
+
+# Log densities up to a constant. Every argument but loc, low and high is positive.
+LAWS: dict[str, Callable[..., Array]] = {
+    "flat": lambda x: jnp.zeros_like(x),
+    "normal": lambda x, loc, scale: stats.norm.logpdf(x, loc, scale),
+    "student-t": lambda x, df, loc, scale: stats.t.logpdf(x, df, loc, scale),
+    "uniform": lambda x, low, high: stats.uniform.logpdf(x, low, high - low),
+    "beta": lambda x, a, b, low=0.0, high=1.0: stats.beta.logpdf(x, a, b, low, high - low),
+    "half-normal": lambda x, scale: _on_positives(x, lambda x: stats.norm.logpdf(x, 0, scale)),
+    "half-cauchy": lambda x, scale: _on_positives(x, lambda x: stats.cauchy.logpdf(x, 0, scale)),
+    "exponential": lambda x, rate: _on_positives(x, lambda x: -rate * x),
+    "gamma": lambda x, shape, rate: _on_positives(x, lambda x: (shape - 1) * jnp.log(x) - rate * x),
+    "inverse-gamma": lambda x, shape, scale: _on_positives(
+        x, lambda x: -(shape + 1) * jnp.log(x) - scale / x
+    ),
+    "log-normal": lambda x, loc, scale: _on_positives(
+        x, lambda x: stats.norm.logpdf(jnp.log(x), loc, scale) - jnp.log(x)
+    ),
+    "inverse-wishart": _inverse_wishart,
+}
+
+
+class _Term(NamedTuple):
+    name: str
+    law: str
+    arguments: tuple[float, ...]
+    is_squared: bool
+
+    def log_density(self, value: Array) -> Array:
+        if not self.is_squared:
+            return LAWS[self.law](value, *self.arguments).sum()
+        return _on_positives(value, lambda x: LAWS[self.law](x**2, *self.arguments) + jnp.log(x)).sum()
+
+
+def build_prior(priors: dict[str, Any], model: sj.Model, frozen: list[str]) -> Callable[[sj.Model], Array]:
+    """Every free parameter needs one prior. A key `name^2` gives the prior of the parameter's square."""
+    known, free = free_values(model, ()), free_values(model, frozen)
+    terms: dict[str, _Term] = {}
+    for key, text in priors.items():
+        name = key.removesuffix("^2").strip()
+        if name not in known:
+            raise ValueError(
+                f"There is a `prior` for {name!r}, which is no parameter. {suggest(name, known)}"
+            )
+        if name in terms:
+            raise ValueError(f"{name} has two priors, one of them for its square. Keep one.")
+        terms[name] = _Term(name, *_parse(key, text), key.endswith("^2"))
+    for name, value in free.items():
+        if name not in terms:
+            raise ValueError(
+                f"{name} has no prior. Pass `prior` '{name}=LAW(...)', or hold it fixed with `frozen`. "
+                f"The laws are {', '.join(LAWS)}."
+            )
+        law = terms[name].law
+        if law != "flat" and is_covariance(model, name) != (law == "inverse-wishart"):
+            raise ValueError(
+                f"{name} cannot have a {law} prior: a covariance, and only that, takes inverse-wishart."
+            )
+        if not np.isfinite(terms[name].log_density(value)):
+            raise ValueError(
+                f"{name} starts at {np.asarray(value)}, where its {law} prior is zero. Start it inside with `set`."
+            )
+
+    def log_prior(model: sj.Model) -> Array:
+        values = free_values(model, frozen)
+        return jnp.stack([terms[name].log_density(value) for name, value in values.items()]).sum()
+
+    return log_prior
+
+
+def _parse(key: str, text: Any) -> tuple[str, tuple[float, ...]]:
+    found = re.fullmatch(r"\s*([\w-]+)\s*(?:\((.*)\))?\s*", text) if isinstance(text, str) else None
+    if not found:
+        raise ValueError(f"The prior of {key} is {text!r}. Write it as text, such as 'normal(0, 1)'.")
+    spellings = {law.replace("-", ""): law for law in LAWS}
+    law = spellings.get(as_choice(found[1]).replace("-", ""))
+    if law is None:
+        raise ValueError(f"The prior of {key} has the unknown law {found[1]!r}. {suggest(found[1], LAWS)}")
+    signature = inspect.signature(LAWS[law])
+    try:
+        arguments = tuple(float(part) for part in found[2].split(",")) if found[2] else ()
+        bound = signature.bind(None, *arguments)
+    except (TypeError, ValueError):
+        usage = ", ".join(list(signature.parameters)[1:])
+        raise ValueError(
+            f"The prior of {key} is {text!r}, but it needs numbers as in {law}({usage})."
+        ) from None
+    bound.apply_defaults()
+    named = dict(list(bound.arguments.items())[1:])
+    for name, value in named.items():
+        if not np.isfinite(value) or (value <= 0 and name not in ("loc", "low", "high")):
+            raise ValueError(f"In the prior of {key}, {text!r}, {name} cannot be {value:g}.")
+    if named.get("low", 0) >= named.get("high", 1):
+        raise ValueError(f"In the prior of {key}, {text!r}, low must be less than high.")
+    return law, arguments

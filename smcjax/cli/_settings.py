@@ -1,0 +1,134 @@
+"""Every option, declared once for the command line and for TOML."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+from smcjax.cli._methods import KERNELS, METHODS, PROPOSALS, RESAMPLERS, SAMPLERS
+from smcjax.cli._recipes import RECIPES
+
+_ALL = ("filter", "smooth", "fit", "sample")
+
+
+@dataclasses.dataclass(frozen=True)
+class Option:
+    """`kind` is the value's type. A list is a repeated option, and a dict a repeated NAME=VALUE."""
+
+    kind: type
+    help: str
+    panel: str
+    metavar: str | None = None
+    commands: tuple[str, ...] = _ALL
+    choices: tuple[str, ...] = ()
+    minimum: int | None = None
+
+
+def _option(default: Any, kind: type, panel: str, help: str, **details: Any) -> Any:
+    metadata = {"option": Option(kind, help, panel, **details)}
+    if kind in (list, dict):
+        return dataclasses.field(default_factory=lambda: default, metadata=metadata)
+    return dataclasses.field(default=default, metadata=metadata)
+
+
+def _choice(default: str | None, panel: str, help: str, choices: Any, **details: Any) -> Any:
+    return _option(default, str, panel, help, metavar="NAME", choices=tuple(choices), **details)
+
+
+def _count(default: int | None, panel: str, help: str, minimum: int = 1, **details: Any) -> Any:
+    return _option(default, int, panel, help, metavar="N", minimum=minimum, **details)
+
+
+_DATA, _MODEL, _METHOD, _RUN, _FILE = "Data", "Model", "Method", "Run", "Reading the file"
+_SAMPLE = {"commands": ("sample",)}
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """None means that the data, the model or the method decides."""
+
+    data: Path | None = _option(None, Path, _DATA, "A table with a row for each time: text, .xlsx or .npy.")
+    columns: list[str] = _option(
+        [], list, _DATA, "The observed columns: names, numbers from 1, or FIRST:LAST.", metavar="A,B"
+    )
+    time: str | None = _option(
+        None, str, _DATA, "The column of times, or none. By default it is looked for.", metavar="COLUMN"
+    )
+    inputs: list[str] = _option(
+        [],
+        list,
+        _DATA,
+        "Columns for the model's u. With NAME=, repeated, u is a dict. gap is the time since the last row.",
+        metavar="[NAME=]A,B",
+    )
+    fill_gaps: bool = _option(False, bool, _DATA, "Add a missing row for each time that is left out.")
+    center: bool = _option(False, bool, _DATA, "Subtract each observed column's mean.")
+    positions: Path | None = _option(None, Path, _DATA, "A table of the sensors' positions, for a field.")
+    coordinates: list[str] = _option([], list, _DATA, "The two columns of that table to use.", metavar="X,Y")
+
+    model: str | None = _option(
+        None, str, _MODEL, f"{', '.join(RECIPES)}; or your own FILE.py:Class.", metavar="NAME"
+    )
+    set: dict[str, Any] = _option(
+        {}, dict, _MODEL, "A field's value, such as scale=0.2 or mean=[0,1]. Repeat it.", metavar="NAME=VALUE"
+    )
+    frozen: list[str] | None = _option(
+        None, list, _MODEL, "Parameters to hold fixed, or none.", metavar="A,B", commands=("fit", "sample")
+    )
+    prior: dict[str, Any] = _option(
+        {}, dict, _MODEL, "A prior, such as 'scale=gamma(2, 10)'. Repeat it.", metavar="NAME=LAW", **_SAMPLE
+    )
+
+    method: str | None = _choice(None, _METHOD, "By default one that suits the model.", METHODS)
+    num_particles: int | None = _count(None, _METHOD, "Particles, members or samples: 1000, or 200 for mcmc.")
+    proposal: str | None = _choice(None, _METHOD, "How new particles are drawn.", PROPOSALS)
+    kernel: str | None = _choice(None, _METHOD, "The kernel of mcmc, or a move after resampling.", KERNELS)
+    resampler: str | None = _choice(None, _METHOD, "By default systematic.", RESAMPLERS)
+    threshold: float | None = _option(
+        None, float, _METHOD, "Resample below this ESS fraction; by default 0.5.", metavar="X"
+    )
+    lag: int | None = _count(None, _METHOD, "Look only this many steps ahead.", 0, commands=("smooth",))
+    max_iterations: int | None = _count(None, _METHOD, "Stop the fit after this many.", commands=("fit",))
+    online: bool = _option(False, bool, _METHOD, "Fit in one pass, step by step.", commands=("fit",))
+    window: int | None = _count(
+        None, _METHOD, "Online, remember about this many steps, to follow change.", 10, commands=("fit",)
+    )
+    sampler: str = _choice("metropolis", _METHOD, "How the chains move.", SAMPLERS, **_SAMPLE)
+    num_draws: int = _count(1000, _METHOD, "Draws to keep from each chain.", 4, **_SAMPLE)
+    num_warmup: int = _count(1000, _METHOD, "Iterations of each chain before those.", 0, **_SAMPLE)
+    num_chains: int = _count(4, _METHOD, "Chains, run side by side.", **_SAMPLE)
+
+    out: Path | None = _option(None, Path, _RUN, "The folder for the results; by default smcjax-COMMAND.")
+    seed: int = _count(0, _RUN, "The seed of all random numbers.", 0)
+    level: float = _option(
+        0.9, float, _RUN, "The probability of the credible band.", metavar="X", commands=_ALL[:3]
+    )
+    precision: str = _choice("float64", _RUN, "The type of the arithmetic.", ("float64", "float32"))
+    checkpoint: Path | None = _option(
+        None,
+        Path,
+        _RUN,
+        "Keep progress in this file, and go on from it.",
+        commands=("filter", "fit", "sample"),
+    )
+    cache: bool = _option(True, bool, _RUN, "Reuse compiled code between runs.")
+
+    separator: str | None = _option(
+        None, str, _FILE, "comma, semicolon, tab, space, bar or none.", metavar="NAME"
+    )
+    decimal: str | None = _option(None, str, _FILE, "The decimal mark: '.' or ','.", metavar="MARK")
+    encoding: str | None = _option(None, str, _FILE, "A code page, such as cp1251.", metavar="NAME")
+    header: int | None = _count(None, _FILE, "The header's row, or 0 if there is none.", 0)
+    sheet: str | None = _option(None, str, _FILE, "The sheet of a workbook.", metavar="NAME")
+    date_format: str | None = _option(None, str, _FILE, "Such as %d/%m/%Y.", metavar="FORMAT")
+    missing: list[str] = _option(
+        [], list, _FILE, "Another mark of a missing value. Repeat it.", metavar="MARK"
+    )
+    blank_rows: str | None = _choice(None, _FILE, "What an empty row means.", ("skip", "missing"))
+
+    def of(self, command: str) -> dict[str, Any]:
+        """The options of one command that have a value."""
+        values = {name: getattr(self, name) for name, option in OPTIONS.items() if command in option.commands}
+        return {name: value for name, value in values.items() if value not in (None, [], {})}
+
+
+OPTIONS: dict[str, Option] = {field.name: field.metadata["option"] for field in dataclasses.fields(Settings)}
