@@ -13,6 +13,7 @@ from smcjax import (
     tracking,
 )
 from smcjax._parameters import covariance, interval, positive, real
+from smcjax._storage import load, save
 from smcjax.distributions import (
     Binomial,
     Categorical,
@@ -110,6 +111,7 @@ __all__ = [
     "gradients",
     "interval",
     "kernels",
+    "load",
     "log_bessel_k",
     "log_likelihood",
     "models",
@@ -120,6 +122,7 @@ __all__ = [
     "real",
     "resampling",
     "sample_posterior",
+    "save",
     "simulate",
     "smc_squared",
     "smooth",
