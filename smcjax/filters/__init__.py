@@ -1,5 +1,6 @@
 """The filtering methods, and the verbs that run a model through time."""
 
+from smcjax.filters._block import BlockParticleFilter
 from smcjax.filters._ensemble import EnsembleKalman
 from smcjax.filters._filter import FilterResult, filter, log_likelihood
 from smcjax.filters._flow import FlowFilter
@@ -10,6 +11,7 @@ from smcjax.filters._sequential_mcmc import SequentialMCMC
 from smcjax.filters._simulate import forecast, simulate
 
 __all__ = [
+    "BlockParticleFilter",
     "EnsembleKalman",
     "FilterResult",
     "FlowFilter",
