@@ -33,6 +33,7 @@ from smcjax.distributions import (
     log_bessel_k,
 )
 from smcjax.filters import (
+    BlockParticleFilter,
     EnsembleKalman,
     FilterResult,
     FlowFilter,
@@ -69,6 +70,7 @@ __version__ = "0.1.0"
 __all__ = [
     "EM",
     "Binomial",
+    "BlockParticleFilter",
     "Categorical",
     "EnsembleKalman",
     "EulerMaruyama",
