@@ -10,11 +10,13 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from smcjax import _layout, _trees
+from smcjax._autodiff import constant
 from smcjax._checks import check_count
 from smcjax._target import Result, Target
 from smcjax.distributions._base import Distribution
 from smcjax.filters._method import Method
 from smcjax.filters._particle import LookAhead, ParticleFilter
+from smcjax.filters._selection import _tilt
 from smcjax.filters._states import Estimate, ParticleState
 from smcjax.gradients._base import Estimator
 from smcjax.gradients._path import Naive
@@ -113,7 +115,8 @@ class SequentialMCMC(Method):
         return self._filter._start(model, layout)
 
     def _update(self, target: Target, state: ParticleState, key: Array) -> tuple[ParticleState, Estimate]:
-        tilt, _ = self._filter._look_ahead(target, state)
+        look_ahead = self._filter.look_ahead
+        tilt = None if look_ahead is None else _tilt(*constant((look_ahead, target, state.particles)))
         inner = eqx.tree_at(
             lambda inner: inner.move.tilt, self._filter, tilt, is_leaf=lambda node: node is None
         )
