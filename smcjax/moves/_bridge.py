@@ -76,83 +76,85 @@ class Bridge(NamedTuple):
 
 
 class _Path(Child):
-    """A position is the path itself, in units of a substep's noise, rather than the noise that drives it.
+    """A position is the path itself, in units of a substep's noise, rather than the noise that drives it."""
 
-    A rough drift makes the end a chaotic function of the noise. Here the drift enters only the density.
-    """
+    def state(self, position: Array) -> PyTree:
+        return DiffusionBridge(self, None).locate(position).state
 
-    def walk(self, position: Array, shift_at: Callable[[Array], Array]) -> tuple[PyTree, Array, Array]:
-        """The end of the path, and the noise and `shift_at` of each substep."""
-        law = self.law
+    def _gaussian_prior(self) -> GaussianPrior:
+        paths = DiffusionBridge(self, None)
+        count, size = paths.law.num_substeps, paths.law.noise_size
+        differences = np.eye(count) - np.eye(count, k=-1)
+        brownian = jnp.kron(jnp.eye(size // count), _trees.as_float(differences.T @ differences))
+        return GaussianPrior(paths.drive(jnp.zeros(size), 1.0), brownian)
 
-        def substep(flat: Array, stride: Array) -> tuple[Array, tuple[Array, Array]]:
-            displacement, spread = law.displacement(flat), law.spread(flat)
-            noise = stride - _whiten(spread, displacement)
-            return flat + (displacement + colour(spread, noise)), (noise, shift_at(flat))
 
-        strides = jnp.diff(position.reshape(-1, law.num_substeps), prepend=0.0).T
-        end, (noise, shifts) = lax.scan(substep, _trees.flatten(law.start), strides)
-        return _trees.unflatten(end, self.target.layout), noise.T.ravel(), shifts.T.ravel()
+class DiffusionBridge(NamedTuple):
+    """One parent's densities over the substeps of a stochastic differential equation."""
 
-    def drive(self, noise: Array, shift_at: Callable[[Array], Array | float]) -> Array:
-        """The position of the path whose noise, less `shift_at`, is given."""
-        law = self.law
-
-        def substep(flat: Array, row: Array) -> tuple[Array, Array]:
-            displacement, spread, row = law.displacement(flat), law.spread(flat), row + shift_at(flat)
-            return flat + (displacement + colour(spread, row)), row + _whiten(spread, displacement)
-
-        _, strides = lax.scan(substep, _trees.flatten(law.start), noise.reshape(-1, law.num_substeps).T)
-        return jnp.cumsum(strides, axis=0).T.ravel()
+    child: Child
+    drift: Callable[[PyTree], PyTree] | None
 
     @property
     def law(self) -> EulerMaruyama:
-        assert isinstance(self.prior, EulerMaruyama)
-        return self.prior
-
-    def state(self, position: Array) -> PyTree:
-        return self.walk(position, lambda flat: jnp.zeros(0))[0]
-
-    def _gaussian_prior(self) -> GaussianPrior:
-        count, size = self.law.num_substeps, self.law.noise_size
-        differences = np.eye(count) - np.eye(count, k=-1)
-        brownian = jnp.kron(jnp.eye(size // count), _trees.as_float(differences.T @ differences))
-        return GaussianPrior(self.drive(jnp.zeros(size), lambda flat: 0.0), brownian)
-
-
-class PathBridge(NamedTuple):
-    """One parent's densities over the path of a stochastic differential equation."""
-
-    child: _Path
-    drift: Callable[[PyTree], PyTree]
-
-    def _shift(self, flat: Array) -> Array:
-        law = self.child.law
-        change = law.displacement(flat, self.drift) - law.displacement(flat)
-        return _whiten(law.spread(flat), _usable(change, self.child.target))
+        assert isinstance(self.child.prior, EulerMaruyama)
+        return self.child.prior
 
     def sample(self, key: Array, index: ArrayLike, level: float) -> Array:
         """A draw from the prior of a level."""
-        noise = _random.normal(key, (self.child.law.noise_size,), index)
-        return self.child.drive(noise, lambda flat: (1 - level) * self._shift(flat))
+        return self.drive(_random.normal(key, (self.law.noise_size,), index), level)
+
+    def drive(self, standard: Array, level: float) -> Array:
+        """The position to which standard normal noise leads under the drift of a level."""
+
+        def substep(flat: Array, row: Array) -> tuple[Array, Array]:
+            displacement, spread, offset, shift = self._coefficients(flat)
+            noise = row + (1 - level) * shift
+            return flat + (displacement + colour(spread, noise)), noise + offset
+
+        _, strides = lax.scan(substep, _trees.flatten(self.law.start), self._rows(standard))
+        return (jnp.cumsum(strides, axis=0) if isinstance(self.child, _Path) else strides).T.ravel()
 
     def locate(self, position: Array) -> Point:
-        state, noise, shift = self.child.walk(position, self._shift)
+        def substep(flat: Array, stride: Array) -> tuple[Array, tuple[Array, Array]]:
+            displacement, spread, offset, shift = self._coefficients(flat)
+            noise = stride - offset
+            return flat + (displacement + colour(spread, noise)), (noise, shift)
+
+        rows = self._rows(position)
+        strides = jnp.diff(rows, axis=0, prepend=0.0) if isinstance(self.child, _Path) else rows
+        end, (noise, shift) = lax.scan(substep, _trees.flatten(self.law.start), strides)
+        state = _trees.unflatten(end, self.child.target.layout)
         log_likelihood = self.child.target.log_likelihood(state)
         terms = Terms(-jnp.sum(noise**2) / 2, jnp.sum(noise * shift), jnp.sum(shift**2), log_likelihood)
-        return Point(state, noise, terms)
+        return Point(state, noise.T.ravel(), terms)
 
     def density(self, level: Array) -> Density:
         return _density(self, level)
 
+    def _rows(self, vector: Array) -> Array:
+        return vector.reshape(-1, self.law.num_substeps).T
 
-def bridge(child: Child, parent: PyTree, drift: Drift | None) -> Bridge | PathBridge:
+    def _coefficients(self, flat: Array) -> tuple[Array, Array, Array, Array]:
+        """A substep's displacement and spread, its stride at zero noise, and its noise's mean at level 0."""
+        displacement, spread = self.law.displacement(flat), self.law.spread(flat)
+        offset = shift = jnp.zeros(spread.shape[-1])
+        if isinstance(self.child, _Path):
+            offset = _whiten(spread, displacement)
+        if self.drift is not None:
+            change = self.law.displacement(flat, self.drift) - displacement
+            shift = _whiten(spread, _usable(change, self.child.target))
+        return displacement, spread, offset, shift
+
+
+def bridge(child: Child, parent: PyTree, drift: Drift | None, as_path: bool) -> Bridge | DiffusionBridge:
     """The densities of one parent's child. The first step has no drift to modify."""
     target, prior = child.target, child.prior
+    if isinstance(prior, EulerMaruyama) and not target.is_first:
+        at_state = None if drift is None else lambda x: drift(target.model, x, target.y, target.u)
+        return DiffusionBridge(_Path(*child) if as_path else child, at_state)
     if drift is None or target.is_first:
         return Bridge(child, jnp.zeros(1))
-    if isinstance(prior, EulerMaruyama):
-        return PathBridge(_Path(*child), lambda x: drift(target.model, x, target.y, target.u))
     if not (prior.is_gaussian and child.is_noise):
         raise TypeError(
             "A modified drift needs a transition that is Gaussian or an sj.EulerMaruyama, and a kernel whose "
@@ -163,7 +165,7 @@ def bridge(child: Child, parent: PyTree, drift: Drift | None) -> Bridge | PathBr
     return Bridge(child, _whiten(prior.factor, _usable(change, target)))
 
 
-def _density(bridge: Bridge | PathBridge, level: Array) -> Density:
+def _density(bridge: Bridge | DiffusionBridge, level: Array) -> Density:
     tempered = bridge.child.density(level)
     return tempered._replace(log_density=lambda position: bridge.locate(position).terms.log_density(level))
 

@@ -4,36 +4,33 @@ The weighted form is a sequential Monte Carlo sampler over the levels (Del Moral
 Its levels are chosen by the conditional ESS (Zhou, Johansen and Aston 2016).
 """
 
-import math
-import numbers
 from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from smcjax import _random, _trees, _weighted, resampling
+from smcjax import _random, _trees
 from smcjax._checks import check_count, check_values
 from smcjax._target import Target
 from smcjax.kernels._base import Kernel, check_kernel, first_step_size, run_chains, tune
+from smcjax.kernels._circulant import GeneralisedHMC
 from smcjax.kernels._density import Density
 from smcjax.model import Model
 from smcjax.moves._base import Move, Moved
-from smcjax.moves._bridge import Bridge, Drift, PathBridge, Point, Terms, bridge
+from smcjax.moves._bridge import Bridge, DiffusionBridge, Drift, Point, bridge
 from smcjax.moves._coordinates import Coordinates
+from smcjax.moves._levels import as_levels, ess_of, level_by_ess, resample, reweigh
 from smcjax.proposals._base import Proposal
 from smcjax.proposals._prior import Prior
 
 __all__ = ["DriftHomotopy"]
 
 _NAME = "sj.moves.DriftHomotopy"
-_LOG_SHORTEST_STEP = -30.0
-_NUM_BISECTIONS = 12
 
 
 class _Record(NamedTuple):
@@ -106,7 +103,7 @@ class DriftHomotopy(Move):
         check_values("ess_fraction", ess_fraction, lambda f: (f > 0) & (f < 1), "strictly between 0 and 1")
         self.kernel = check_kernel(kernel)
         self.drift = drift
-        self.levels = None if levels is None else _as_levels(levels)
+        self.levels = None if levels is None else as_levels(levels)
         self.ess_fraction = _trees.as_float(ess_fraction)
         self.max_levels = check_count("max_levels", max_levels) if self.levels is None else len(self.levels)
         self.num_moves = check_count("num_moves", num_moves)
@@ -117,7 +114,8 @@ class DriftHomotopy(Move):
         return self.weighted
 
     def start(self, model: Model, layout: PyTree, num_particles: int) -> Array:
-        return first_step_size(self.kernel, _trees.size(layout))
+        # A multiple of the usual step, since the first step and the later ones differ in dimension.
+        return jnp.ones(())
 
     def apply(
         self,
@@ -134,7 +132,9 @@ class DriftHomotopy(Move):
                 "or use the proposal with move=kernel."
             )
         coordinates = Coordinates(target, _NAME, prefer_noise=not self.kernel.metric.needs_state)
-        problem = _Problem(lambda parent: bridge(coordinates.child(parent), parent, self.drift), parents)
+        # The circulant couples neighbouring points of a path. Every other kernel does better on its noise.
+        as_path = isinstance(self.kernel, GeneralisedHMC)
+        problem = _Problem(lambda x: bridge(coordinates.child(x), x, self.drift, as_path), parents)
         draw_key, selection_key, level_key = _random.split(key, 3)
         first = self._first_rung(problem, draw_key, selection_key, log_weights, tuning)
         last = lax.while_loop(
@@ -143,32 +143,32 @@ class DriftHomotopy(Move):
             first,
         )
         particles, noise, origins = last.points.state, last.points.noise, last.origins
-        possible = last.log_weights.max() != -jnp.inf
+        possible = jnp.any(last.log_weights != -jnp.inf)
+        # The filter goes on from the prediction if the observation is impossible.
+        everyone, predicted = jnp.arange(len(origins), dtype=jnp.int32), first.points
         if self.drift is not None or not self.weighted:
-            # The filter goes on from the prediction if the observation is impossible.
-            predicted = problem.locate(first.origins, problem.sample(draw_key, first.origins, 1.0))
-            fallback = (predicted.state, predicted.noise, first.origins)
-        else:
-            fallback = (first.points.state, first.points.noise, first.origins)
+            predicted = problem.locate(everyone, problem.sample(draw_key, everyone, 1.0))
+        fallback = (predicted.state, predicted.noise, everyone)
         particles, noise, origins = _trees.select(possible, (particles, noise, origins), fallback)
         return Moved(
             particles=particles,
             log_weights=last.log_weights,
             origins=origins,
-            tuning=jnp.where(possible, last.opening_step_size, tuning),
+            tuning=tuning * jnp.where(possible, last.opening_step_size / first.step_size, 1.0),
             diagnostics={"num_levels": last.count, "divergences": last.divergences, **last.record._asdict()},
             noise=noise if coordinates.is_noise else None,
         )
 
     def _first_rung(
-        self, problem: "_Problem", draw_key: Array, selection_key: Array, log_weights: Array, step_size: Array
+        self, problem: "_Problem", draw_key: Array, selection_key: Array, log_weights: Array, tuning: Array
     ) -> _Ladder:
         origins = jnp.arange(len(log_weights), dtype=jnp.int32)
         positions = problem.sample(draw_key, origins, 0.0 if self.weighted else 1.0)
         points = problem.locate(origins, positions)
         if not self.weighted:
-            rows, log_weights = _resample(selection_key, log_weights + points.terms.log_likelihood, 2.0)
+            rows, log_weights = resample(selection_key, log_weights + points.terms.log_likelihood, 2.0)
             origins, positions, points = _trees.take((origins, positions, points), rows)
+        step_size = tuning * first_step_size(self.kernel, positions.shape[1])
         zero, unused = jnp.zeros((), jnp.int32), jnp.zeros(self.max_levels)
         return _Ladder(
             count=zero,
@@ -190,11 +190,11 @@ class DriftHomotopy(Move):
         level, count = self._next_level(ladder), len(ladder.log_weights)
         origins, positions, log_weights = ladder.origins, ladder.positions, ladder.log_weights
         if self.weighted:
-            log_weights = _reweigh(
+            log_weights = reweigh(
                 log_weights, ladder.points.terms.log_ratio(ladder.level, level - ladder.level)
             )
-            ess = _ess(log_weights)
-            rows, log_weights = _resample(selection_key, log_weights, 0.5)
+            ess = ess_of(log_weights)
+            rows, log_weights = resample(selection_key, log_weights, 0.5)
             origins, positions = _trees.take((origins, positions), rows)
 
         def density_at(parent: PyTree) -> Density:
@@ -214,9 +214,9 @@ class DriftHomotopy(Move):
             self.num_moves,
         )
         points = problem.locate(origins, moved.positions)
-        finished = (level >= 1) | ~jnp.isfinite(log_weights.max())
+        finished = (level >= 1) | ~jnp.isfinite(log_weights).any()
         if not self.weighted:
-            ess = _ess(points.terms.log_likelihood)
+            ess = ess_of(points.terms.log_likelihood)
             finished |= (self.levels is None) & (ess >= self.ess_fraction * count)
         step_size = tune(self.kernel, ladder.step_size, moved.acceptance, count * self.num_moves)
         later = jnp.arange(self.max_levels) >= ladder.count
@@ -241,7 +241,7 @@ class DriftHomotopy(Move):
         if self.levels is not None:
             level = self.levels[ladder.count]
         elif self.weighted:
-            level = _level_by_ess(ladder.points.terms, ladder.log_weights, ladder.level, self.ess_fraction)
+            level = level_by_ess(ladder.points.terms, ladder.log_weights, ladder.level, self.ess_fraction)
         else:
             level = _trees.as_float(ladder.count + 1) / self.max_levels
         return jnp.where(ladder.count + 1 >= self.max_levels, 1.0, level)
@@ -250,7 +250,7 @@ class DriftHomotopy(Move):
 class _Problem(NamedTuple):
     """The bridges of all the parents. `origins` says whose child each particle is."""
 
-    bridge: Callable[[PyTree], Bridge | PathBridge]
+    bridge: Callable[[PyTree], Bridge | DiffusionBridge]
     parents: PyTree
 
     def sample(self, key: Array, origins: Array, level: float) -> Array:
@@ -260,55 +260,3 @@ class _Problem(NamedTuple):
     def locate(self, origins: Array, positions: Array) -> Point:
         locate = jax.vmap(lambda parent, position: self.bridge(parent).locate(position))
         return locate(_trees.take(self.parents, origins), positions)
-
-
-def _as_levels(levels: int | ArrayLike) -> Array:
-    if isinstance(levels, numbers.Number):
-        count = check_count("levels, as a number of steps,", levels)
-        return _trees.as_float(np.arange(1, count + 1) / count)
-    array = _trees.as_float(levels)
-    if array.ndim != 1 or array.size == 0:
-        raise ValueError(f"levels must be a number of steps or a vector, but it has shape {array.shape}.")
-    check_values("levels", array, lambda e: np.diff(e, prepend=0) > 0, "positive and increasing")
-    check_values("The last of levels", array[-1], lambda last: np.isclose(last, 1), "1")
-    return array
-
-
-def _reweigh(log_weights: Array, log_ratios: Array) -> Array:
-    return jnp.where(log_weights == -jnp.inf, -jnp.inf, log_weights + log_ratios)
-
-
-def _ess(log_weights: Array) -> Array:
-    return jnp.where(log_weights.max() == -jnp.inf, 0.0, _weighted.exponentiate(log_weights).ess)
-
-
-def _resample(key: Array, log_weights: Array, threshold: float) -> tuple[Array, Array]:
-    """Rows, and log weights of the same total. Only an ESS fraction below the threshold changes them."""
-    count, weights = len(log_weights), _weighted.exponentiate(log_weights)
-    needed = weights.ess < threshold * count
-    rows = resampling.systematic(key, jnp.where(needed, weights.relative, 1.0), count)
-    return (
-        jnp.where(needed, rows, jnp.arange(count)).astype(jnp.int32),
-        jnp.where(needed, weights.log_total - math.log(count), log_weights),
-    )
-
-
-def _level_by_ess(terms: Terms, log_weights: Array, level: Array, ess_fraction: Array) -> Array:
-    """The furthest level whose conditional ESS is the given fraction, by bisection on the log of the step."""
-    # No step is short enough to save a particle of likelihood zero, so those do not count.
-    alive = (log_weights > -jnp.inf) & (terms.log_likelihood > -jnp.inf)
-    log_weights = jax.nn.log_softmax(jnp.where(alive, log_weights, -jnp.inf))
-
-    def is_short(step: Array) -> Array:
-        log_ratios = jnp.where(alive, terms.log_ratio(level, step), 0.0)
-        once, twice = (jax.nn.logsumexp(log_weights + power * log_ratios) for power in (1, 2))
-        return 2 * once - twice >= jnp.log(ess_fraction)
-
-    def halve(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (bounds[0] + bounds[1]) / 2
-        return _trees.select(is_short(jnp.exp(middle)), (middle, bounds[1]), (bounds[0], middle))
-
-    rest = 1 - level
-    shortest = jnp.maximum(_LOG_SHORTEST_STEP, jnp.log(4 * jnp.finfo(level.dtype).eps * level))
-    low, _ = lax.fori_loop(0, _NUM_BISECTIONS, halve, (shortest, jnp.log(rest)))
-    return jnp.where(is_short(rest), 1.0, jnp.minimum(level + jnp.exp(low), 1.0))

@@ -4,6 +4,7 @@ from smcjax.proposals._flow import EDH, LEDH
 from smcjax.proposals._laplace import Laplace, ModeTracking
 from smcjax.proposals._linearised import Linearised, linearised_look_ahead
 from smcjax.proposals._prior import Prior, mean_look_ahead
+from smcjax.proposals._unimodality import unimodality_bound
 
 __all__ = [
     "EDH",
@@ -14,4 +15,5 @@ __all__ = [
     "Prior",
     "linearised_look_ahead",
     "mean_look_ahead",
+    "unimodality_bound",
 ]

@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 
 import smcjax as sj
+from experiments._quadrature import exact_double_well
 from smcjax._target import BoundModel
-from tests.quadrature import assert_matches, exact_double_well
+from tests.quadrature import assert_matches
 from tests.reference import assert_mean_close, exact_gaussian, keys
 
 DriftHomotopy = sj.moves.DriftHomotopy

@@ -1,0 +1,70 @@
+"""The weights of a cloud from one level to the next, and the choice of that level."""
+
+import math
+import numbers
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from smcjax import _trees, _weighted, resampling
+from smcjax._checks import check_count, check_values
+from smcjax.moves._bridge import Terms
+
+_LOG_SHORTEST_STEP = -30.0
+_NUM_BISECTIONS = 12
+
+
+def as_levels(levels: int | ArrayLike) -> Array:
+    """The (L,) levels after 0, from their number or from a user's own."""
+    if isinstance(levels, numbers.Number):
+        count = check_count("levels, as a number of steps,", levels)
+        return _trees.as_float(np.arange(1, count + 1) / count)
+    array = _trees.as_float(levels)
+    if array.ndim != 1 or array.size == 0:
+        raise ValueError(f"levels must be a number of steps or a vector, but it has shape {array.shape}.")
+    check_values("levels", array, lambda e: np.diff(e, prepend=0) > 0, "positive and increasing")
+    check_values("The last of levels", array[-1], lambda last: np.isclose(last, 1), "1")
+    return array
+
+
+def reweigh(log_weights: Array, log_ratios: Array) -> Array:
+    return jnp.where(log_weights == -jnp.inf, -jnp.inf, log_weights + log_ratios)
+
+
+def ess_of(log_weights: Array) -> Array:
+    return jnp.where(jnp.all(log_weights == -jnp.inf), 0.0, _weighted.exponentiate(log_weights).ess)
+
+
+def resample(key: Array, log_weights: Array, threshold: float) -> tuple[Array, Array]:
+    """Rows, and log weights of the same total. Only an ESS fraction below the threshold changes them."""
+    count, weights = len(log_weights), _weighted.exponentiate(log_weights)
+    needed = weights.ess < threshold * count
+    rows = resampling.systematic(key, jnp.where(needed, weights.relative, 1.0), count)
+    return (
+        jnp.where(needed, rows, jnp.arange(count)).astype(jnp.int32),
+        jnp.where(needed, weights.log_total - math.log(count), log_weights),
+    )
+
+
+def level_by_ess(terms: Terms, log_weights: Array, level: Array, ess_fraction: Array) -> Array:
+    """The furthest level whose conditional ESS is the given fraction, by bisection on the log of the step."""
+    # No step is short enough to save a particle of likelihood zero, so those do not count.
+    alive = (log_weights > -jnp.inf) & (terms.log_likelihood > -jnp.inf)
+    log_weights = jax.nn.log_softmax(jnp.where(alive, log_weights, -jnp.inf))
+
+    def is_short(step: Array) -> Array:
+        log_ratios = jnp.where(alive, terms.log_ratio(level, step), 0.0)
+        once, twice = (jax.nn.logsumexp(log_weights + power * log_ratios) for power in (1, 2))
+        return 2 * once - twice >= jnp.log(ess_fraction)
+
+    def halve(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (bounds[0] + bounds[1]) / 2
+        return _trees.select(is_short(jnp.exp(middle)), (middle, bounds[1]), (bounds[0], middle))
+
+    rest = 1 - level
+    shortest = jnp.maximum(_LOG_SHORTEST_STEP, jnp.log(4 * jnp.finfo(level.dtype).eps * level))
+    low, _ = lax.fori_loop(0, _NUM_BISECTIONS, halve, (shortest, jnp.log(rest)))
+    return jnp.where(is_short(rest), 1.0, jnp.minimum(level + jnp.exp(low), 1.0))
