@@ -9,6 +9,7 @@ from smcjax.tables._cells import Row, fold, is_value, is_word, note, quote
 
 _SAMPLE_CELLS = 20_000
 _UNIT = re.compile(r"[(\[].*[)\]]|")
+_FAULT = re.compile(r"[-+]?inf(inity)?|#\S+[!?]", re.IGNORECASE)
 _TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average|summe|gesamt):?", re.IGNORECASE)
 
 
@@ -77,7 +78,7 @@ def _find_header(
     start = next((at for at, row in enumerate(filled) if is_data(row)), len(filled))
     above = [_uncommented(row) for row in filled[:start]]
     # A row that begins with a value is data with a fault in it, which must be reported and not skipped.
-    while above and numeric and is_value("".join(above[-1].cells[numeric[0] : numeric[0] + 1])):
+    while above and numeric and _is_datum("".join(above[-1].cells[numeric[0] : numeric[0] + 1])):
         if numeric[0] and not any(len(row.cells) == width for row in above[:-1]):
             break
         above.pop()
@@ -87,6 +88,10 @@ def _find_header(
         return None, len(above)
     if at:
         note(f"Row {above[at].number} was read as the header, and the text above it was skipped.")
+    elif any(map(is_value, above[at].cells)) and sum(map(is_word, above[at].cells)) == 1:
+        note(
+            f"Row {above[at].number} holds numbers, but was read as the header. Set `header` to 0 if it is data."
+        )
     start = at + 1
     for row in above[start:]:
         if kinds(row)[0] or (len(numeric) < 2 and not all(map(_UNIT.fullmatch, row.cells))):
@@ -94,6 +99,10 @@ def _find_header(
         note(f"Row {row.number}, under the header, holds no numbers and was skipped.")
         start += 1
     return above[at], start
+
+
+def _is_datum(cell: str) -> bool:
+    return is_value(cell) or bool(_FAULT.fullmatch(cell))
 
 
 def _uncommented(row: Row) -> Row:
@@ -105,10 +114,14 @@ def _pick(above: list[Row], width: int, wanted: Sequence[str]) -> int | None:
     """Which row above the data is the header: the one with the wanted names, else the last full one."""
     names = {fold(name) for name in wanted if not name.isdecimal()}
 
-    def merit(at: int) -> tuple[int, bool, int, bool, int]:
+    # In a lone column, a word under the header is a fault in the data. Only a blank row ends a title.
+    begins_block = [not at or row.number > above[at - 1].number + 1 for at, row in enumerate(above)]
+
+    def merit(at: int) -> tuple[int, bool, int, bool, bool, int]:
         cells = above[at].cells
         named = {fold(cell) for cell in cells if not _UNIT.fullmatch(cell)}
-        return len(names & named), len(cells) >= width, len(named), not any(map(is_value, cells)), at
+        is_all_words, is_placed = not any(map(is_value, cells)), width > 1 or begins_block[at]
+        return len(names & named), len(cells) >= width, len(named), is_all_words, is_placed, at
 
     best = max(range(len(above)), key=merit, default=None)
     if best is None or (width > 2 and not merit(best)[0] and sum(map(bool, above[best].cells)) == 1):
@@ -150,7 +163,9 @@ def _check_width(row: Row, width: int, separator: str | None) -> None:
     elif separator == "," and len(row.cells) > width:
         remedy += " Put a number that holds a comma in quotes."
     shown = quote((separator or ",").join(row.cells))
-    raise ValueError(f"Row {row.number}, {shown}, has {len(row.cells)} cells instead of {width}. {remedy}")
+    raise ValueError(
+        f"Row {row.number}, {shown}, should have {width} cells but has {len(row.cells)}. {remedy}"
+    )
 
 
 def _blank_rows(rows: list[Row], first: int, body: list[Row], width: int) -> list[int]:

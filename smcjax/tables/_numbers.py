@@ -75,9 +75,10 @@ def _parse_cell(column: Column, at: int, mark: str) -> float:
         raise ValueError(f"{column.place(at)}, which is no number with {mark!r} as the `decimal` mark.")
     if DATE.fullmatch(cell):
         raise ValueError(f"{column.place(at)}, which is a date. Name a column of dates with `time`.")
+    or_header = " If this row is the header, set `header` to its number." if at == 0 else ""
     raise ValueError(
         f"{column.place(at)}, which is not a number. Write it with digits and a leading sign alone. "
-        "If it marks a missing value, write NA or list it in `missing`."
+        f"If it marks a missing value, write NA or list it in `missing`.{or_header}"
     )
 
 

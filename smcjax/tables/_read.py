@@ -78,8 +78,6 @@ def find_time(table: Table, time: str | None, observed: Sequence[int]) -> int | 
             raise ValueError(f"`time` must name one column, but {quote(time)} names several.")
         return first
     free = [at for at in range(len(table.names)) if at not in observed and table.has_values(at)]
-    if len(free) + len(observed) < 2:
-        return None
     # A unit may follow the name, as in "time (s)".
     stems = {at: fold(table.labels[at].replace("[", "(").partition("(")[0]) for at in free}
     found = [at for at in free if table.has_dates(at)]
@@ -90,6 +88,8 @@ def find_time(table: Table, time: str | None, observed: Sequence[int]) -> int | 
             names = " and ".join(quote(table.names[at]) for at in found)
             note(f"Each of {names} repeats, so the rows were taken in their order, one step apart.")
         return next(iter(distinct), None)
+    if len(table.names) == 1:
+        return found[0] if found and _counts_up(table) else None
     if not found and free[:1] == [0] and _counts_up(table):
         if not table.has_header:
             note("Column 1 rises steadily, so it was read as the time. Set `time` to none if it is data.")
@@ -110,7 +110,10 @@ def other_columns(table: Table, taken: Sequence[int | None]) -> list[int]:
     """The columns of numbers that have no other use."""
     others = [at for at in range(len(table.names)) if at not in taken and table.has_numbers(at)]
     if not others:
-        raise ValueError("It has no column of numbers to observe. Name one with `columns`.")
+        raise ValueError(
+            "It has no column of numbers to observe, besides times and inputs. Check the export, or name the "
+            "column with `columns`."
+        )
     return others
 
 

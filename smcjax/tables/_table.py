@@ -140,8 +140,11 @@ class Table:
         )
         if times is None:
             values = self.numbers(at)
-            whole = np.all(values == np.round(values)) and np.abs(values).max() < 2**63
-            times = pd.Index(values.astype(np.int64) if whole else values)
+            if np.all(values == np.round(values)) and np.abs(values).max() < 2**63:
+                # A float would round a time in nanoseconds.
+                pairs = zip(map(str, column.cells), values, strict=True)
+                values = np.array([int(cell) if cell.isdecimal() else int(value) for cell, value in pairs])
+            times = pd.Index(values)
         return times.rename(self.labels[at] or "time")
 
     @functools.cached_property

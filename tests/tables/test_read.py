@@ -152,11 +152,11 @@ REFUSED = {
     "a doubtful comma": ("t;y\n1;1,234\n2;2,345\n", "Row 2, column 'y'.*decimals or thousands"),
     "a doubtful point": ("t;y\n1;1.234\n2;2.345\n", "Row 2, column 'y'.*decimals or thousands"),
     "two marks": ("t;y\n1;1.5\n2;2,5\n", "Row 3, column 'y'.*decimal comma, but row 2"),
-    "a bare decimal comma": ("t,y\n1,2,5\n2,3,25\n", "Row 2.*3 cells instead of 2.*quotes"),
-    "a bare thousands comma": ("t,y\n1,963\n2,1,120\n3,870\n", "Row 3.*3 cells instead of 2"),
-    "a short row": ("t,y\n1,2\n2\n3,4\n", "Row 3.*1 cells instead of 2"),
-    "a short row of integers": ("t,y\n7,2\n2\n3,4\n", "Row 3.*1 cells instead of 2"),
-    "a gap between spaces": ("t x y\n1 2 3\n2   4\n3 4 5\n", "Row 3.*2 cells instead of 3"),
+    "a bare decimal comma": ("t,y\n1,2,5\n2,3,25\n", "Row 2.*have 2 cells but has 3.*quotes"),
+    "a bare thousands comma": ("t,y\n1,963\n2,1,120\n3,870\n", "Row 3.*have 2 cells but has 3"),
+    "a short row": ("t,y\n1,2\n2\n3,4\n", "Row 3.*have 2 cells but has 1"),
+    "a short row of integers": ("t,y\n7,2\n2\n3,4\n", "Row 3.*have 2 cells but has 1"),
+    "a gap between spaces": ("t x y\n1 2 3\n2   4\n3 4 5\n", "Row 3.*have 3 cells but has 2"),
     "a total": ("site,y\na,2\nb,3\nTotal,5\n", "Row 4 is a summary"),
     "an open quote": ('t,y,note\n1,2,"a\n2,3,b\n3,4,c\n', "Row 2 opens a quotation mark"),
     "a blank in a lone column": ("y\n1\n\n3\n", "Row 3 is empty.*blank_rows"),
@@ -185,12 +185,30 @@ REFUSED = {
 }
 
 
-@pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", REFUSED)
 def test_a_doubtful_file_is_refused_with_its_cause(load, name):
     content, message = REFUSED[name]
-    with pytest.raises(ValueError, match=f"table: .*{message}"):
+    with warnings.catch_warnings(action="ignore"), pytest.raises(ValueError, match=f"table: .*{message}"):
         load(content, columns="y")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("y\nabout 2\n3\n4\n", "Row 2, column 'y', holds 'about 2'"),
+        ("#DIV/0!\n3\n4\n", "Row 1, column '1'"),
+        ("year,y\n1871,\n1872,\n1873,\n", "no column of numbers"),
+        ("year\n1871\n1872\n1873\n", "no column of numbers"),
+    ],
+)
+def test_with_no_names_given_a_fault_is_no_header_and_a_time_is_no_observation(load, content, message):
+    with warnings.catch_warnings(action="ignore"), pytest.raises(ValueError, match=message):
+        load(content)
+
+
+def test_a_lone_column_may_have_a_title(load):
+    with pytest.warns(UserWarning, match="Row 3 was read as the header"):
+        assert list(load("Lap times\n\ntime\n62\n59\n61\n")["time"]) == [62, 59, 61]
 
 
 @pytest.mark.parametrize(
@@ -240,6 +258,7 @@ def test_dates_in_their_usual_spellings(load, spelling):
 def test_times_of_day_zones_and_workbook_dates(load):
     spring = "when,y\n2021-03-28T01:00+01:00,1\n2021-03-28T03:00+02:00,2\n2021-03-28T04:00+02:00,3\n"
     assert list(load(spring).index) == list(pd.date_range("2021-03-28", periods=3, freq="h", tz="UTC"))
+    assert list(load("t,y\n1700000000000000001,1\n1700000000000000002,2\n").index - 17 * 10**17) == [1, 2]
     assert list(load("time,y\n9:59:30,1\n10:00,2\n").index) == [35970, 36000]
     noon = load("when,y\n1/13/2021 11:00 AM,1\n1/13/2021 1:00 PM,2\n").index
     assert list(noon) == [pd.Timestamp("2021-01-13 11:00"), pd.Timestamp("2021-01-13 13:00")]
