@@ -13,8 +13,8 @@ import smcjax as sj
 FREE = ("infection_rate", "reporting_probability")
 
 
-def main(num_particles: int = 1000, num_passes: int = 100) -> tuple[sj.FitResult, jax.Array]:
-    """Returns the fit, and the log-likelihoods of the start, the fit and the truth."""
+def main(num_particles: int = 1000, num_passes: int = 100) -> jax.Array:
+    """Returns the log-likelihoods of the start, the fit and the truth."""
     simulation_key, fit_key, check_key = jax.random.split(jax.random.key(0), 3)
     truth = sj.models.SIR(
         infection_rate=0.9, recovery_rate=0.45, reporting_probability=0.4, concentration=50, population=20_000
@@ -45,7 +45,7 @@ def main(num_particles: int = 1000, num_passes: int = 100) -> tuple[sj.FitResult
             f"{label:>6}: {values}; log-likelihood {check.log_likelihood:.2f} +- {check.standard_error:.2f}"
         )
         log_likelihoods.append(check.log_likelihood)
-    return fitted, jnp.stack(log_likelihoods)
+    return jnp.stack(log_likelihoods)
 
 
 if __name__ == "__main__":

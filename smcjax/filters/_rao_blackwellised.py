@@ -18,6 +18,7 @@ from smcjax import _random, _trees, resampling
 from smcjax._autodiff import with_derivative
 from smcjax._checks import suggest
 from smcjax._linalg import matmul
+from smcjax._names import path_name
 from smcjax._target import Target
 from smcjax.filters._conditional_kalman import Component, correct, predict
 from smcjax.filters._method import Method
@@ -115,7 +116,7 @@ class RaoBlackwellised(Method):
 def _find_entries(layout: PyTree, linear: tuple[str | int, ...] | None) -> Entries:
     paths, leaves = zip(*jax.tree.leaves_with_path(layout), strict=True)
     sizes = [leaf.size for leaf in leaves]
-    names = np.repeat([jax.tree_util.keystr(path, simple=True, separator=".") for path in paths], sizes)
+    names = np.repeat([path_name(path) for path in paths], sizes)
     is_real = np.repeat([_trees.is_real(leaf) for leaf in leaves], sizes)
     if linear is None and (is_real.all() or not is_real.any()):
         raise ValueError(
@@ -126,7 +127,9 @@ def _find_entries(layout: PyTree, linear: tuple[str | int, ...] | None) -> Entri
     chosen = is_real.copy() if linear is None else np.zeros_like(is_real)
     for entry in linear or ():
         if isinstance(entry, str):
-            matches = (names == entry) | np.char.startswith(names, entry + ".")
+            matches = (names == entry) | np.array(
+                [name.startswith((entry + ".", entry + "[")) for name in names]
+            )
             hint = suggest(entry, set(names.tolist())) if names[0] else "It is one array: give positions."
         else:
             matches, hint = np.arange(len(names)) == entry, f"Positions run from 0 to {len(names) - 1}."

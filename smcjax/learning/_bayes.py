@@ -11,25 +11,18 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from smcjax import _random, _trees
-from smcjax.filters._filter import run
 from smcjax.filters._method import Method
-from smcjax.learning._space import ParameterSpace
-from smcjax.model import Model
+from smcjax.learning._problem import Problem
 
 LogPrior = Callable[[Any], Any]
 
 _MANY_PARTICLES = 64
 
 
-class Inference(eqx.Module):
-    """A prior and a series, as functions of a (d,) position in the model's parameter space."""
+class Inference(Problem):
+    """A problem with a prior, over (d,) positions in the model's parameter space."""
 
-    template: Model
-    space: ParameterSpace
-    method: Method
     prior: LogPrior
-    observations: PyTree
-    inputs: PyTree
 
     def __check_init__(self) -> None:
         if not callable(self.prior):
@@ -38,8 +31,9 @@ class Inference(eqx.Module):
                 f"but it is {self.prior!r}."
             )
 
-    def model(self, position: Array) -> Model:
-        return self.space.model(self.template, position)
+    def first_rows(self) -> Array:
+        """The (T,) booleans that mark where each series begins."""
+        return jnp.arange(self.num_rows) == 0 if self.restarts is None else self.restarts
 
     def log_prior(self, position: Array) -> Array:
         """The log prior density of the position, with the Jacobian of the constraints."""
@@ -48,12 +42,6 @@ class Inference(eqx.Module):
             found = "None" if value is None else f"shape {jnp.shape(value)}"
             raise ValueError(f"log_prior must give one number, but it gives {found}. Return the sum.")
         return _trees.as_float(value).reshape(()) + self.space.log_jacobian(position)
-
-    def log_likelihood(self, position: Array, key: Array) -> Array:
-        model, method = self.model(position), self.method
-        filter_key = key if method.is_random else None
-        result = run(model, method, method.init(model), self.observations, self.inputs, filter_key, False)
-        return _trees.as_float(result.log_likelihood)
 
     def map_filters(self, function: Callable[..., Any], *rows: PyTree) -> Any:
         """`jax.vmap` for a function that runs the filter.
@@ -66,7 +54,9 @@ class Inference(eqx.Module):
 
     def screen(self, proposed: Array, current: Array) -> tuple[Array, Array]:
         """Whether the prior allows a proposal, and where to run the model: never outside the prior."""
-        allowed = jnp.isfinite(self.log_prior(proposed))
+        # Far enough out, rounding puts a parameter on the edge of its range, which has no finite coordinate.
+        is_inside = jnp.isfinite(self.space.coordinates(self.model(proposed))).all()
+        allowed = is_inside & jnp.isfinite(self.log_prior(proposed))
         return allowed, jnp.where(allowed, proposed, current)
 
 

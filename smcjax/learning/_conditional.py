@@ -18,6 +18,7 @@ def conditional_smc(
     model: Model,
     observations: PyTree,
     inputs: PyTree,
+    restarts: Array,
     reference: PyTree,
     key: Array,
     *,
@@ -27,27 +28,28 @@ def conditional_smc(
 ) -> PyTree:
     """A new path, from a bootstrap filter whose particle 0 is held to the `reference` path.
 
-    Resampling is multinomial and happens at every step. Memory is of order N T.
+    The (T,) booleans `restarts` mark the first row of each series. Resampling is multinomial and happens at
+    every step. Memory is of order N T.
     """
     bound = BoundModel(model, _trees.take(inputs, 0))
     is_held = (jnp.arange(num_particles) == 0) & has_reference
     filter_key, last_key = _random.split(key)
 
-    def step(cloud: tuple[PyTree, Array], row: tuple[Array, PyTree, PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-        (parents, log_weights), (index, y, u, held) = cloud, row
-        target = bound.at(index, y, u)
+    def step(cloud: tuple[PyTree, Array], row: tuple[PyTree, ...]) -> tuple[PyTree, PyTree]:
+        (parents, log_weights), (index, restart, y, u, held) = cloud, row
+        target = bound.at(jnp.where(restart, 0, index), y, u)
         selection_key, ancestor_key, proposal_key = _random.split(_random.fold_in(filter_key, index), 3)
         held_ancestor = jnp.zeros(1, jnp.int32)
         if ancestor_sampling:
             log_priors = jax.vmap(lambda parent: target.prior(parent).log_prob(held))(parents)
-            held_ancestor = _choose(ancestor_key, log_weights + log_priors, 1)
+            held_ancestor = _choose(ancestor_key, log_weights + jnp.where(restart, 0.0, log_priors), 1)
         ancestors = jnp.where(is_held, held_ancestor, _choose(selection_key, log_weights, num_particles))
         draws = target.branch(lambda now: now.sample_prior(proposal_key, _trees.take(parents, ancestors)))
         particles = _trees.select(is_held, jax.tree.map(lambda leaf: leaf[None], held), draws.values)
         return (particles, jax.vmap(target.log_likelihood)(particles)), (particles, ancestors)
 
     start = (_trees.zeros(bound.state_layout, (num_particles,)), jnp.zeros(num_particles))
-    rows = (jnp.arange(_trees.length(observations)), observations, inputs, reference)
+    rows = (jnp.arange(len(restarts)), restarts, observations, inputs, reference)
     (_, log_weights), history = _loop.scan(step, start, rows)
 
     def trace_back(chosen: Array, generation: tuple[PyTree, Array]) -> tuple[Array, PyTree]:
@@ -57,22 +59,19 @@ def conditional_smc(
     return lax.scan(trace_back, _choose(last_key, log_weights, 1)[0], history, reverse=True)[1]
 
 
-def log_joint(model: Model, observations: PyTree, inputs: PyTree, path: PyTree, *, initial: bool) -> Array:
-    """The log density of a path and its observations, with or without the term for the initial state."""
+def log_joint(
+    model: Model, observations: PyTree, inputs: PyTree, restarts: Array, path: PyTree, *, initial: bool
+) -> Array:
+    """The log density of a path and its observations, with or without the terms for initial states."""
     bound = BoundModel(model, _trees.take(inputs, 0))
 
-    def observed(x: PyTree, y: PyTree, u: PyTree) -> Array:
-        return bound.at(jnp.zeros((), int), y, u).log_likelihood(x)
+    def term(restart: Array, parent: PyTree, x: PyTree, y: PyTree, u: PyTree) -> Array:
+        target = bound.at(jnp.ones((), int), y, u)
+        first = _layout.call(model, "initial").log_prob(x) if initial else 0.0
+        return jnp.where(restart, first, target.prior(parent).log_prob(x)) + target.log_likelihood(x)
 
-    def moved(parent: PyTree, x: PyTree, u: PyTree) -> Array:
-        return bound.call("transition", parent, u).log_prob(x)
-
-    later = _trees.slice_rows((path, inputs), 1)
-    total = jax.vmap(observed)(path, observations, inputs).sum()
-    total += jax.vmap(moved)(_trees.slice_rows(path, 0, -1), *later).sum()
-    if initial:
-        total += _layout.call(model, "initial").log_prob(_trees.take(path, 0))
-    return total
+    parents = jax.tree.map(lambda leaf: jnp.roll(leaf, 1, axis=0), path)
+    return jax.vmap(term)(restarts, parents, path, observations, inputs).sum()
 
 
 def _choose(key: Array, log_weights: Array, count: int) -> Array:

@@ -45,7 +45,7 @@ class ParticleGibbs(Sampler):
                 "transition or initial law is a simulator, or has noise of deficient rank. "
                 "Use the default sampler, sj.MarginalMetropolis()."
             )
-        path = _trees.zeros(layout, (_trees.length(inference.observations),))
+        path = _trees.zeros(layout, (inference.num_rows,))
         return Point(position, _trees.as_float(-jnp.inf), path=path), Steps.around(position)
 
     def step(
@@ -58,7 +58,10 @@ class ParticleGibbs(Sampler):
         num_warmup: Array,
     ) -> Transition:
         num_chains, size = points.position.shape
-        chains, series = jnp.arange(num_chains), (inference.observations, inference.inputs)
+        chains, series = (
+            jnp.arange(num_chains),
+            (inference.observations, inference.inputs, inference.first_rows()),
+        )
         path_key, sweep_key = _random.split(key)
         initial = _initial_varies(inference, points.position[0])
 

@@ -27,8 +27,9 @@ from smcjax.learning._space import ParameterSpace
 
 __all__ = ["IteratedFiltering"]
 
-_DEFAULT_SCALE = 0.2
+_DEFAULT_SCALE = 0.5
 _DRIFT_LIMIT = 3.0
+_NOISE_LIMIT = 5.0
 
 
 class IteratedFiltering(Fitter):
@@ -40,8 +41,9 @@ class IteratedFiltering(Fitter):
     that is 0. A dict gives scales by name, which are never shares. The scale falls geometrically to `cooling`
     times itself over `max_iterations` passes, 100 by default.
 
-    The fit has converged if no parameter drifts steadily in the last third of the passes. The trace holds
-    the perturbed model's log-likelihood, and the result the fitted model's. There are no standard errors.
+    The fit has converged if, over the last third of the passes, no parameter drifts steadily and the
+    log-likelihood's noise has an s.d. under 5. The trace holds the perturbed model's log-likelihood, and
+    the result the fitted model's. There are no standard errors.
     """
 
     scale: Array | dict[str, Array]
@@ -49,7 +51,7 @@ class IteratedFiltering(Fitter):
 
     needs_gradient: ClassVar[bool] = False
 
-    def __init__(self, *, scale: float | Mapping[str, float] = _DEFAULT_SCALE, cooling: float = 0.1) -> None:
+    def __init__(self, *, scale: float | Mapping[str, float] = _DEFAULT_SCALE, cooling: float = 0.05) -> None:
         given = dict(scale) if isinstance(scale, Mapping) else scale
         check_values("scale", jax.tree.leaves(given), lambda s: np.isfinite(s) & (s > 0), "positive")
         check_values("cooling", cooling, lambda share: (share > 0) & (share <= 1), "above 0 and at most 1")
@@ -74,10 +76,10 @@ class IteratedFiltering(Fitter):
         carry = Outcome.start(start, max_iterations or 100), jnp.broadcast_to(start, (count, len(start)))
         outcome, swarm = _loop.repeat(step, carry, until=lambda carry: carry[0].status != Status.RUNNING)
         # With no noise and one value in the whole swarm, a pass is a plain filter.
-        answer, has_drift = _conclude(outcome)
+        answer, has_settled = _conclude(outcome)
         swarm, restart = jnp.broadcast_to(answer, swarm.shape), outcome._replace(num_iterations=jnp.int32(0))
         value = _iterate(problem, 0 * scales, self.cooling, _random.fold_in(key, 2), restart, swarm)[0].value
-        status = jnp.where(has_drift, outcome.status, Status.CONVERGED)
+        status = jnp.where(has_settled, Status.CONVERGED, outcome.status)
         is_broken = (outcome.status == Status.NOT_FINITE) | ~jnp.isfinite(value)
         return outcome._replace(
             coordinates=answer, value=value, status=jnp.where(is_broken, Status.NOT_FINITE, status)
@@ -152,14 +154,18 @@ def _filter_swarm(problem: Problem, scales: Array, key: Array, swarm: Array) -> 
 
 @jax.jit
 def _conclude(outcome: Outcome) -> tuple[Array, Array]:
-    """The mean of the last tenth of the iterates, and whether the last third drifts or is too short."""
+    """The mean of the last tenth of the iterates, and whether the last third shows convergence."""
     num_iterations, size = outcome.path.shape
     if num_iterations <= 3 * _DRIFT_LIMIT**2 or size == 0:
-        return outcome.coordinates, jnp.array(True)
+        return outcome.coordinates, jnp.array(False)
     answer = outcome.path[-(num_iterations // 10) :].mean(axis=0)
-    changes = jnp.diff(outcome.path[-(num_iterations // 3) - 2 :], axis=0)
+    changes, gains = (
+        jnp.diff(rows[-(num_iterations // 3) - 2 :], axis=0) for rows in (outcome.path, outcome.values)
+    )
     has_drift = jnp.abs(changes.sum(axis=0)) > _DRIFT_LIMIT * jnp.linalg.norm(changes, axis=0)
-    return jnp.where(jnp.isnan(answer), outcome.coordinates, answer), has_drift.any()
+    # A filter that has lost the data can hold the parameters still, far from any maximum.
+    is_tracking = gains.std() < math.sqrt(2) * _NOISE_LIMIT
+    return jnp.where(jnp.isnan(answer), outcome.coordinates, answer), is_tracking & ~has_drift.any()
 
 
 def _belonging_to(name: str, space: ParameterSpace) -> np.ndarray:

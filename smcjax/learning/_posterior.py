@@ -11,6 +11,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from smcjax import _trees
+from smcjax._names import named_leaves
 from smcjax.diagnostics import _chains
 from smcjax.learning._bayes import Point
 from smcjax.learning._space import ParameterSpace
@@ -100,10 +101,7 @@ class Posterior(eqx.Module):
         except ImportError:
             raise ImportError("to_arviz needs ArviZ. Install it: pip install 'smcjax[arviz]'.") from None
         prefix = "latent_state" if "state" in self.parameters else "state"
-        paths = {
-            ".".join(filter(None, [prefix, jax.tree_util.keystr(path, simple=True, separator=".")])): leaf
-            for path, leaf in jax.tree.leaves_with_path(self.paths)
-        }
+        paths = named_leaves({prefix: self.paths})
         statistics = {"acceptance_rate": self.acceptance}
         if self.log_likelihood is not None:
             statistics["marginal_log_likelihood"] = self.log_likelihood

@@ -14,11 +14,11 @@ from jaxtyping import PyTree
 
 from smcjax import _random, _trees
 from smcjax._checks import check_count, is_concrete
-from smcjax.filters._filter import filter, prepare, require_likelihood
 from smcjax.filters._method import Method
 from smcjax.learning._bayes import Inference, LogPrior, Sampler
 from smcjax.learning._marginal import MarginalMetropolis
 from smcjax.learning._posterior import R_HAT_LIMIT, ChainState, Posterior
+from smcjax.learning._problem import Problem
 from smcjax.learning._space import ParameterSpace
 from smcjax.model import Model
 
@@ -56,30 +56,29 @@ def sample_posterior(
 ) -> Posterior:
     """Draw the parameters that are not `frozen` from their posterior, by chains that start at `model`.
 
+    `observations` is one series, or a list of independent series with `inputs` a list to match.
     `log_prior(model)` is a log density, up to a constant, over the parameters as they are declared; for a
     covariance, over its lower triangle. `sampler` is `sj.MarginalMetropolis()`, the default,
     `sj.MarginalLangevin()` or `sj.ParticleGibbs()`. The draws are exact in the limit if the method's
     likelihood is exact, as Kalman's is on a linear model, or unbiased, as a particle filter's is.
 
     `num_warmup` and `num_draws` count the iterations of each chain. Passing a result's `state`, with the
-    same key, draws more with no second warm-up. `progress(done, total)` is called about twice a second,
-    between compiled chunks. A run warns if its chains disagree or its filter is too noisy. Under `jit` or
-    `vmap` there are no chunks, warnings or errors, and a chain with no valid start gives NaN.
+    other arguments as before, draws more with no second warm-up. `progress(done, total)` is called about
+    twice a second, between compiled chunks. A run warns if its chains disagree or its filter is too noisy.
+    Under `jit` or `vmap` nothing is reported or raised, and a chain with no valid start gives NaN.
     """
-    require_likelihood(method)
     key = _random.as_key(key)
-    observations, inputs, _ = prepare(model, observations, method, inputs, key)
+    problem, _ = Problem.prepare(model, observations, method, inputs, key, frozen)
     sampler = MarginalMetropolis() if sampler is None else sampler
     if not isinstance(sampler, Sampler):
         raise TypeError(
             "sampler must be sj.MarginalMetropolis(), sj.MarginalLangevin() or sj.ParticleGibbs(), "
             f"not {sampler!r}."
         )
-    space = ParameterSpace(model, frozen)
-    inference = Inference(model, space, method, log_prior, observations, inputs)
+    inference = Inference(**vars(problem), prior=log_prior)
     num_draws, num_warmup = check_count("num_draws", num_draws), check_count("num_warmup", num_warmup, 0)
     num_chains = check_count("num_chains", num_chains) if state is None else _num_chains(state)
-    start = sampler.start(inference, space.coordinates(model), num_chains)
+    start = sampler.start(inference, problem.space.coordinates(model), num_chains)
     fresh, record = _allocate(*start, np.array(num_warmup, np.int32), num_chains, num_draws)
     if state is not None and not _trees.same_shapes(state, fresh):
         raise ValueError(
@@ -174,14 +173,15 @@ def _summarise(
 
 
 def _explain_start(inference: Inference, key: Array) -> NoReturn:
-    model = inference.template
-    log_prior = float(inference.log_prior(inference.space.coordinates(model)))
+    start = inference.space.coordinates(inference.template)
+    log_prior = float(inference.log_prior(start))
     if not np.isfinite(log_prior):
         raise ValueError(
             f"log_prior is {log_prior} at the starting model. Start where the prior is positive."
         )
-    result = filter(model, inference.observations, inference.method, key=key, inputs=inference.inputs)
-    where = f" at step {result.failed_at}" if result.failed_at >= 0 else ""
+    inference.explain_nan(start, key)
+    rows = np.flatnonzero(np.isneginf(inference.increments(start, key)))
+    where = f" at step {rows[0]}" if len(rows) else ""
     raise ValueError(
         f"Under the starting model, every chain's filter found an observation impossible{where}. "
         "Start from parameters nearer the data, or use more particles."

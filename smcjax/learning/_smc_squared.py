@@ -34,6 +34,7 @@ class PopulationState(NamedTuple):
     log_weights: Array
     log_evidence: Array
     failed_at: Array
+    num_invalid: Array  # samples that were dropped because their filter gave NaN
     series: PyTree = None
 
 
@@ -95,7 +96,7 @@ def smc_squared(
             raise TypeError(f"sample_prior must be a function from a key to a model, not {sample_prior!r}.")
         count = check_count("num_samples", num_samples, minimum=2 * space.size + 2)
         state, log_priors = _start(
-            Inference(model, space, method, log_prior, None, None), sample_prior, key, count
+            Inference(model, method, space, None, None, None, log_prior), sample_prior, key, count
         )
         _check_draws(space, state.samples.position, log_priors)
     else:
@@ -105,7 +106,7 @@ def smc_squared(
     num_steps, arrays = _trees.length(series), np if is_concrete(series) else jnp
     padding = max(64, 1 << (num_steps - 1).bit_length()) - num_steps
     padded = jax.tree.map(lambda leaf: arrays.pad(leaf, [(0, padding)] + [(0, 0)] * (leaf.ndim - 1)), series)
-    inference = Inference(model, space, method, log_prior, *padded)
+    inference = Inference(model, method, space, padded[0], padded[1], None, log_prior)
     first = np.array(num_steps - num_new, np.int32)
     state, rows, values = _run(inference, key, state._replace(series=None), first, num_new)
     if is_concrete(rows):
@@ -151,7 +152,8 @@ def _start(
         return unstarted(inference, position)
 
     samples = jax.vmap(draw)(jnp.arange(count))
-    state = PopulationState(samples, jnp.zeros(count) - math.log(count), jnp.zeros(()), jnp.int32(-1))
+    log_weights = jnp.zeros(count) - math.log(count)
+    state = PopulationState(samples, log_weights, jnp.zeros(()), jnp.int32(-1), jnp.int32(0))
     return state, jax.vmap(inference.log_prior)(samples.position)
 
 
@@ -160,7 +162,7 @@ def _run(
     inference: Inference, key: Array, state: PopulationState, first: Array, num_new: int
 ) -> tuple[PopulationState, _Row, dict[str, Array]]:
     def step(state: PopulationState, index: Array) -> tuple[PopulationState, _Row]:
-        samples, log_weights, increment, num_moves, acceptance = assimilate(
+        samples, log_weights, increment, num_moves, acceptance, num_invalid = assimilate(
             inference, _random.fold_in(key, index), state.samples, state.log_weights, index
         )
         weights = _weighted.exponentiate(log_weights)
@@ -168,7 +170,8 @@ def _run(
         failed_at = jnp.where((state.failed_at < 0) & (increment == -jnp.inf), index, state.failed_at)
         # Every move would filter the failed step again, so the posterior is not defined from there on.
         mean, variance = jax.tree.map(lambda leaf: jnp.where(failed_at < 0, leaf, jnp.nan), (mean, variance))
-        state = PopulationState(samples, log_weights, state.log_evidence + increment, failed_at)
+        log_evidence, num_invalid = state.log_evidence + increment, state.num_invalid + num_invalid
+        state = PopulationState(samples, log_weights, log_evidence, failed_at, num_invalid)
         return state, _Row(increment, mean, variance, weights.ess, num_moves, acceptance / num_moves)
 
     state, rows = lax.scan(step, state, first + jnp.arange(num_new, dtype=jnp.int32))
@@ -193,23 +196,25 @@ def _check_draws(space: ParameterSpace, positions: Array, log_priors: Array) -> 
 
 
 def _check_outcome(inference: Inference, key: Array, state: PopulationState, rows: _Row, first: int) -> None:
-    failed_at = int(state.failed_at)
-    if failed_at >= 0:
-        model = inference.model(state.samples.position[0])
-        observations, inputs = _trees.slice_rows((inference.observations, inference.inputs), 0, failed_at + 1)
-        filter(model, observations, inference.method, key=key, inputs=inputs)  # raises if the cause is NaN
-        warnings.warn(
-            f"No sample could explain the observation at step {failed_at}, so the evidence is zero and the "
-            "posterior is undefined. Widen the prior, use more particles, or set that observation to NaN.",
-            RuntimeWarning,
-            stacklevel=3,
-        )
-        return
+    failed_at, messages = int(state.failed_at), []
     stuck = np.flatnonzero(np.asarray(rows.acceptance) < _LOWEST_ACCEPTANCE)
-    if len(stuck):
-        warnings.warn(
-            f"Under {_LOWEST_ACCEPTANCE:.0%} of the moves were accepted at step {first + stuck[0]}, so many "
-            "samples are copies. The likelihood's noise grows with the series: use more particles.",
-            RuntimeWarning,
-            stacklevel=3,
+    if failed_at >= 0:
+        observations, inputs = _trees.slice_rows((inference.observations, inference.inputs), 0, failed_at + 1)
+        model = inference.model(state.samples.position[0])
+        filter(model, observations, inference.method, key=key, inputs=inputs)  # raises if the cause is NaN
+        messages.append(
+            f"No sample could explain the observation at step {failed_at}, so the evidence is zero and the "
+            "posterior is undefined. Widen the prior, use more particles, or set that observation to NaN."
         )
+    elif len(stuck):
+        messages.append(
+            f"Under {_LOWEST_ACCEPTANCE:.0%} of the moves were accepted at step {first + stuck[0]}, so many "
+            "samples are copies. The likelihood's noise grows with the series: use more particles."
+        )
+    if int(state.num_invalid):
+        messages.append(
+            f"The model gave NaN for {int(state.num_invalid):,} samples, whose likelihood was taken as zero. "
+            "Narrow the prior to where the model is valid."
+        )
+    for message in messages:
+        warnings.warn(message, RuntimeWarning, stacklevel=3)

@@ -42,6 +42,7 @@ class Population(NamedTuple):
     log_increment: Array  # of the evidence
     num_moves: Array
     acceptance: Array  # summed over the moves
+    num_invalid: Array  # living samples whose filter gave NaN
 
 
 def assimilate(
@@ -76,8 +77,12 @@ def assimilate(
         )
         return population, reached, index + 1
 
-    start = Population(samples, log_weights, jnp.where(possible, 0.0, -jnp.inf), jnp.int32(0), jnp.zeros(()))
-    carry = (_trees.cast_like(start, start), _trees.as_float(~possible), jnp.int32(0))
+    invalid = jnp.isfinite(log_weights) & jnp.isnan(_trees.as_float(samples.filter.log_likelihood))
+    increment = _trees.as_float(jnp.where(possible, 0.0, -jnp.inf))
+    start = Population(
+        samples, log_weights, increment, jnp.int32(0), jnp.zeros(()), invalid.sum(dtype="int32")
+    )
+    carry = (start, _trees.as_float(~possible), jnp.int32(0))
     return lax.while_loop(lambda carry: carry[1] < 1, stage, carry)[0]
 
 

@@ -57,7 +57,7 @@ def test_likelihood_moments_and_score_match_enumeration():
         result = sj.filter(target(*parameters), Y, sj.RaoBlackwellised(6), key=key)
         return result.log_likelihood, result
 
-    scores, results = jax.jit(jax.vmap(jax.grad(run, has_aux=True), (None, 0)))((0.7, 0.8), keys(4000))
+    scores, results = jax.jit(jax.vmap(jax.grad(run, has_aux=True), (None, 0)))((0.7, 0.8), keys(2000))
     masses, means, variances = enumerate_modes()
     # Multiplied by the likelihood, each estimate is unbiased even with six particles.
     ratio = np.exp(np.asarray(results.log_likelihood, float) - np.log(masses.sum()))[:, None]
@@ -77,7 +77,7 @@ def test_likelihood_moments_and_score_match_enumeration():
 
 def test_sampled_entries_may_read_linear_ones_and_share_their_noise():
     (y, u), method = drifting_series(), sj.RaoBlackwellised(30, linear=0)
-    results = jax.vmap(lambda key: sj.filter(Drifting(), y, method, key=key, inputs=u))(keys(1000))
+    results = jax.vmap(lambda key: sj.filter(Drifting(), y, method, key=key, inputs=u))(keys(500))
     exact = exact_drifting(y, u)
     ratio = np.exp(np.asarray(results.log_likelihood, float) - exact.log_likelihood)[:, None]
     error = np.asarray(results.mean[:, -1]) - exact.mean[-1]

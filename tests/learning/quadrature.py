@@ -52,7 +52,8 @@ class Exact(NamedTuple):
 
 
 @functools.cache
-def exact():
+def exact(restart=None):
+    """With `restart`, a second, independent series begins at that row."""
     slopes, log_variances = np.linspace(-2.7, 3.3, 301), np.linspace(-9, 4, 261)
     a, r = np.meshgrid(slopes, np.exp(log_variances))
     mass = norm.pdf(a, 0.3, 0.5) * r**2 * np.exp(-r) * np.diff(slopes)[0] * np.diff(log_variances)[0]
@@ -61,6 +62,8 @@ def exact():
         if t:
             mean, variance = a * mean + U[t], a**2 * variance + 0.7
         predicted = mean, variance
+        if t == restart:
+            mean, variance, predicted = 0 * a, 1 + r, (0, np.inf)
         if not np.isnan(y):
             mass = mass * norm.pdf(y, mean, np.sqrt(variance + r))
             mean, variance = mean + variance / (variance + r) * (y - mean), variance * r / (variance + r)

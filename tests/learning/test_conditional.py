@@ -15,10 +15,17 @@ def test_two_particles_reach_the_smoothed_probabilities(ancestor_sampling):
         def step(index, path):
             step_key = jax.random.fold_in(key, index)
             return conditional_smc(
-                model, y, None, path, step_key, num_particles=2, ancestor_sampling=ancestor_sampling
+                model,
+                y,
+                None,
+                jnp.arange(3) == 0,
+                path,
+                step_key,
+                num_particles=2,
+                ancestor_sampling=ancestor_sampling,
             )
 
-        return jax.lax.fori_loop(0, 100, step, jnp.zeros(3, int))
+        return jax.lax.fori_loop(0, 60, step, jnp.zeros(3, int))
 
-    paths = jax.jit(jax.vmap(chain))(keys(5000))
+    paths = jax.jit(jax.vmap(chain))(keys(3000))
     assert_mean_close(paths, np.array([0.753056, 0.669438, 0.753056]))

@@ -81,6 +81,18 @@ def test_bad_options_name_the_fix():
 
 def test_the_epidemic_example_fits_as_well_as_the_truth():
     example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "epidemic.py"))
-    _, (start, fitted, truth) = example["main"](num_particles=200, num_passes=60)
+    start, fitted, truth = example["main"](num_particles=200, num_passes=60)
     assert start < truth - 20
     assert fitted > truth - 2
+
+
+def test_a_filter_that_has_lost_the_epidemic_does_not_converge():
+    # The start burns out at once. With so short a walk the swarm settles where the epidemic never begins.
+    reports = np.round(800 * np.exp(-(((np.arange(35) - 18) / 5.5) ** 2)) + 5)
+    start = sj.models.SIR(1.5, 0.45, 0.7, 50, population=20_000)
+    options = {"key": KEY, "frozen": ("recovery_rate", "concentration"), "max_iterations": 60}
+    with pytest.warns(UserWarning, match="did not converge"):
+        result = sj.fit(
+            start, reports, sj.ParticleFilter(200), optimizer=sj.IteratedFiltering(scale=0.1), **options
+        )
+    assert result.log_likelihood < -500

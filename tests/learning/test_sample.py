@@ -7,23 +7,24 @@ import pytest
 
 import smcjax as sj
 from smcjax.learning import _sample
-from tests.learning.quadrature import SETTINGS, Driven, Y, exact, log_prior
+from tests.learning.quadrature import SETTINGS, Driven, U, Y, exact, log_prior
 from tests.reference import Autoregression, assert_mean_close
 
-KEY = jax.random.key(0)
+KEY, RESTART = jax.random.key(0), 6
 
 
-def sample(method, *, unit=1.0, num_draws=1500, **options):
-    start = Driven(-1 / unit, 20.0, unit=unit)
-    options = {"key": KEY, "num_chains": 24, "num_draws": num_draws, "num_warmup": 400} | options
-    return sj.sample_posterior(start, Y, method, log_prior, **SETTINGS, **options)
+def sample(method, *, unit=1.0, q=0.7, **options):
+    start = Driven(-1 / unit, 20.0, q, unit)
+    options = {"key": KEY, "num_chains": 24, "num_draws": 1500, "num_warmup": 400} | options
+    options = SETTINGS | {"inputs": np.split(U, [RESTART])} | options
+    return sj.sample_posterior(start, np.split(Y, [RESTART]), method, log_prior, **options)
 
 
 def assert_exact(posterior, unit=1.0):
     a, r = np.asarray(posterior.draws.slope) * unit, np.asarray(posterior.draws.r)
     chain_means = np.stack([a, r, a**2, r**2], axis=-1).mean(axis=1)
-    assert_mean_close(chain_means, exact().moments[-1])
-    assert np.all(chain_means.std(axis=0) < 0.2 * exact().moments[-1])
+    assert_mean_close(chain_means, exact(RESTART).moments[-1])
+    assert np.all(chain_means.std(axis=0) < 0.2 * exact(RESTART).moments[-1])
 
 
 @pytest.mark.parametrize("unit", [1.0, 1e-6, 1e6])
@@ -56,6 +57,12 @@ def test_a_noisy_filter_still_matches_quadrature_and_measures_its_noise():
     assert posterior.suggested_num_particles == np.ceil(12 * posterior.log_likelihood_variance)
 
 
+def test_too_few_particles_bring_advice():
+    with pytest.warns(RuntimeWarning) as caught:
+        sample(sj.ParticleFilter(12), q=1e4)
+    assert "so chains stick at lucky estimates. Use about" in str(caught[0].message)
+
+
 def test_langevin_steps_alone_match_quadrature():
     assert_exact(sample(sj.ParticleFilter(20), sampler=sj.MarginalLangevin(independent=False)))
 
@@ -63,7 +70,7 @@ def test_langevin_steps_alone_match_quadrature():
 def test_particle_gibbs_matches_quadrature_for_parameters_and_paths():
     posterior = sample(sj.ParticleFilter(3), sampler=sj.ParticleGibbs(num_sweeps=2))
     assert_exact(posterior)
-    assert_mean_close(np.asarray(posterior.paths).mean(axis=1), exact().path)
+    assert_mean_close(np.asarray(posterior.paths).mean(axis=1), exact(RESTART).path)
 
     exported = posterior.to_arviz()
     assert exported.posterior["state"].dims == ("chain", "draw", "time")

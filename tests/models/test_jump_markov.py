@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from scipy.linalg import expm
@@ -10,7 +11,7 @@ def test_the_transition_solves_the_turning_motion(mode):
     rates, scales, step = [0.0, 0.3, -0.7], [0.5, 1.0, 2.0], 3.0
     model = sj.models.JumpMarkovTarget(scales, 1.0, 0.8, np.zeros(4), 1.0, turn_rates=rates, time_step=step)
     motion, rate = np.array([100.0, 3.0, -50.0, 7.0]), rates[mode]
-    parts = model.transition({"mode": mode, "motion": motion}, None).parts
+    parts = jax.jit(type(model).transition)(model, {"mode": mode, "motion": motion}, None).parts
     drift = np.array([[0, 1, 0, 0], [0, 0, 0, -rate], [0, 0, 0, 1], [0, rate, 0, 0]])
     np.testing.assert_allclose(parts["motion"].mean, expm(drift * step) @ motion, rtol=1e-5)
     noise = scales[mode] ** 2 * np.kron(np.eye(2), [[9, 4.5], [4.5, 3]])
