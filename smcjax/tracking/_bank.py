@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from smcjax import _layout, _random, _series, _trees
+from smcjax import _layout, _random, _series, _trees, _weighted
+from smcjax._autodiff import constant
 from smcjax._checks import check_values, is_concrete
 from smcjax._target import BoundModel
 from smcjax.filters._method import Method, check_method
@@ -17,7 +18,7 @@ from smcjax.filters._states import Estimate, FilterState
 from smcjax.model import Model
 from smcjax.tracking._track_model import TrackModel
 
-NUM_PREDICTIONS = 128
+_NUM_PREDICTIONS = 128
 
 
 class Tracks(eqx.Module):
@@ -38,12 +39,20 @@ class Bank(eqx.Module):
     step: Array
 
 
+class Prediction(NamedTuple):
+    """Each slot's state before it sees this step. It carries no derivative."""
+
+    draws: PyTree  # (slots, _NUM_PREDICTIONS, ...)
+    mean: PyTree
+
+
 class Duties(NamedTuple):
     """What each slot does in one step. One that neither begins nor continues is empty."""
 
     begins: Array
     continues: Array
     y: PyTree
+    predicted_mean: PyTree
     views: PyTree = None  # each slot's observation model, if it is not the model's own
 
 
@@ -54,17 +63,19 @@ def open_bank(model: Model, method: Method, starts: PyTree) -> Bank:
     return Bank(filters, starts, jnp.zeros((), jnp.int32))
 
 
-def predict(model: Model, bank: Bank, u: PyTree, key: Array) -> PyTree:
-    """Draws of each slot's state before it sees this step, of shape (slots, NUM_PREDICTIONS, ...)."""
+def predict(model: Model, bank: Bank, u: PyTree, key: Array) -> Prediction:
+    """Push draws from each filter through the transition, which serves for any method."""
     BoundModel(model, u)  # Checks the model under its own name.
 
-    def of_slot(state: FilterState, start: PyTree, slot: Array) -> PyTree:
+    def of_slot(state: FilterState, start: PyTree, slot: Array) -> Prediction:
         parent_key, child_key = _random.split(_random.fold_in(key, slot))
-        parents = state.sample(parent_key, NUM_PREDICTIONS)
+        parents = state.sample(parent_key, _NUM_PREDICTIONS)
         target = BoundModel(TrackModel(model, start), u).at(bank.step, None, u)
-        return target.branch(lambda target: target.sample_prior(child_key, parents).values)
+        draws = target.branch(lambda target: target.sample_prior(child_key, parents).values)
+        mean, _ = _weighted.moments(_weighted.exponentiate(jnp.zeros(_NUM_PREDICTIONS)), draws, target.period)
+        return Prediction(draws, mean)
 
-    return jax.vmap(of_slot)(bank.filters, bank.starts, jnp.arange(_trees.length(bank.starts)))
+    return constant(jax.vmap(of_slot)(bank.filters, bank.starts, jnp.arange(_trees.length(bank.starts))))
 
 
 def advance(
@@ -79,11 +90,11 @@ def advance(
 
     @jax.jit
     def step_all(filters: FilterState, number: Array) -> tuple[FilterState, Estimate]:
-        def one(state: FilterState, start: PyTree, view: Any, y: PyTree, slot: Array) -> Any:
-            track = TrackModel(model, start, view)
-            return method.step(track, state.replace(step=number), y, u, key=_random.fold_in(key, slot))
+        def one(state: FilterState, start: PyTree, duty: Duties, slot: Array) -> Any:
+            track = TrackModel(model, start, duty.views, duty.predicted_mean)
+            return method.step(track, state.replace(step=number), duty.y, u, key=_random.fold_in(key, slot))
 
-        return jax.vmap(one)(filters, bank.starts, duties.views, duties.y, slots)
+        return jax.vmap(one)(filters, bank.starts, duties, slots)
 
     def take_pass(done: Any, row: tuple[Array, Array]) -> tuple[Any, None]:
         chosen, number = row

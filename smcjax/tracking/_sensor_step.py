@@ -59,7 +59,8 @@ class SensorTracker(eqx.Module):
         prediction_key, filter_key = _random.split(_random.fold_in(key, state.bank.step))
         readings, covariance = _hearing.average(block), state.covariance.update(block)
         was_tracked = state.identities >= 0
-        expected, points = self._predict(state.bank, u, prediction_key)
+        prediction = _bank.predict(self.model, state.bank, u, prediction_key)
+        expected, points = jax.vmap(self._summarise)(prediction.draws)
         sources = Sources(points, was_tracked)
         matching = self._match(covariance, readings, expected, was_tracked)
         sensors, is_new = matching.sensors, jnp.zeros_like(was_tracked)
@@ -73,22 +74,16 @@ class SensorTracker(eqx.Module):
         views, y = _hearing.listen_to_each(self.field, readings, sources, self.position, used)
         views, y = jax.vmap(_hearing.temper)(views, y, sources.points)
         begins = in_use & (is_new | (state.bank.step == 0))
-        duties = _bank.Duties(begins, in_use & ~begins, y, views)
+        duties = _bank.Duties(begins, in_use & ~begins, y, prediction.mean, views)
         bank, estimate = _bank.advance(self.model, self.method, state.bank, duties, u, filter_key)
         state = SensorState(bank, covariance, state.identities, state.silences, state.num_begun)
         return state, Report(estimate, state.identities, sensors, is_new | (in_use & (matching.factor >= 0)))
 
-    def _predict(self, bank: _bank.Bank, u: PyTree, key: Array) -> tuple[Array, Array]:
-        """Each slot's expected position, and the quadrature points about it."""
-
-        def summarise(states: PyTree) -> tuple[Array, Array]:
-            places = jax.vmap(lambda x: _hearing.position_of(x, self.position))(states)
-            mean = places.mean(axis=0)
-            return mean, _hearing.quadrature_points(
-                mean, (places - mean[None]).T / math.sqrt(len(places) - 1)
-            )
-
-        return jax.vmap(summarise)(constant(_bank.predict(self.model, bank, u, key)))
+    def _summarise(self, states: PyTree) -> tuple[Array, Array]:
+        """The mean position of some states, and the quadrature points about it."""
+        places = jax.vmap(lambda x: _hearing.position_of(x, self.position))(states)
+        mean = places.mean(axis=0)
+        return mean, _hearing.quadrature_points(mean, (places - mean[None]).T / math.sqrt(len(places) - 1))
 
     def _match(
         self, covariance: RunningCovariance, readings: Readings, expected: Array, is_tracked: Array

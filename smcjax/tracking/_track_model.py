@@ -15,11 +15,16 @@ from smcjax.model import Model
 
 
 class TrackModel(Model):
-    """`model` with its initial distribution centred on `start`, and perhaps another observation."""
+    """`model` with its initial distribution centred on `start`, and perhaps another observation.
+
+    A user's proposal, look-ahead or drift is handed this model. It has the fields of their own, and
+    `predicted_mean`: the track's mean state before it sees this step.
+    """
 
     _model: Model
     _start: PyTree
     _view: Callable[[PyTree], Distribution] | None = None
+    predicted_mean: PyTree = None
 
     def initial(self) -> Distribution:
         return Recentred(_layout.call(self._model, "initial"), self._start)
@@ -31,7 +36,6 @@ class TrackModel(Model):
         return _layout.call(self._model, "observation", x, u) if self._view is None else self._view(x)
 
     def __getattr__(self, name: str) -> Any:
-        # A user's proposal, look-ahead or drift is handed this model, and expects the fields of their own.
         if name.startswith("_"):
             raise AttributeError(name)
         return getattr(self._model, name)
