@@ -88,7 +88,9 @@ def _run(
         prediction_key, detection_key, filter_key = _random.split(_random.fold_in(key, bank.step), 3)
         found = jax.vmap(lambda y: bound.at(bank.step, y, u).y)(found)
         draws, mean = _bank.predict(model, bank, u, prediction_key)
-        chosen = _associate(constant(bound.at(bank.step, None, u)), draws, constant(found), detection_key, gate)
+        chosen = _associate(
+            constant(bound.at(bank.step, None, u)), draws, constant(found), detection_key, gate
+        )
         y = _trees.take(found, jnp.maximum(chosen, 0))
         begins = jnp.full(len(chosen), bank.step == 0)
         duties = _bank.Duties(begins, ~begins, _trees.select(chosen >= 0, y, _bank.nan_like(y)), mean)
