@@ -17,7 +17,7 @@ from smcjax._target import BoundModel
 from smcjax.control._criteria import Quantity, information, variance_and_error
 from smcjax.control._world import Outcome, others_total, require_smooth_likelihood, step_world
 from smcjax.filters._method import Method, advance, resume
-from smcjax.filters._states import FilterState
+from smcjax.filters._states import FilterState, ParticleState
 from smcjax.model import Model
 
 Criterion = Literal["variance", "information"]
@@ -101,8 +101,9 @@ class Problem(eqx.Module):
         """True states and observations, from a draw of the filter's state. Rows already taken hold still."""
         bound = BoundModel(self.model, _trees.take(actions, 0))
         require_smooth_likelihood(bound, self.method, _trees.take(actions, 0))
-        _, start_key, path_key = _random.split(key, 3)
-        start = _trees.take(self._start(bound).sample(start_key, 1), 0)
+        start_key, path_key = _random.split(_random.fold_in(key, 0))
+        self._start(bound, start_key)  # checks that the state belongs to the model
+        start = _trees.take(constant(self.state).sample(start_key, 1), 0)
 
         def step(parent: PyTree, row: tuple[Array, PyTree]) -> tuple[PyTree, Outcome]:
             ahead, u = row
@@ -116,7 +117,7 @@ class Problem(eqx.Module):
     def _assess(self, actions: PyTree, outcomes: Outcome, key: Array) -> Stages:
         """Filter a run of the world."""
         bound = BoundModel(self.model, _trees.take(actions, 0))
-        filter_key = _random.fold_in(key, 0)
+        start_key, filter_key = _random.split(_random.fold_in(key, 1))
 
         def observe(state: FilterState, u: PyTree, outcome: Outcome) -> tuple[FilterState, Stages]:
             target = bound.at(state.step, outcome.y, u)
@@ -136,12 +137,16 @@ class Problem(eqx.Module):
                 ahead < 0, lambda: (state, Stages(*jnp.zeros(3))), lambda: observe(state, u, outcome)
             )
 
-        _, stages = _loop.scan(step, self._start(bound), (*self._rows(actions), outcomes))
+        _, stages = _loop.scan(step, self._start(bound, start_key), (*self._rows(actions), outcomes))
         weights = self.discount ** jnp.arange(len(stages.cost))[::-1]
         return stages._replace(cost=weights * stages.cost, squared_error=weights * stages.squared_error)
 
-    def _start(self, bound: BoundModel) -> FilterState:
-        return constant(resume(self.method, bound, self.state))
+    def _start(self, bound: BoundModel, key: Array) -> FilterState:
+        """The given state, or draws from it if it is that of a larger filter, or of another kind."""
+        state, fresh = constant(self.state), self.method.init(self.model)
+        if isinstance(fresh, ParticleState) and _trees.describe(state) != _trees.describe(fresh):
+            state = fresh.replace(particles=state.sample(key, len(fresh.log_weights)), step=state.step)
+        return resume(self.method, bound, state)
 
     def _rows(self, actions: PyTree) -> tuple[Array, PyTree]:
         """How far each row lies ahead of the filter's state, and the rows."""

@@ -71,8 +71,9 @@ def schedule(
     whole state), or with `criterion="information"` minus the information that observation t gives about
     the state. The default `method` is a particle filter with 1000 particles.
 
-    `state`, a filter's, makes the rows follow its last observation. To plan again within one horizon, pass
-    the old controls and the number of rows taken since, `num_taken`: those stay fixed, and nothing recompiles.
+    `state`, a filter's, makes the rows follow its last observation; a particle `method` can start from any
+    filter's. To plan again within one horizon, pass the old controls and the number of their rows that have
+    been taken, `num_taken`. Those stay fixed, and nothing recompiles.
 
     Each iteration averages `num_simulations` gradients. `estimator` is `"score"` (Algorithm 4.1),
     `"control_variates"` (Algorithm 4.2) or `"pathwise"`, which uses the second for draws such as counts
