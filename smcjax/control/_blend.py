@@ -44,7 +44,7 @@ class Either(Estimator):
 
 
 def blend(gradients: Array, squares: Array) -> tuple[Array, Array]:
-    """Average (K, size) estimates of one gradient inversely to their (K,) running squared norms; and those."""
+    """Weigh (K, size) estimates inversely to their running squared norms, (K,), which are also returned."""
     squares = _MEMORY * squares + (1 - _MEMORY) * jnp.sum(gradients**2, axis=1)
     squares = jnp.where(jnp.isnan(squares), jnp.inf, squares)
     least = squares.min()

@@ -30,14 +30,14 @@ class Descent(NamedTuple):
 
     def is_stationary(self, units: Array, level: Array | float) -> Array:
         """Whether a move of a tenth of each entry's scale would surely gain less than 1% of `level`."""
-        gradients = _tail(self.gradients)
-        if len(gradients) < 2:
+        if len(_tail(self.gradients)) < 2:
             return jnp.array(False)
+        moves = 0.1 * (units + jnp.abs(self.answer - self.vectors[0]))
+        gradients = _tail(self.gradients) * moves[None] / jnp.where(level == 0, 1.0, level)
         finite = jnp.isfinite(gradients)
         error = gradients.std(axis=0, where=finite) / jnp.sqrt(finite.sum(axis=0))
         slopes = jnp.maximum(jnp.abs(gradients.mean(axis=0, where=finite)) - 3 * error, 0.0)
-        moves = 0.1 * (units + jnp.abs(self.answer - self.vectors[0]))
-        return jnp.linalg.norm(slopes * moves) <= 0.01 * jnp.abs(level)
+        return jnp.linalg.norm(slopes) <= 0.01
 
 
 def units_of(values: Array) -> Array:
@@ -53,12 +53,19 @@ def relative_adam(
 
     So steps grow geometrically while the optimum is far, as in Ivgi, Hinder and Carmon's DoG (2023).
     """
-    adam = optax.adam(optax.cosine_decay_schedule(rate, max(num_iterations, 1)), b1=0.8, b2=memory, eps=1e-30)
+    adam = optax.adam(optax.cosine_decay_schedule(rate, max(num_iterations, 1)), b1=0.8, b2=memory, eps=1e-15)
+
+    def normalise(gradient: Any, size: Any, vector: Any = None) -> tuple[Array, Array]:
+        # Adam squares the gradient, which in odd units would leave the range of float32.
+        size = jnp.where(size > 0, size, jnp.abs(gradient).max())
+        return gradient / jnp.where(size > 0, size, 1.0), size
 
     def stretch(updates: Any, vector: Any) -> Array:
         return updates * (units + jnp.abs(vector - start))
 
-    return optax.chain(adam, optax.stateless(stretch))
+    return optax.chain(
+        optax.GradientTransformation(lambda _: jnp.zeros(()), normalise), adam, optax.stateless(stretch)
+    )
 
 
 def check_optimizer(optimizer: Any) -> None:

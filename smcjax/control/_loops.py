@@ -49,7 +49,7 @@ class ClosedLoop(eqx.Module):
     def run(
         self, policy: Any, risk: Array, state: PyTree, key: Array, num_steps: int, reach: Array | None = None
     ) -> tuple[PyTree, Stage]:
-        """The last state, and the stages with a leading time axis. The loop stands still from step `reach`."""
+        """The last state, and the stages with a leading time axis. It stands still from step `reach`."""
         advance = self.stepper(policy, risk)
 
         def step(state: PyTree, index: Array) -> tuple[PyTree, Stage]:

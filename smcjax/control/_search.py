@@ -67,14 +67,20 @@ def search(
         )
     check_optimizer(optimizer)
     holder = _Holder(policy)
-    space = ParameterSpace(
-        holder, [f"policy.{name}" for name in ([frozen] if isinstance(frozen, str) else frozen)]
-    )
+    space = _space_of(holder, [frozen] if isinstance(frozen, str) else frozen)
     counts = check_count("num_steps", num_steps, minimum=4), check_count("num_iterations", num_iterations, 0)
     result, broken = _run(loop, holder, space, risk, discount, optimizer, _random.as_key(key), *counts)
     if is_concrete(broken):
         _report(result, bool(broken), risk, num_steps)
     return result
+
+
+def _space_of(holder: _Holder, frozen: Iterable[str]) -> ParameterSpace:
+    try:
+        return ParameterSpace(holder, [f"policy.{name}" for name in frozen])
+    except ValueError as error:
+        message = str(error).replace("policy.", "").replace(_Holder.__name__, type(holder.policy).__name__)
+        raise ValueError(message) from None
 
 
 @eqx.filter_jit
@@ -131,14 +137,15 @@ def _run(
 def _report(result: PolicyResult, broken: bool, risk: Array | None, num_steps: int) -> None:
     if broken:
         raise ValueError(
-            "The cost or its gradient is NaN or overflows even over a few steps. Look in the model, the policy "
-            "and the cost for a negative scale, or a root or a norm that is differentiated at zero."
+            "The cost or its gradient is NaN or overflows even over a few steps. Look in the model, the "
+            "policy and the cost for a negative scale, or a root or a norm that is differentiated at zero."
         )
     if result.diagnostics["diverged"]:
         gamble = " A negative risk can make that the best gamble." if risk is not None and risk < 0 else ""
         raise ValueError(
-            f"The policy diverges: in a long run its cost keeps growing, or is NaN.{gamble} Start from a policy "
-            "that holds the plant, or raise num_iterations. If the plant is only slow to settle, raise num_steps."
+            f"The policy diverges: in a long run its cost keeps growing, or is NaN.{gamble} Start from a "
+            "policy that holds the plant, or raise num_iterations. If the plant is only slow to settle, "
+            "raise num_steps."
         )
     if result.diagnostics["infinite"]:
         raise ValueError(
@@ -147,8 +154,8 @@ def _report(result: PolicyResult, broken: bool, risk: Array | None, num_steps: i
         )
     if result.diagnostics["correlation"] >= _MOST_CORRELATION:
         warnings.warn(
-            f"Costs {num_steps // 2} steps apart have correlation {result.diagnostics['correlation']:.2f}, so the "
-            f"gradient misses part of an action's effect. Raise num_steps from {num_steps}.",
+            f"Costs {num_steps // 2} steps apart have correlation {result.diagnostics['correlation']:.2f}, "
+            f"so the gradient misses part of an action's effect. Raise num_steps from {num_steps}.",
             stacklevel=4,
         )
     if result.diagnostics["cut_short"] >= _MOST_CUT_SHORT:

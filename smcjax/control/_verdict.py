@@ -31,7 +31,7 @@ class Verdict(NamedTuple):
 def judge(
     loop: ClosedLoop, policy: Any, key: Array, *, risk: Array | None, discount: Array | None, num_steps: int
 ) -> Verdict:
-    """Run the loop as the plant would; then again, weighted by the risk or in episodes, if the cost needs it."""
+    """Run the loop as it is; then, if the cost needs it, weighted by the risk or in episodes."""
     num_windows = max(32 if discount is None else 8, math.ceil(1024 / num_steps))
     keys, start = jax.random.split(key, num_windows), loop.start(policy)
 
