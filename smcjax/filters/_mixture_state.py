@@ -9,7 +9,7 @@ from jax.scipy.special import ndtr, ndtri
 from jaxtyping import PyTree
 
 from smcjax import _random, _trees, _weighted, resampling
-from smcjax._angles import circular_mean, wrap
+from smcjax._angles import unwrap, wrap
 from smcjax._linalg import matmul
 from smcjax.filters._states import FilterState
 
@@ -65,8 +65,7 @@ class MixtureState(FilterState):
         weights, period = jnp.exp(self.log_weights), self.linear.read(self.period)
         alive = (weights > 0)[:, None]
         means = jnp.where(alive, jax.vmap(self.linear.read)(self.means), 0.0)
-        centre = circular_mean(weights, means, period)[None]
-        means = centre + wrap(means - centre, period[None])
+        means = unwrap(weights, means, period)
         deviations = jnp.maximum(jnp.linalg.norm(self.factors, axis=-1), jnp.finfo(means.dtype).tiny)
 
         def of_mixture(level: Array) -> Array:

@@ -23,7 +23,8 @@ from smcjax._target import Target
 from smcjax.filters._conditional_kalman import Component, correct, predict
 from smcjax.filters._method import Method
 from smcjax.filters._mixture_state import Entries, MixtureState
-from smcjax.filters._particle import ParticleFilter, Resampler
+from smcjax.filters._particle import ParticleFilter
+from smcjax.filters._selection import Resampler, select
 from smcjax.filters._states import Estimate, ParticleState
 from smcjax.gradients._path import _refuse_simulated_integers
 from smcjax.model import Model
@@ -43,8 +44,10 @@ class RaoBlackwellised(Method):
     `threshold` are those of `sj.ParticleFilter`.
     """
 
+    num_particles: int = eqx.field(static=True)
     linear: tuple[str | int, ...] | None = eqx.field(static=True)
-    _selector: ParticleFilter
+    resampler: Resampler
+    threshold: float = eqx.field(static=True)
 
     def __init__(
         self,
@@ -54,7 +57,14 @@ class RaoBlackwellised(Method):
         resampler: Resampler = resampling.systematic,
         threshold: float = 0.5,
     ) -> None:
-        self._selector = ParticleFilter(num_particles, resampler=resampler, threshold=threshold)
+        checked = ParticleFilter(num_particles, resampler=resampler, threshold=threshold)
+        if not checked.has_genealogy:
+            raise TypeError("sj.RaoBlackwellised cannot blend particles. Use sj.resampling.systematic.")
+        self.num_particles, self.resampler, self.threshold = (
+            checked.num_particles,
+            resampler,
+            checked.threshold,
+        )
         if linear is None:
             self.linear = None
             return
@@ -64,14 +74,6 @@ class RaoBlackwellised(Method):
         ):
             raise TypeError(f"linear must hold names or positions of entries of the state, not {linear!r}.")
         self.linear = tuple(entry if isinstance(entry, str) else int(entry) for entry in given)
-
-    @property
-    def num_particles(self) -> int:
-        return self._selector.num_particles
-
-    @property
-    def threshold(self) -> float:
-        return self._selector.threshold
 
     def _start(self, model: Model, layout: PyTree) -> MixtureState:
         linear = _find_entries(layout, self.linear)
@@ -86,7 +88,16 @@ class RaoBlackwellised(Method):
         cloud = ParticleState(components, state.log_weights, indices, state.ess, state.period)
 
         def mutate(target: Target) -> tuple[Component, Array, Array]:
-            (parents, log_weights), _, resampled = self._selector._select(target, cloud, selection_key)
+            (parents, log_weights), _, resampled = select(
+                target,
+                cloud,
+                selection_key,
+                resampler=self.resampler,
+                look_ahead=None,
+                threshold=self.threshold,
+                mesh=None,
+                keeps_derivative=True,
+            )
             children, log_validity, surrogates = jax.vmap(
                 lambda index, parent: predict(target, linear, proposal_key, index, parent)
             )(indices, parents)

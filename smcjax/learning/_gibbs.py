@@ -110,11 +110,12 @@ def bootstrap(method: object, user: object) -> ParticleFilter:
         and isinstance(method.proposal, Prior)
         and method.move is None
         and method.look_ahead is None
+        and method.has_genealogy
     ):
         return method
     raise TypeError(
         f"sj.{type(user).__name__} needs a plain sj.ParticleFilter(n) as its method, with no proposal, "
-        "look-ahead or move. Pass one, or leave the choice of algorithm at its default."
+        "look-ahead, move or transport. Pass one, or leave the choice of algorithm at its default."
     )
 
 

@@ -19,7 +19,6 @@ from smcjax import _layout, _loop, _random, _trees, _weighted
 from smcjax._checks import check_values, suggest
 from smcjax._dependence import depends_on
 from smcjax._target import BoundModel, draw_each
-from smcjax.filters._particle import ParticleFilter
 from smcjax.learning._ascent import Fitter, Outcome, Progress, Status
 from smcjax.learning._gibbs import bootstrap
 from smcjax.learning._problem import Problem
@@ -113,8 +112,8 @@ def _iterate(
 
 def _filter_swarm(problem: Problem, scales: Array, key: Array, swarm: Array) -> tuple[Array, Array]:
     """One pass with the (N, d) perturbed coordinates: their final values, and the log-likelihood."""
-    assert isinstance(problem.method, ParticleFilter)
-    resampler, count, num_rows = problem.method.resampler, len(swarm), problem.num_rows
+    method: Any = problem.method
+    resampler, count, num_rows = method.resampler, len(swarm), problem.num_rows
     bound = BoundModel(problem.template, _trees.take(problem.inputs, 0))
     restarts = jnp.arange(num_rows) == 0 if problem.restarts is None else problem.restarts
     is_initial = _initial_only(problem, bound)
