@@ -39,7 +39,7 @@ def call(model: Model, method: str, *arguments: PyTree) -> Distribution:
 
 def draw_layout(distribution: Distribution) -> PyTree:
     """The shapes and types of a draw."""
-    return _trees.layout_of(jax.eval_shape(lambda: distribution.sample(jax.random.key(0))))
+    return distribution.layout
 
 
 def state_layout(model: Model) -> PyTree:

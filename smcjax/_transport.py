@@ -42,23 +42,31 @@ class OptimalTransport(eqx.Module):
         """(N, d) equally weighted points, from (N, d) points with normalised log weights."""
         weights = jnp.exp(log_weights)
         centred = points - matmul(weights, points)[None]
-        # In units of the cloud's own spread, so that the model's units do not matter.
-        variances = matmul(0.99 * weights + 0.01 / len(points), centred**2)
-        standard = centred / jnp.sqrt(jnp.where(variances > 0, variances, 1.0))[None]
+        # Each cloud is standardised, so the model's units do not matter and little is left to iterate on.
+        uniform = jnp.full(len(points), 1 / len(points))
+        targets, sources = (
+            _standardise(points, 0.999 * weights + 0.001 * uniform),
+            _standardise(points, uniform),
+        )
 
-        def over_rows(reduce: Callable[[Array], Array], scale: Array | float) -> Array:
+        def over_rows(
+            rows: Array, columns: Array, reduce: Callable[[Array], Array], scale: Array | float
+        ) -> Array:
             @jax.checkpoint
             def one(point: Array) -> Array:
-                return reduce(-jnp.sum((standard - point[None]) ** 2, axis=1) / scale)
+                return reduce(-jnp.sum((columns - point[None]) ** 2, axis=1) / scale)
 
-            return lax.map(one, standard, batch_size=_BLOCK)
+            return lax.map(one, rows, batch_size=_BLOCK)
 
         def sinkhorn(potential: Array, scale: Array) -> tuple[Array, None]:
             other = -over_rows(
-                lambda closeness: logsumexp(log_weights + potential / scale + closeness), scale
+                sources,
+                targets,
+                lambda closeness: logsumexp(log_weights + potential / scale + closeness),
+                scale,
             )
             return -scale * over_rows(
-                lambda closeness: logsumexp(other + closeness, b=1 / len(points)), scale
+                targets, sources, lambda closeness: logsumexp(other + closeness, b=1 / len(points)), scale
             ), None
 
         # Starting blurred and sharpening takes far fewer iterations.
@@ -67,7 +75,16 @@ class OptimalTransport(eqx.Module):
         potential, _ = lax.scan(jax.checkpoint(sinkhorn), jnp.zeros(len(points)), scales)
         tilt = log_weights + potential / self.regularisation
         moved = over_rows(
-            lambda closeness: matmul(jax.nn.softmax(tilt + closeness), centred), self.regularisation
+            sources,
+            targets,
+            lambda closeness: matmul(jax.nn.softmax(tilt + closeness), centred),
+            self.regularisation,
         )
         # An unfinished iteration would shift the mean, which exact transport keeps.
         return moved - moved.mean(axis=0)[None] + matmul(weights, points)[None]
+
+
+def _standardise(points: Array, weights: Array) -> Array:
+    centred = points - matmul(weights, points)[None]
+    variances = matmul(weights, centred**2)
+    return centred / jnp.sqrt(jnp.where(variances > 0, variances, 1.0))[None]

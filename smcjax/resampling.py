@@ -58,7 +58,7 @@ def multinomial(key: Array, weights: ArrayLike, num_samples: int | None = None) 
 def residual(key: Array, weights: ArrayLike, num_samples: int | None = None) -> Array:
     """The whole part of each expected count, then independent draws on the fractions."""
     weights, num_samples = _prepare(weights, num_samples)
-    expected = weights * (num_samples / weights.sum())
+    expected = weights / weights.sum() * num_samples
     whole = jnp.floor(expected)
     ends = prefix_sum(whole.astype(np.int32), 2 * num_samples)
     fractions = expected - whole
@@ -96,7 +96,7 @@ def _top_bits(words: Array, count: int) -> Array:
 
 def _running_totals(weights: Array, total: int, dither: Array) -> Array:
     """Integer running totals, proportional to the weights, that end exactly at `total`."""
-    scaled = weights * (total / weights.sum())
+    scaled = weights / weights.sum() * total
     whole = jnp.floor(scaled)
     # Each threshold is uniform, so the rounding is unbiased; as a sequence they cancel each other's errors.
     thresholds = _top_bits(dither + lax.iota(np.uint32, len(weights)) * _GOLDEN_STEP, 24) * 2.0**-24

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.stats import multivariate_normal
+from scipy.stats import multivariate_normal, norm
 
 import smcjax as sj
 
@@ -123,6 +123,18 @@ def exact_drifting(y, u, damping=0.8, noise=((0.5, 0.2), (0.2, 0.3)), sensor_sca
     H = np.array([[[1.0, 0.5], [row, -1.0]] for row in u])
     R = sensor_scale**2 * np.array([[1.0, 0.4], [0.4, 2.0]])
     return exact_gaussian(y, centre, [[2.0, 0.6], [0.6, 1.0]], F, noise, H, R, centre - F @ centre)
+
+
+def exact_volatility(returns, mean, persistence, scale):
+    """The log-likelihood of the stochastic volatility model, by quadrature on a grid."""
+    spread = scale / np.sqrt(1 - persistence**2)
+    grid, width = np.linspace(mean - 8 * spread, mean + 8 * spread, 400, retstep=True)
+    kernel = width * norm.pdf(grid[:, None], mean + persistence * (grid - mean), scale)
+    masses, total = width * norm.pdf(grid, mean, spread), 0.0
+    for likelihoods in norm.pdf(returns[:, None], 0, np.exp(grid / 2)):
+        total += np.log(masses @ likelihoods)
+        masses = kernel @ (masses * likelihoods) / (masses @ likelihoods)
+    return total
 
 
 def drifting_series():

@@ -25,6 +25,11 @@ class Distribution(eqx.Module):
         """One draw."""
         return self.sample_at(_random.as_key(key), 0)
 
+    @property
+    def layout(self) -> PyTree:
+        """The shapes and types of a draw."""
+        return _trees.layout_of(jax.eval_shape(lambda: self.sample(jax.random.key(0))))
+
     @abc.abstractmethod
     def sample_at(self, key: Array, index: ArrayLike) -> PyTree:
         """Draw number `index` of a key's independent draws. Mapping over `index` samples in bulk."""

@@ -76,7 +76,7 @@ class Product(Distribution):
         periods = [part.period for part in self._leaves]
         if all(period is None for period in periods):
             return None
-        sizes = [_trees.size(jax.eval_shape(part.sample, jax.random.key(0))) for part in self._leaves]
+        sizes = [_trees.size(part.layout) for part in self._leaves]
         return jnp.concatenate(
             [
                 jnp.full(size, jnp.inf) if own is None else own

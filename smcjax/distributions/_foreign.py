@@ -124,7 +124,7 @@ class Foreign(Distribution):
         )
         if hasattr(self.wrapped, "sample"):
             # Observations are floats so that they can hold NaN, but a discrete law may index with them.
-            value = _trees.cast_like(value, jax.eval_shape(self.sample, jax.random.key(0)))
+            value = _trees.cast_like(value, self.layout)
         return _trees.as_float(log_prob(value))
 
     def _require(self, name: str, remedy: str) -> Any:

@@ -35,20 +35,25 @@ def explain_nan(model: Model, state: FilterState, y: PyTree, u: PyTree) -> NoRet
     parents = state.sample(keys[0], _NUM_PROBES)
     method = "initial" if step == 0 else "transition"
 
-    def prior(parent: PyTree) -> Distribution:
+    def prior(parent: PyTree, u: PyTree = u) -> Distribution:
         return _layout.call(model, method, *(() if step == 0 else (parent, u)))
 
-    children, log_validity = jax.jit(lambda: draw_each(prior, keys[1], parents))()
+    # While u is traced, a distribution gives NaN rather than an error of its own that names no step.
+    children, log_validity = jax.jit(lambda u: draw_each(lambda x: prior(x, u), keys[1], parents))(u)
     broken = jax.vmap(_trees.has_nan)((children, log_validity))
     if broken.any():
         _blame(model, method, step, prior, _trees.take(parents, jnp.argmax(broken)))
 
-    def observation(x: PyTree) -> Distribution:
+    def observation(x: PyTree, u: PyTree = u) -> Distribution:
         return _layout.call(model, "observation", x, u)
 
-    if y is not None:
-        y = BoundModel(model, u).at(state.step, y, u).y
-    log_likelihoods = _probe_observation(observation, keys[1], children, y)
+    def probe(u: PyTree) -> Array:
+        if y is None:
+            draws = draw_each(lambda x: observation(x, u), keys[1], children)
+            return jax.vmap(lambda draw: _trees.flatten(draw).sum())(draws)
+        return jax.vmap(BoundModel(model, u).at(state.step, y, u).log_likelihood)(children)
+
+    log_likelihoods = jax.jit(probe)(u)
     broken = jnp.isnan(log_likelihoods) | (log_likelihoods == jnp.inf)
     if broken.any():
         note = ""
@@ -63,15 +68,6 @@ def explain_nan(model: Model, state: FilterState, y: PyTree, u: PyTree) -> NoRet
         f"{_ADVICE} A proposal of your own must cope with missing entries, and needs a transition with a "
         "density. A Kalman filter needs finite moments, and some noise in each observed entry."
     )
-
-
-def _probe_observation(
-    observation: Callable[[PyTree], Distribution], key: Array, states: PyTree, y: PyTree
-) -> Array:
-    if y is None:
-        draws = jax.jit(lambda: draw_each(observation, key, states))()
-        return jax.vmap(lambda draw: _trees.flatten(draw).sum())(draws)
-    return jax.vmap(lambda x: observation(x).observed_log_prob(y))(states)
 
 
 def _blame(

@@ -125,6 +125,7 @@ class ParticleFilter(Method):
 
     def _update(self, target: Target, state: ParticleState, key: Array) -> tuple[ParticleState, Estimate]:
         target, state = dataclasses.replace(target, mesh=self.mesh), state.sharded(self.mesh)
+        before = state.log_weights
         offspring = target.branch(lambda target: self._mutate(target, state, key))
         particles, log_weights = _sharding.shard(offspring.cloud, self.mesh)
         log_likelihoods = jax.vmap(target.log_likelihood)(particles)
@@ -143,9 +144,17 @@ class ParticleFilter(Method):
         state, estimate = state.weigh(
             particles, kept, target.period, peak=jnp.where(is_lost, 0.0, prior_peak)
         )
+        increment = estimate.log_likelihood_increment
+        assert increment is not None
+        assert estimate.ess is not None
+        if self.gradient and self.gradient.corrects_bias and self.move is None and self.look_ahead is None:
+            # The log of a mean of weights falls short by about 1 / (2 ESS), whose slope would bias a fit.
+            carried = 0.5 * jnp.exp(2 * before).sum()
+            shortfall = 0.5 / estimate.ess - jnp.where(offspring.diagnostics["resampled"], 0.0, carried)
+            increment = with_derivative(increment, increment + shortfall)
         state = state.replace(ancestors=offspring.ancestors, tuning=offspring.tuning).sharded(self.mesh)
         return state, estimate._replace(
-            log_likelihood_increment=jnp.where(impossible, -jnp.inf, estimate.log_likelihood_increment),
+            log_likelihood_increment=jnp.where(impossible, -jnp.inf, increment),
             ess=jnp.where(impossible, 0.0, estimate.ess),
             diagnostics=offspring.diagnostics,
         )

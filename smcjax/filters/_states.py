@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import math
 from typing import NamedTuple, Self
 
 import equinox as eqx
@@ -93,9 +94,9 @@ class ParticleState(FilterState):
         """The state before any observation. Its particles are never read."""
         return cls(
             particles=_trees.zeros(layout, (count,)),
-            log_weights=jnp.zeros(count) - jnp.log(count),
+            log_weights=jnp.zeros(count) - math.log(count),
             ancestors=jnp.arange(count, dtype=jnp.int32),
-            ess=_trees.as_float(count),
+            ess=_trees.as_float(float(count)),
             period=jnp.zeros(_trees.size(layout)) + jnp.inf,
             **fields,
         )

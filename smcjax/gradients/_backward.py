@@ -1,6 +1,7 @@
 """Derivatives that average over a particle's possible parents, so that variance grows linearly in time."""
 
 from collections.abc import Callable
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -76,7 +77,9 @@ class PaRIS(Estimator):
 
 
 class PaRISWherePossible(Estimator):
-    """`PaRIS` at the steps whose transition allows it, and `PathSpace` at the others."""
+    """`PaRIS` at the steps whose transition allows it, and `PathSpace` at the others. Fitting's default."""
+
+    corrects_bias: ClassVar[bool] = True
 
     def differentiate(self, target: Target, key: Array, generation: Generation) -> Cloud:
         prior = target.prior(_trees.take(generation.parents.particles, 0))

@@ -7,7 +7,7 @@ differentiation then runs the recursion: forwards for online learning, backwards
 """
 
 import abc
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -36,6 +36,9 @@ class Generation(NamedTuple):
 
 class Estimator(eqx.Module):
     """A rule for the derivative of the predictive density."""
+
+    # Whether the filter should also take the leading bias out of each step's score.
+    corrects_bias: ClassVar[bool] = False
 
     @abc.abstractmethod
     def differentiate(self, target: Target, key: Array, generation: Generation) -> Cloud:

@@ -68,13 +68,14 @@ def _judge(search: _Search, found: Scores, is_constrained: Array, is_random: boo
     move = search.trial - outcome.coordinates
     promised, slope = jnp.sum(before.total * move), jnp.sum(found.total * move)
     slack = 3 * jnp.sqrt(before.value_noise + found.value_noise) + 16 * eps * jnp.abs(before.value)
-    has_risen = (found.value >= before.value - slack) & (is_random | (slope > -promised))
+    is_flat = promised < eps**0.85
+    has_risen = (found.value >= before.value - slack) & (is_random | is_flat | (slope > -promised))
     # Far from the maximum a particle filter's values are wild, and its slopes are the better guide.
     accepted = found.is_finite & (is_first | has_risen | (is_random & (slope > 0)))
     secant = jnp.clip(promised / jnp.maximum(promised - slope, 1e-3 * promised), 0.25, 4.0)
     if is_random:
         secant = jnp.where(promised < 1, jnp.sqrt(secant), secant)
-    length = search.length * jnp.where(accepted, jnp.where(promised > 0, secant, 1.0), 0.25)
+    length = search.length * jnp.where(accepted, jnp.where(is_flat, 1.0, secant), 0.25)
     point, scores = _trees.select(accepted | is_first, (search.trial, found), (outcome.coordinates, before))
 
     metric = Metric.of(scores, is_constrained)

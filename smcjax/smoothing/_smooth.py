@@ -153,7 +153,7 @@ def _smooth_particles(
             "Backward sampling has no derivative without a transition density on a fixed support. Pass lag=."
         )
         log_joint = refuse_derivative(
-            _trees.flatten(eqx.filter((model, inputs, 0.0), eqx.is_inexact_array_like)).sum(), message
+            _trees.flatten((eqx.filter((model, inputs), eqx.is_inexact_array), 0.0)).sum(), message
         )
     else:
         parents = jax.tree.map(lambda leaf: jnp.roll(leaf, 1, axis=0), paths)

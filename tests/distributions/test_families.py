@@ -67,7 +67,7 @@ def test_values_outside_the_support_have_no_mass():
 
 def test_a_multivariate_normal_leaves_out_missing_entries():
     distribution = sj.MultivariateNormal([1.0, 2.0, 3.0], COVARIANCE)
-    log_prob = jax.jit(distribution.observed_log_prob)
+    log_prob = jax.jit(lambda value: distribution.observed_log_prob(value))
     assert log_prob(np.array([0, 1.0, 5])) == pytest.approx(
         stats.multivariate_normal([1, 2, 3], COVARIANCE).logpdf([0, 1, 5])
     )

@@ -31,7 +31,7 @@ def exact_maximum(*series):
             for y in series
         )
 
-    best = minimize(loss, [0.5, 1, 1], bounds=[(-2, 2), (0.01, 9), (0.01, 9)], tol=1e-13)
+    best = minimize(loss, [0.5, 1, 1], bounds=[(-1, 1), (0.01, 9), (0.01, 9)], tol=1e-13)
     hessian = slope(lambda point: slope(loss, point, 1e-3), best.x, 1e-3)
     return best.x, np.sqrt(np.diag(np.linalg.inv(hessian))), -best.fun
 
