@@ -36,17 +36,25 @@ def moments(weights: Weights, particles: PyTree, period: Array | None) -> tuple[
         relative = weights.relative.reshape((-1,) + (1,) * (values.ndim - 1))
         # A particle that overflowed has weight zero, and must not turn the sum into NaN.
         values = jnp.where(relative == 0, 0.0, _trees.as_float(values))
-        mean = jnp.sum(relative * values, axis=0) / weights.total
+        mean = _sum_rows(relative * values) / weights.total
         if period is not None:
             mean = jnp.where(jnp.isfinite(period), circular_mean(weights.relative, values, period), mean)
         deviations = wrap(values - mean[None], None if period is None else period[None])
-        return mean, jnp.sum(relative * deviations**2, axis=0) / weights.total
+        return mean, _sum_rows(relative * deviations**2) / weights.total
 
     leaves, structure = jax.tree.flatten(particles)
     layout = _trees.layout_of(leaves, drop_axes=1)
     periods = [None] * len(leaves) if period is None else _trees.unflatten(period, layout)
     means, variances = zip(*map(of_leaf, leaves, periods), strict=True)
     return structure.unflatten(means), structure.unflatten(variances)
+
+
+def _sum_rows(rows: Array) -> Array:
+    """On CPU, a few long columns are summed several times faster one at a time."""
+    if len(rows) < 2000 or not 1 < rows[0].size <= 6:
+        return rows.sum(axis=0)
+    columns = jnp.unstack(rows.reshape(len(rows), -1), axis=1)
+    return jnp.stack([column.sum() for column in columns]).reshape(rows.shape[1:])
 
 
 @jax.jit

@@ -14,7 +14,8 @@ from jaxtyping import PyTree
 from smcjax import _random, _trees
 from smcjax._angles import wrap
 from smcjax._autodiff import constant
-from smcjax._checks import check_values
+from smcjax._checks import check_values, is_concrete
+from smcjax._fusion import apart
 from smcjax._linalg import gram, matmul
 
 
@@ -23,12 +24,14 @@ class Distribution(eqx.Module):
 
     def sample(self, key: Array) -> PyTree:
         """One draw."""
-        return self.sample_at(_random.as_key(key), 0)
+        key = _random.as_key(key)
+        # Inside a simulator, a draw would otherwise be made again for each use of it.
+        return self.sample_at(key, 0) if is_concrete(key) else apart(lambda: self.sample_at(key, 0))
 
     @property
     def layout(self) -> PyTree:
         """The shapes and types of a draw."""
-        return _trees.layout_of(jax.eval_shape(lambda: self.sample(jax.random.key(0))))
+        return _trees.layout_of(jax.eval_shape(lambda: self.sample_at(jax.random.key(0), 0)))
 
     @abc.abstractmethod
     def sample_at(self, key: Array, index: ArrayLike) -> PyTree:

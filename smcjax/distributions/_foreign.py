@@ -13,6 +13,7 @@ from jaxtyping import PyTree
 from smcjax import _random, _trees
 from smcjax._autodiff import constant
 from smcjax._checks import is_concrete
+from smcjax._fusion import apart
 from smcjax._linalg import factorise
 from smcjax.distributions._base import Distribution
 
@@ -54,7 +55,10 @@ class Foreign(Distribution):
 
     def sample_at(self, key: Array, index: ArrayLike) -> PyTree:
         sample = self._require("sample", "Add a sample(key) method to it.")
-        return jax.tree.map(_canonical, sample(_random.fold_in(key, index)))
+        if is_concrete((key, index)):
+            return jax.tree.map(_canonical, sample(_random.fold_in(key, index)))
+        words = apart(lambda: jax.random.key_data(_random.fold_in(key, index)))
+        return jax.tree.map(_canonical, sample(_random.as_key(words)))
 
     def log_prob(self, value: PyTree) -> Array:
         return self._log_probs(value).sum()

@@ -96,7 +96,7 @@ class Metric(NamedTuple):
 
     def solve(self, right: Array, damping: Array | float = 0.0) -> Array:
         """The inverse of the matrix plus diag(`damping`), times a vector."""
-        extra = damping / self.units / self.units + jnp.finfo(right.dtype).eps ** 0.7
+        extra = jnp.minimum(damping / self.units / self.units, 1e36) + jnp.finfo(right.dtype).eps ** 0.7
         scales = jnp.sqrt(1 + extra)
         matrix = (self.correlation + jnp.diag(extra)) / jnp.outer(scales, scales)
         return jnp.linalg.solve(matrix, right / self.units / scales) / self.units / scales

@@ -73,6 +73,9 @@ def _judge(search: _Search, found: Scores, is_constrained: Array, is_random: boo
     # Far from the maximum a particle filter's values are wild, and its slopes are the better guide.
     accepted = found.is_finite & (is_first | has_risen | (is_random & (slope > 0)))
     secant = jnp.clip(promised / jnp.maximum(promised - slope, 1e-3 * promised), 0.25, 4.0)
+    # A longer step is no use while the bound on constrained coordinates is what holds it back.
+    held_back = jnp.sum(before.total * move, where=is_constrained & (jnp.abs(move) > 0.9))
+    secant = jnp.where(held_back > promised / 2, jnp.minimum(secant, 1.0), secant)
     if is_random:
         secant = jnp.where(promised < 1, jnp.sqrt(secant), secant)
     length = search.length * jnp.where(accepted, jnp.where(is_flat, 1.0, secant), 0.25)
@@ -81,7 +84,7 @@ def _judge(search: _Search, found: Scores, is_constrained: Array, is_random: boo
     metric = Metric.of(scores, is_constrained)
     # Damping holds the step of a constrained coordinate to about 1.
     damping = jnp.where(is_constrained, jnp.abs(scores.total), 0.0)
-    step = length * metric.solve(scores.total, length * damping)
+    step = _bounded_step(metric, scores.total, length, damping, is_constrained)
     full_step = metric.solve(scores.total, damping)
     gain = 0.5 * jnp.maximum(jnp.sum(scores.total * full_step), jnp.sum(scores.total * step))
     noise = 0.5 * jnp.trace(jax.vmap(lambda column: metric.solve(column, damping))(scores.noise))
@@ -111,3 +114,14 @@ def _judge(search: _Search, found: Scores, is_constrained: Array, is_random: boo
     point = jnp.where(is_random & is_done, point + full_step * jnp.clip(length, 0.5, 1.0), point)
     outcome = outcome.record(point, scores.value, search.trial, stops)
     return _Search(outcome, scores, length, point + step, num_runs, runs_used)
+
+
+def _bounded_step(
+    metric: Metric, score: Array, length: Array, damping: Array, is_constrained: Array
+) -> Array:
+    """One coordinate can drag another far along, so those that go past 1 are damped again."""
+    for _ in range(3):
+        step = length * metric.solve(score, length * damping)
+        excess = jnp.where(is_constrained, jnp.maximum(jnp.abs(step), 1.0), 1.0)
+        damping *= excess
+    return step / jnp.maximum(excess.max() / 2, 1.0)

@@ -1,0 +1,132 @@
+"""What every method promises, on one model that varies in time and has gaps."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import smcjax as sj
+from tests.reference import Drifting, drifting_series, exact_drifting
+
+KEY = jax.random.key(0)
+Y, U = drifting_series()
+METHODS = {
+    "kalman": sj.Kalman(),
+    "unscented": sj.UnscentedKalman(),
+    "ensemble": sj.EnsembleKalman(1500),
+    "bootstrap": sj.ParticleFilter(1500),
+    "linearised": sj.ParticleFilter(1500, proposal=sj.proposals.Linearised()),
+    "laplace": sj.ParticleFilter(1500, proposal=sj.proposals.Laplace()),
+    "flow": sj.ParticleFilter(1500, proposal=sj.proposals.EDH()),
+    "unweighted-flow": sj.FlowFilter(1500),
+    "resample-move": sj.ParticleFilter(1500, move=sj.kernels.MALA()),
+    "homotopy": sj.ParticleFilter(1500, move=sj.moves.DriftHomotopy()),
+    "mcmc": sj.SequentialMCMC(1500),
+}
+each_method = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
+
+
+def assert_near(result, exact):
+    assert_allclose((result.mean - exact.mean) / np.sqrt(exact.variance), 0, atol=0.3)
+    assert_allclose(result.variance, exact.variance, rtol=0.3)
+    if result.log_likelihood is not None:
+        assert_allclose(result.log_likelihood, exact.log_likelihood, atol=0.5)
+    assert result.failed_at == -1
+
+
+def row(tree, index):
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[index], tree)
+
+
+@each_method
+def test_under_jit_and_vmap_it_is_right_resumes_and_compiles_once(method):
+    traces = []
+
+    @jax.jit
+    def run(model, states, ys, u):
+        traces.append(model)
+        return jax.vmap(
+            lambda state, y: sj.filter(model, y, method, key=KEY, inputs=u, state=state, history=True)
+        )(states, ys)
+
+    fresh = jax.tree.map(lambda leaf: np.stack([leaf, leaf]), method.init(Drifting()))
+    ys = np.stack([Y, Y + np.array([0.5, -1])])
+    for damping in (0.5, 0.8):
+        whole = run(Drifting(damping), fresh, ys, U)
+        for series in range(2):
+            assert_near(row(whole, series), exact_drifting(ys[series], U, damping))
+    # The rows after the first three only keep the shapes the same.
+    resumed = run(Drifting(), row(whole.history, np.s_[:, 2]), np.roll(ys, -3, axis=1), np.roll(U, -3))
+    np.testing.assert_array_equal(resumed.mean[:, :3], whole.mean[:, 3:])
+    if method.has_likelihood:
+        np.testing.assert_array_equal(resumed.history.log_likelihood[:, 2], whole.log_likelihood)
+    assert len(traces) == 1
+
+
+@each_method
+@pytest.mark.usefixtures("float64")
+def test_in_float64_it_is_right_and_lowers_for_accelerators(method):
+    run = jax.jit(lambda y: sj.filter(Drifting(), y, method, key=KEY, inputs=U))
+    result = run(Y)
+    assert result.mean.dtype == np.float64
+    assert_near(result, exact_drifting(Y, U))
+    assert_lowers(run, Y)
+
+
+def assert_lowers(function, *arguments):
+    program = jax.export.export(function, platforms=["cuda", "tpu"])(*arguments).mlir_module()
+    assert not re.search(r"custom_call @\w*callback", program)
+    products = [line for line in program.splitlines() if "stablehlo.dot_general" in line]
+    return products
+
+
+@pytest.mark.parametrize("name", ["PathSpace", "Pathwise", "PaRIS", "Marginal"])
+def test_gradients_lower_for_accelerators_with_full_precision(name):
+    model = sj.models.LinearGaussian(np.eye(5), np.eye(5), np.eye(5), np.eye(5), 0, np.eye(5))
+    method = sj.ParticleFilter(100, gradient=getattr(sj.gradients, name)())
+    score = jax.grad(lambda model: sj.log_likelihood(model, np.ones((3, 5)), method, key=KEY))
+    products = assert_lowers(jax.jit(score), model)
+    assert products
+    assert all("HIGHEST" in line for line in products)
+
+
+def test_the_accelerators_branches_give_the_same_filter(monkeypatch):
+    def run():
+        return jax.jit(
+            lambda: sj.filter(Drifting(), Y, sj.ParticleFilter(1501, threshold=1), key=KEY, inputs=U)
+        )()
+
+    taken = []
+    monkeypatch.setattr(
+        jax.lax, "platform_dependent", lambda *arguments, default, cpu: taken.append(1) or default(*arguments)
+    )
+    assert_near(run(), exact_drifting(Y, U))
+    assert taken
+
+
+def test_streaming_steps_compile_once_and_match_the_filter():
+    traces = []
+
+    class Counted(Drifting):
+        def observation(self, x, u):
+            traces.append(x)
+            return super().observation(x, u)
+
+    method = METHODS["bootstrap"]
+    state, _ = method.step(Counted(), method.init(Counted()), Y[0], U[0], key=KEY)
+    count = len(traces)
+    for y, u in zip(Y[1:], U[1:], strict=True):
+        state, estimate = method.step(Counted(), state, y, u, key=KEY)
+    for scale in range(1, 100):
+        method.step(Counted(sensor_scale=scale), state, Y[0], U[0], key=KEY)
+    assert len(traces) == count
+    result = sj.filter(Counted(), Y, method, key=KEY, inputs=U)
+    assert_allclose(
+        [state.log_likelihood, *estimate.mean], [result.log_likelihood, *result.mean[-1]], rtol=1e-3
+    )
+    count = len(traces)
+    for scale in (2, 2.5, np.float64(3)):
+        sj.filter(Counted(sensor_scale=scale), Y, method, key=KEY, inputs=U)
+    assert len(traces) == count
