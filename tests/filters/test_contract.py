@@ -78,8 +78,7 @@ def test_in_float64_it_is_right_and_lowers_for_accelerators(method):
 def assert_lowers(function, *arguments):
     program = jax.export.export(function, platforms=["cuda", "tpu"])(*arguments).mlir_module()
     assert not re.search(r"custom_call @\w*callback", program)
-    products = [line for line in program.splitlines() if "stablehlo.dot_general" in line]
-    return products
+    return [line for line in program.splitlines() if "stablehlo.dot_general" in line]
 
 
 @pytest.mark.parametrize("name", ["PathSpace", "Pathwise", "PaRIS", "Marginal"])

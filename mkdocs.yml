@@ -1,0 +1,52 @@
+site_name: smcjax
+theme:
+  name: readthedocs
+  highlightjs: false
+markdown_extensions:
+  - tables
+  - toc:
+      permalink: true
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: null
+            filters: ["!^_"]
+            merge_init_into_class: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false
+validation:
+  omitted_files: warn
+  anchors: warn
+nav:
+  - index.md
+  - models.md
+  - methods.md
+  - fitting.md
+  - posteriors.md
+  - diagnostics.md
+  - high-dimensions.md
+  - particle-flow.md
+  - hard-likelihoods.md
+  - control.md
+  - networks.md
+  - tracking.md
+  - devices.md
+  - command.md
+  - files.md
+  - benchmarks.md
+  - Published results:
+      - results/septier-peters.md
+      - results/han-nakamura.md
+      - results/vaswani.md
+      - results/drift-homotopy.md
+      - results/sensor-tracking.md
+      - results/kantas-control.md
+      - results/kantas-networks.md
+      - results/posteriors.md
+  - data.md
+  - api.md
+  - contributing.md
