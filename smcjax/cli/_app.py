@@ -121,7 +121,7 @@ def _execute(
             with jax.enable_x64(settings.precision == "float64"), compilation_caching(settings.cache):
                 job = Job.prepare(name, settings)
                 summary, files = run(job)
-                files["summary.json"] = summary | {"notes": notes}
+                files["summary.json"] = summary | {"files": list(files), "notes": notes}
                 write_files(job.out, files, [settings.data, settings.positions, settings.checkpoint])
     except KeyboardInterrupt:
         say("Interrupted. No results were written.", error=True)

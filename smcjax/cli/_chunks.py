@@ -1,6 +1,7 @@
 """Long work in compiled chunks, with progress between them and a checkpoint to resume from."""
 
 import dataclasses
+import glob
 import json
 import time
 from collections.abc import Callable
@@ -82,6 +83,8 @@ def _open(path: Path, fingerprint: dict[str, str]) -> _storage.Contents | None:
     for name in fingerprint | earlier:
         if earlier.get(name) != fingerprint.get(name):
             raise ValueError(f"{path} is the checkpoint of a run that differs in its {name}. {remedy}")
+    for leftover in path.parent.glob(f".{glob.escape(path.name)}.*.partial"):  # of a run killed as it wrote
+        leftover.unlink()
     return saved
 
 

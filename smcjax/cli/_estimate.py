@@ -37,7 +37,7 @@ def steps_per_chunk(job: Job, effort: int = 1) -> int:
     layout = jax.eval_shape(lambda: job.method.init(job.model))
     size = sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(layout))
     settings = job.settings
-    is_costly = settings.kernel or settings.proposal or settings.method in ("mcmc", "flow")
+    is_costly = settings.kernel or settings.proposal or settings.method in ("mcmc", "flow", "homotopy")
     longest = CHUNK_BYTES // (size * effort * (_EFFORT if is_costly else 1))
     return chunk_length(job.num_steps, min(longest, LONGEST_CHUNK))
 

@@ -25,7 +25,7 @@ from smcjax.filters._method import Method
 
 _LARGEST_LISTED = 100
 # What a checkpoint's fingerprint holds directly, or what changes no result.
-_PLACES = ("data", "positions", "model", "out", "checkpoint", "cache")
+_PLACES = ("data", "positions", "model", "load", "out", "checkpoint", "cache")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,10 +46,8 @@ class Job:
         check_destination(out)
         recipe = find_recipe(settings.model)
         data = load_data(settings, gap_input=recipe.gap_input)
-        model = build_model(recipe, data, settings.set)
-        wants_particles = settings.num_particles or settings.proposal or settings.sampler == "gibbs"
-        is_gaussian = recipe.method in ("kalman", "unscented")
-        name = settings.method or ("particle" if wants_particles and is_gaussian else recipe.method)
+        model = build_model(recipe, data, settings.set, settings.load)
+        name = settings.method or _default_method(recipe, settings)
         method, count = build_method(name, settings)
         refuse_if_blind(name, model, data.inputs)
         frozen = [
@@ -112,6 +110,17 @@ class Job:
             },
             "model": _digest((model, eqx.filter(self.model, lambda leaf: not callable(leaf)))),
         }
+
+
+def _default_method(recipe: Recipe, settings: Settings) -> str:
+    """The model's usual method, unless an option asks for particles."""
+    if settings.sampler == "gibbs":
+        return "particle"
+    if recipe.method in ("kalman", "unscented") and (
+        settings.num_particles or settings.proposal or settings.kernel
+    ):
+        return "particle" if settings.positions is None else "mcmc"
+    return recipe.method
 
 
 def _digest(tree: PyTree) -> str:

@@ -16,14 +16,15 @@ from smcjax.filters._method import Method
 if TYPE_CHECKING:
     from smcjax.cli._settings import Settings
 
-PROPOSALS = {
+PROPOSALS: dict[str, Callable[..., Any]] = {
     "prior": sj.proposals.Prior,
     "linearised": sj.proposals.Linearised,
     "laplace": sj.proposals.Laplace,
+    "mode-tracking": sj.proposals.ModeTracking,
     "edh": sj.proposals.EDH,
     "ledh": sj.proposals.LEDH,
 }
-KERNELS = {
+KERNELS: dict[str, Callable[[], Any]] = {
     "random-walk": sj.kernels.RandomWalk,
     "block-gibbs": sj.kernels.BlockGibbs,
     "mala": sj.kernels.MALA,
@@ -52,6 +53,11 @@ def _auxiliary(num_particles: int, **options: Any) -> Method:
     return sj.ParticleFilter(num_particles, look_ahead=look_ahead, **options)
 
 
+def _homotopy(num_particles: int, kernel: Any = None, **options: Any) -> Method:
+    move = sj.moves.DriftHomotopy(sj.kernels.HMC() if kernel is None else kernel)
+    return sj.ParticleFilter(num_particles, move=move, **options)
+
+
 _RESAMPLING = {"resampler": "resampler", "threshold": "threshold"}
 _PARTICLE = _RESAMPLING | {"proposal": "proposal", "kernel": "move"}
 METHODS = {
@@ -63,23 +69,35 @@ METHODS = {
     "auxiliary": _Family(_auxiliary, 1000, _PARTICLE),
     "rao-blackwellised": _Family(sj.RaoBlackwellised, 1000, _RESAMPLING),
     "flow": _Family(sj.FlowFilter, 1000, {"proposal": "flow"}, needs_a_mean=True),
+    "homotopy": _Family(_homotopy, 1000, _RESAMPLING | {"kernel": "kernel"}),
+    "block": _Family(sj.BlockParticleFilter, 1000, {"block_size": "blocks"}),
+    "mcmc": _Family(sj.SequentialMCMC, 200, {"proposal": "proposal", "kernel": "kernel"}),
 }
+
+
+def _proposal(name: str | None, sampled: int | None) -> Any:
+    if sampled is not None and name not in ("laplace", "mode-tracking"):
+        raise ValueError("`sampled` serves only `proposal` laplace and mode-tracking.")
+    if sampled is None and name == "mode-tracking":
+        raise ValueError("`proposal` mode-tracking needs `sampled`, the number of directions to draw.")
+    return name and PROPOSALS[name](**{} if sampled is None else {"sampled": sampled})
 
 
 def build_method(name: str, settings: "Settings") -> tuple[Method, int | None]:
     """The method, and its number of particles."""
     family = METHODS[name]
     given = {
-        "proposal": settings.proposal and PROPOSALS[settings.proposal](),
+        "proposal": _proposal(settings.proposal, settings.sampled),
         "kernel": settings.kernel and KERNELS[settings.kernel](),
         "resampler": settings.resampler and RESAMPLERS[settings.resampler],
         "threshold": settings.threshold,
+        "block_size": settings.block_size,
     }
     unused = [option for option, part in given.items() if part is not None and option not in family.keywords]
     if family.num_particles is None and settings.num_particles is not None:
         unused.append("num_particles")
     for option in unused:
-        warnings.warn(f"`{option}` has no effect on `method` {name}. Try `method` particle.", stacklevel=2)
+        warnings.warn(f"`{option}` has no effect on `method` {name}, and was left out.", stacklevel=2)
     if family.num_particles is None:
         return family.build(), None
     count = settings.num_particles or family.num_particles

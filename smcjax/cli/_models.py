@@ -5,9 +5,11 @@ import importlib
 import inspect
 import sys
 import types
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 
 import smcjax as sj
@@ -64,8 +66,8 @@ def _with_positions(model: type) -> Any:
     return complete
 
 
-def build_model(recipe: Recipe, data: Data, given: Values) -> sj.Model:
-    """The model with the given fields, and defaults for the rest."""
+def build_model(recipe: Recipe, data: Data, given: Values, saved: Path | None) -> sj.Model:
+    """The model with the given fields, then those of a saved model, and defaults for the rest."""
     title = recipe.model.__name__
     fields = inspect.signature(recipe.model).parameters
     named = {name: field for name, field in fields.items() if field.kind.name[:3] != "VAR"}
@@ -77,11 +79,23 @@ def build_model(recipe: Recipe, data: Data, given: Values) -> sj.Model:
             raise ValueError(f"{name} must be a number or a list such as [1,2], but it is {value!r}.")
     if data.inputs is not None and not recipe.takes_inputs:
         raise ValueError(f"{title} takes no `inputs`. Use linear-gaussian, or a model of your own.")
-    values = recipe.complete(data, given)
+    loaded = {} if saved is None else sj.load(saved)
+    timed = {recipe.gap_input} if data.has_times else set()
+    values = recipe.complete(
+        data, {name: loaded[name] for name in named.keys() & loaded.keys() - timed} | given
+    )
     lacking = [name for name, field in named.items() if name not in values and field.default is field.empty]
     if lacking:
         raise ValueError(f"{title} needs a value for {', '.join(lacking)}. Pass `set` {lacking[0]}=VALUE.")
-    return recipe.model(**values)
+    model = recipe.model(**values)
+    if saved is None:
+        return model
+    # Loading checks that the file is of this model, and fills what no argument can, such as a network.
+    changed = [name for name in given if name in loaded]
+    restored = sj.load(saved, model)
+    if not changed:
+        return restored
+    return eqx.tree_at(attrgetter(*changed), restored, attrgetter(*changed)(model))
 
 
 def _as_value(name: str, value: Any) -> Any:

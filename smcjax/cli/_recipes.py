@@ -1,5 +1,7 @@
 """The ready-made models, with defaults that suit the data's scale."""
 
+import dataclasses
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,6 +11,7 @@ import numpy as np
 import smcjax as sj
 from smcjax.cli import _scales
 from smcjax.cli._data import Data
+from smcjax.tables._times import label_of
 
 Values = dict[str, Any]
 
@@ -128,6 +131,25 @@ def _bearings_range(data: Data, given: Values) -> Values:
     } | given
 
 
+def _field(model: Any, data: Data, given: Values) -> Values:
+    if data.positions is None:
+        raise ValueError(
+            "A field needs `positions`: a table with a row of coordinates for each observed column."
+        )
+    rough = model.from_data(data.positions.to_numpy(), data.frame.to_numpy())
+    return {field.name: getattr(rough, field.name) for field in dataclasses.fields(rough)} | given
+
+
+def _count_field(data: Data, given: Values) -> Values:
+    values = data.frame.to_numpy()
+    for row, column in np.argwhere((values < 0) | (values % 1 > 0)):
+        raise ValueError(
+            f"skewed-t-field describes counts, but {data.frame.columns[column]!r} holds {values[row, column]:g} "
+            f"at {data.frame.index.name} {label_of(data.frame.index, row)}. Use gaussian-field for measurements."
+        )
+    return _field(sj.models.SkewedTField, data, given)
+
+
 RECIPES = {
     "local-level": Recipe(
         sj.models.LocalLevel, _local_level, "kalman", follows_columns=True, shares_units=True
@@ -145,5 +167,15 @@ RECIPES = {
         entry_names=("x", "vx", "y", "vy"),
         takes_inputs=True,
         gap_input="time_step",
+    ),
+    "gaussian-field": Recipe(
+        sj.models.GaussianField,
+        functools.partial(_field, sj.models.GaussianField),
+        "kalman",
+        follows_columns=True,
+        shares_units=True,
+    ),
+    "skewed-t-field": Recipe(
+        sj.models.SkewedTField, _count_field, "mcmc", ("slope", "base_rate"), follows_columns=True
     ),
 }

@@ -71,6 +71,7 @@ class Settings:
     set: dict[str, Any] = _option(
         {}, dict, _MODEL, "A field's value, such as scale=0.2 or mean=[0,1]. Repeat it.", metavar="NAME=VALUE"
     )
+    load: Path | None = _option(None, Path, _MODEL, "Take the fields' values from the model.smcjax of a fit.")
     frozen: list[str] | None = _option(
         None, list, _MODEL, "Parameters to hold fixed, or none.", metavar="A,B", commands=("fit", "sample")
     )
@@ -81,11 +82,13 @@ class Settings:
     method: str | None = _choice(None, _METHOD, "By default one that suits the model.", METHODS)
     num_particles: int | None = _count(None, _METHOD, "Particles, members or samples: 1000, or 200 for mcmc.")
     proposal: str | None = _choice(None, _METHOD, "How new particles are drawn.", PROPOSALS)
+    sampled: int | None = _count(None, _METHOD, "Directions that a mode proposal leaves to the prior.", 0)
     kernel: str | None = _choice(None, _METHOD, "The kernel of mcmc, or a move after resampling.", KERNELS)
     resampler: str | None = _choice(None, _METHOD, "By default systematic.", RESAMPLERS)
     threshold: float | None = _option(
         None, float, _METHOD, "Resample below this ESS fraction; by default 0.5.", metavar="X"
     )
+    block_size: int | None = _count(None, _METHOD, "Consecutive entries in a block; by default 4.")
     lag: int | None = _count(None, _METHOD, "Look only this many steps ahead.", 0, commands=("smooth",))
     max_iterations: int | None = _count(None, _METHOD, "Stop the fit after this many.", commands=("fit",))
     online: bool = _option(False, bool, _METHOD, "Fit in one pass, step by step.", commands=("fit",))

@@ -30,6 +30,12 @@ def test_a_kalman_fit_finds_the_published_maximum(smcjax, float64):
     )
     saved = sj.load(run.folder / "model.smcjax", sj.models.LocalLevel(1, 1))
     assert float(saved.state_variance) == run.summary["parameters"]["state_variance"]["estimate"]
+    again = smcjax(
+        "filter nile.csv --model local-level --load out/model.smcjax --set initial_mean=9", out="again"
+    )
+    assert again.summary["model"] == run.summary["model"] | {"initial_mean": 9}
+    other = smcjax("filter nile.csv --model stochastic-volatility --load out/model.smcjax")
+    assert "holds a LocalLevel that does not fit" in other.errors
 
 
 def log_likelihoods(series, model, state_variance, observation_variance):

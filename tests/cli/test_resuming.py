@@ -59,6 +59,7 @@ def test_a_killed_run_resumes_with_the_same_result_and_its_compiled_code(smcjax)
     assert any("jit_run" in path.name for path in Path("cache/smcjax").iterdir())
     resumed = smcjax(FILTER, "--checkpoint", "saved/run")
     assert "at 50 of 100" in resumed.errors
+    assert os.listdir("saved") == ["run"]
     assert results(resumed) == unbroken
     assert results(smcjax(FILTER, "--checkpoint", "saved/run")) == unbroken
 
