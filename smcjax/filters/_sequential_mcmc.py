@@ -27,6 +27,7 @@ from smcjax.moves._chains import Chains
 from smcjax.moves._resample_move import prefers_noise
 from smcjax.proposals._base import Proposal
 from smcjax.proposals._custom import ProposalFunction
+from smcjax.proposals._flow import Flow
 from smcjax.proposals._prior import Prior
 
 __all__ = ["SequentialMCMC"]
@@ -121,7 +122,7 @@ class SequentialMCMC(Method):
             lambda inner: inner.move.tilt, self._filter, tilt, is_leaf=lambda node: node is None
         )
         state, estimate = inner._update(
-            _seamless(target) if isinstance(inner.proposal, Prior) else target, state, key
+            _seamless(target) if isinstance(inner.proposal, Prior | Flow) else target, state, key
         )
         diagnostics = {name: value for name, value in estimate.diagnostics.items() if name != "resampled"}
         ess = jnp.where(estimate.ess == 0, 0.0, diagnostics["chain_ess"].mean())
