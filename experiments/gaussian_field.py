@@ -1,0 +1,85 @@
+"""Septier and Peters' Tables I and II and Figure 4: a Gaussian field, beside the Kalman filter."""
+
+import functools
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from matplotlib.figure import Figure
+
+import smcjax as sj
+from experiments._runner import Settings, run
+from experiments._sensor_grid import paper_method, plot_by_size, run_table, run_trials, trial
+
+LOG_RELATIVE_MSE = {
+    "SmHMC": {144: 0.20, 400: 0.21},
+    "SIR-RM1": {144: 0.71, 400: 1.34},
+    "SIR-RM2": {144: 0.28, 400: 0.62},
+    "SIR-RM3": {144: 0.25, 400: 0.26},
+}
+# The least, median, mean and largest over the sensors, of 500 samples.
+CHAIN_ESS = {
+    "SMCMC-Prior": {144: (3, 8, 9, 31)},
+    "SmMALA": {144: (15, 47, 48, 86)},
+    "SHMC": {144: (26, 80, 80, 141)},
+    "SmHMC": {144: (42, 128, 130, 243)},
+}
+
+
+class Scattered(sj.Model):
+    """The same field as a user would write it, with sensors anywhere."""
+
+    positions: jax.Array
+
+    def spread(self) -> jax.Array:
+        squared = jnp.sum((self.positions[:, None] - self.positions[None]) ** 2, axis=-1)
+        return 3 * jnp.exp(-squared / 20) + 0.01 * jnp.eye(len(squared))
+
+    def initial(self) -> sj.MultivariateNormal:
+        return sj.MultivariateNormal(0.0, self.spread())
+
+    def transition(self, x: jax.Array, u: None) -> sj.MultivariateNormal:
+        return sj.MultivariateNormal(0.9 * x, self.spread())
+
+    def observation(self, x: jax.Array, u: None) -> sj.Normal:
+        return sj.Normal(x, jnp.sqrt(2.0))
+
+
+def experiment(settings: Settings, out: Path) -> dict[str, Any]:
+    num_steps = settings["num_steps"]
+
+    def field(size: int, scattered: bool) -> sj.Model:
+        if scattered:
+            return Scattered(jnp.asarray(np.random.default_rng(0).uniform(0, size**0.5, (size, 2))))
+        return sj.models.GaussianField.on_grid(size)
+
+    @functools.cache
+    def exact(size: int, scattered: bool, number: int) -> Any:
+        model = field(size, scattered)
+        return sj.filter(model, trial(model, num_steps, number)[1], sj.Kalman())
+
+    def table(part: str, published: dict[str, Any], num_samples: int) -> dict[str, Any]:
+        def cell(name: str, size: int, num_trials: int) -> dict[str, Any]:
+            method = paper_method(name, num_samples, size, constant_metric=True)
+            kalman = functools.partial(exact, size, part == "scattered")
+            return run_trials(field(size, part == "scattered"), method, num_steps, num_trials, kalman)
+
+        return run_table(settings[part], cell, published)
+
+    summary = {
+        "errors": table("errors", LOG_RELATIVE_MSE, settings["num_samples"]),
+        "scattered": table("scattered", {}, settings["num_samples"]),
+        "mixing": table("mixing", CHAIN_ESS, settings["mixing_samples"]),
+    }
+    figure = Figure(figsize=(7, 3.8), layout="constrained")
+    axis = figure.subplots()
+    plot_by_size(axis, summary["errors"], "log_relative_mse")
+    axis.set(ylabel="log of the MSE relative to Kalman's", yscale="log", title="Gaussian field")
+    figure.savefig(out / "gaussian-field.png", dpi=110)
+    return summary
+
+
+if __name__ == "__main__":
+    run(experiment)
