@@ -16,6 +16,10 @@ _SMALLEST_SHARE = 0.02
 _HIGH_DIMENSION = 20
 
 
+class WeightCollapseWarning(RuntimeWarning):
+    """At some step, the estimates of a particle filter rest on fewer than three particles."""
+
+
 def warn_if_collapsed(method: Any, result: Any, stacklevel: int = 3) -> None:
     """Name the first step of a filter's result at which the weights collapsed. A traced result passes.
 
@@ -34,7 +38,7 @@ def warn_if_collapsed(method: Any, result: Any, stacklevel: int = 3) -> None:
         f"The weights collapsed at step {step}, to an ESS of {ess[rows[0]]:.1f} among {count:,} "
         f"particles{others}. The estimates there, and the log-likelihood, cannot be trusted. "
         + _advice(method, result.mean, result.state, is_rare=len(rows) <= 0.1 * len(ess), is_first=step == 0),
-        RuntimeWarning,
+        WeightCollapseWarning,
         stacklevel=stacklevel,
     )
 
