@@ -2,6 +2,7 @@
 
 import re
 
+import numpy as np
 import pandas as pd
 
 from smcjax.tables._cells import CLOCK, DATE
@@ -49,7 +50,7 @@ def parse_dates(column: Column, date_format: str | None) -> pd.Index | None:
             raise ValueError(
                 f"{column.place(at)}, where the day or the month could come first. {_FORMAT_HELP}"
             )
-        dates = min(dates, other, key=lambda reading: reading.isna().sum())
+        dates = min(dates, other, key=lambda reading: np.count_nonzero(reading.isna()))
     return _checked(column, dates, f"is no date in the form of the others. {_FORMAT_HELP}")
 
 

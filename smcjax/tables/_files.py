@@ -15,6 +15,7 @@ from smcjax.tables._cells import Row, fold, note
 
 MAX_BYTES = 256 * 2**20
 MAX_COLUMNS = 16_384
+MAX_ROWS = 10_000_000
 MAX_CELLS = 50_000_000
 
 # UTF-32 comes first, because its little-endian mark begins with UTF-16's.
@@ -50,13 +51,14 @@ def _check_bytes(size: int) -> None:
         )
 
 
-def check_size(num_columns: int, num_cells: int) -> None:
-    if num_columns > MAX_COLUMNS:
-        raise ValueError(
-            f"It has {num_columns:,} columns, and the limit is {MAX_COLUMNS:,}. Give each time a row."
-        )
-    if num_cells > MAX_CELLS:
-        raise ValueError(f"It has more than the limit of {MAX_CELLS:,} cells. Keep only those that you need.")
+def check_size(*, num_rows: float = 0, num_columns: int = 0, num_cells: float = 0) -> None:
+    for count, limit, what, remedy in (
+        (num_columns, MAX_COLUMNS, "columns", "Give each time a row, not a column."),
+        (num_rows, MAX_ROWS, "rows", "Split it, or pass arrays to sj.filter in Python."),
+        (num_cells, MAX_CELLS, "cells", "Keep only the columns that you need."),
+    ):
+        if count > limit:
+            raise ValueError(f"It has more than the limit of {limit:,} {what}. {remedy}")
 
 
 def decode(content: bytes, encoding: str | None = None) -> str:
@@ -98,7 +100,7 @@ def array_columns(content: bytes) -> tuple[list[str] | None, list[np.ndarray]]:
     names = array.dtype.names
     if array.ndim not in (1, 2) or array.size == 0:
         raise ValueError(f"Its array has shape {array.shape}. Save one of shape (time,) or (time, columns).")
-    check_size(array.size // len(array), array.size)
+    check_size(num_rows=len(array), num_columns=array.size // len(array), num_cells=array.size)
     columns = [array[name] for name in names] if names else list(array.reshape(len(array), -1).T)
     if any(column.ndim != 1 or column.dtype.kind not in "biufMU" for column in columns):
         raise ValueError(f"Its array has type {array.dtype}. Save real numbers.")
@@ -116,7 +118,7 @@ def workbook_rows(content: bytes, sheet: str | None) -> list[Row]:
                     computed[column] = f"a formula in row {number} that was never calculated"
     texts = [[_as_text(value) for value in row] for row in rows]
     width = max((column + 1 for row in texts for column, cell in enumerate(row) if cell), default=0)
-    check_size(width, width * len(texts))
+    check_size(num_cells=width * len(texts))
     return [Row(number, (row + [""] * width)[:width]) for number, row in enumerate(texts, 1)]
 
 
@@ -133,10 +135,11 @@ def _sheet_values(content: bytes, sheet: str | None, *, results: bool) -> list[l
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=results)
         page = _choose_sheet(book.worksheets, sheet, quietly=results)
         page.reset_dimensions()  # some programs record them wrongly
-        rows, num_cells = [], 0
+        rows: list[list[Any]] = []
+        num_cells = 0
         for row in page.iter_rows(values_only=True):
-            num_cells += len(row) + 1
-            check_size(len(row), num_cells)
+            num_cells += len(row)
+            check_size(num_rows=len(rows), num_columns=len(row), num_cells=num_cells)
             rows.append(list(row))
     except (zipfile.BadZipFile, KeyError, OSError, SyntaxError, TypeError) as error:
         raise ValueError(f"It is not a whole .xlsx workbook ({error}). Save it again, or as CSV.") from None

@@ -89,9 +89,7 @@ def _find_header(
     if at:
         note(f"Row {above[at].number} was read as the header, and the text above it was skipped.")
     elif any(map(is_value, above[at].cells)) and sum(map(is_word, above[at].cells)) == 1:
-        note(
-            f"Row {above[at].number} holds numbers, but was read as the header. Set `header` to 0 if it is data."
-        )
+        note(f"Row {above[at].number} holds numbers, but was read as the header. Set `header` to 0 if not.")
     start = at + 1
     for row in above[start:]:
         if kinds(row)[0] or (len(numeric) < 2 and not all(map(_UNIT.fullmatch, row.cells))):

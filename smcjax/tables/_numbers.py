@@ -35,7 +35,7 @@ def parse_numbers(
 
 
 def check_finite(column: Column, values: np.ndarray) -> np.ndarray:
-    for at in np.flatnonzero(np.isinf(values)):
+    for at in np.flatnonzero(np.isinf(values)).tolist():
         raise ValueError(f"{column.place(at)}, which is infinite. Write NA if the value is missing.")
     return values
 

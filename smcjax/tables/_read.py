@@ -91,7 +91,7 @@ def find_time(table: Table, time: str | None, observed: Sequence[int]) -> int | 
     if len(table.names) == 1:
         return found[0] if found and _counts_up(table) else None
     if not found and free[:1] == [0] and _counts_up(table):
-        if not table.has_header:
+        if not table.has_header or (table.labels[0] and not observed):
             note("Column 1 rises steadily, so it was read as the time. Set `time` to none if it is data.")
         return 0
     return next(iter(found), None)

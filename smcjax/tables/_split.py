@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from smcjax.tables._cells import Row, is_value, is_word, note, quote
-from smcjax.tables._files import check_size
+from smcjax.tables._files import MAX_COLUMNS, check_size
 
 NO_SEPARATOR = "\0"
 _SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "space": " ", "bar": "|", "none": NO_SEPARATOR}
@@ -35,12 +35,13 @@ def split(text: str, separator: str | None, decimal: str | None) -> tuple[list[R
         if separator not in _SEPARATORS.values():
             raise ValueError(f"`separator` is {separator!r}. Choose from: {', '.join(_SEPARATORS)}.")
     separator = separator or (declared[1] if declared else _detect(_sample(text), decimal))
-    check_size(0, text.count("\n") + (0 if separator == " " else text.count(separator)))
-    rows, number = [], 1
+    check_size(num_rows=text.count("\n"), num_cells=0 if separator == " " else text.count(separator))
+    rows, number, num_cells = [], 1, 0
     reader = _reader(io.StringIO(text), separator)
     try:
         for cells in reader:
-            check_size(len(cells), 0)
+            num_cells += len(cells)
+            check_size(num_columns=len(cells), num_cells=num_cells)
             if reader.line_num > number:
                 _check_closed(number, cells, separator)
             # A lone "" is how a table of one column spells a missing value.
@@ -97,6 +98,9 @@ def _fit(lines: list[str], separator: str) -> _Fit:
 
 
 def _detect(lines: list[str], decimal: str | None) -> str:
+    # Trying each separator on a line of millions of cells would be slow.
+    longest = max(lines, key=len, default="")
+    check_size(num_columns=max(*map(longest.count, ",;\t|"), len(longest.split(None, MAX_COLUMNS))))
     fits = {mark: _fit(lines, mark) for mark in _SEPARATORS.values()}
     best = max(fit.score for fit in fits.values())
     # These three are never part of a number, so they need only split the lines.

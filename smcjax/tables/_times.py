@@ -1,5 +1,7 @@
 """The order and the spacing of times."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -33,7 +35,7 @@ def time_order(times: pd.Index, column: Column) -> np.ndarray:
 
 def gaps(times: pd.Index) -> np.ndarray:
     """The time since the row before, in days for dates. The first row gets the usual gap."""
-    differences = times[1:] - times[:-1]
+    differences: Any = times[1:] - times[:-1]
     later = np.asarray(differences / pd.Timedelta(days=1) if _are_dates(times) else differences, dtype=float)
     return np.concatenate([[np.median(later) if len(later) else 1.0], later])
 
@@ -46,7 +48,7 @@ def unevenness(times: pd.Index) -> str | None:
         return None
     return (
         f"The times in {quote(str(times.name))} are uneven at {len(odd)} of {len(steps)} gaps: from "
-        f"{label_of(times, odd[0])} to {label_of(times, odd[0] + 1)} is {steps[odd[0]]:.3g} times the usual gap."
+        f"{label_of(times, odd[0])} to {label_of(times, odd[0] + 1)} is {steps[odd[0]]:.3g} times the usual."
     )
 
 
@@ -55,12 +57,12 @@ def fill_gaps(frame: pd.DataFrame) -> pd.DataFrame:
     times = frame.index
     steps = _steps(times, shortest=True)
     whole = np.round(steps)
-    for at in np.flatnonzero(np.abs(steps - whole) > _TOLERANCE * np.minimum(whole, 10)):
+    for at in np.flatnonzero(np.abs(steps - whole) > _TOLERANCE * np.minimum(whole, 10)).tolist():
         raise ValueError(
             f"The gap from {label_of(times, at)} to {label_of(times, at + 1)} is {steps[at]:.3g} times the "
             "shortest, so `fill_gaps` cannot make the times even. Give the gaps to the model as inputs."
         )
-    check_size(0, (whole.sum() + 1) * (frame.shape[1] + 1))
+    check_size(num_rows=whole.sum(), num_cells=whole.sum() * frame.shape[1])
     positions = np.concatenate([[0], np.cumsum(whole)]).astype(int)
     count = positions[-1] + 1
     if count == len(times):

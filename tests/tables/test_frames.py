@@ -1,5 +1,6 @@
 import csv
 import io
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -24,6 +25,12 @@ def test_a_result_has_a_row_for_each_time():
         to_frame(result, index=[1, 2])
     with pytest.raises(ValueError, match="batch"):
         to_frame(jax.tree.map(lambda leaf: np.stack([leaf] * 3), result))
+
+
+def test_a_smoothers_band_comes_from_its_paths():
+    paths = np.arange(1.0, 101) * np.array([[1], [-1]])
+    frame = to_frame(SimpleNamespace(mean=paths.mean(1), variance=paths.var(1), paths=paths), level=0.5)
+    assert frame[["lower", "upper"]].to_numpy().tolist() == [[25, 75], [-76, -26]]
 
 
 def test_the_entries_of_a_pytree_have_names():

@@ -295,8 +295,10 @@ def test_times_on_no_grid_cannot_be_filled(load):
 
 
 def test_the_limits(load, tmp_path, monkeypatch):
-    with pytest.raises(ValueError, match="20,001 columns, and the limit is 16,384"):
-        load("1," * 20_000 + "\n")
+    with pytest.raises(ValueError, match="limit of 16,384 columns"):
+        load("1," * 2_000_000 + "\n")
+    with pytest.raises(ValueError, match="limit of 10,000,000 rows"):
+        load("1\n" * 10_000_001)
     with (tmp_path / "sparse").open("wb") as file:
         file.truncate(_files.MAX_BYTES + 1)
     with pytest.raises(ValueError, match="limit of 256 MB"):
