@@ -153,7 +153,7 @@ def _reporting_damage(path: Path) -> Iterator[None]:
 def _read_array(archive: zipfile.ZipFile, entry: dict[str, str]) -> Any:
     # Reading the member whole is what verifies its checksum.
     array = np.lib.format.read_array(io.BytesIO(archive.read(entry["member"])), allow_pickle=False)
-    return jax.random.wrap_key_data(array, impl=entry["key"]) if "key" in entry else array
+    return jax.random.wrap_key_data(jnp.asarray(array), impl=entry["key"]) if "key" in entry else array
 
 
 def restore(contents: Contents, like: PyTree, source: str) -> Any:
@@ -193,7 +193,7 @@ def restore(contents: Contents, like: PyTree, source: str) -> Any:
             "Enable 64-bit types in JAX to keep every digit.",
             stacklevel=3,
         )
-    tree = jax.tree.structure(like).unflatten(leaves.values())
+    tree = jax.tree.unflatten(jax.tree.structure(like), leaves.values())
     if isinstance(tree, eqx.Module):
         check_parameters(tree)
     return tree
@@ -216,7 +216,7 @@ def _family(leaf: Any) -> str:
 
 def _static(tree: PyTree, prefix: tuple[Any, ...] = ()) -> dict[str, Any]:
     """The static fields of every module that are plain values, or tuples of them, as JSON holds them."""
-    found = {}
+    found: dict[str, Any] = {}
     for path, module in jax.tree.leaves_with_path(tree, is_leaf=lambda node: isinstance(node, eqx.Module)):
         for field in dataclasses.fields(module) if isinstance(module, eqx.Module) else ():
             value, place = getattr(module, field.name), (*prefix, *path, jax.tree_util.GetAttrKey(field.name))

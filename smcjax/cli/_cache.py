@@ -13,9 +13,8 @@ from jax.experimental.compilation_cache import compilation_cache
 
 
 def cache_folder() -> Path:
-    if base := os.environ.get("XDG_CACHE_HOME") or (
-        sys.platform == "win32" and os.environ.get("LOCALAPPDATA")
-    ):
+    local = os.environ.get("LOCALAPPDATA") if sys.platform == "win32" else None
+    if base := os.environ.get("XDG_CACHE_HOME") or local:
         return Path(base) / "smcjax"
     return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache") / "smcjax"
 
@@ -38,7 +37,7 @@ def compilation_caching(enabled: bool) -> Iterator[None]:
 def _changes(enabled: bool) -> dict[str, Any]:
     if not enabled:
         return {"jax_enable_compilation_cache": False}
-    if jax.config.jax_compilation_cache_dir:
+    if jax.config.values["jax_compilation_cache_dir"]:
         return {}
     try:
         folder = cache_folder()

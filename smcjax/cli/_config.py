@@ -43,7 +43,7 @@ def _read_config(path: Path, command: str) -> dict[str, Any]:
             table = tomllib.loads(_files.decode(_files.read_bytes(path)))
         except tomllib.TOMLDecodeError as error:
             raise ValueError(
-                f"It is not valid TOML: {error}. Put text in quotes, and a path with backslashes in single ones."
+                f"It is not valid TOML: {error}. Put text in quotes, and a Windows path in single ones."
             ) from None
         values = {}
         known = {name: name for name in OPTIONS} | {alias: name for name, alias in ALIASES.items()}
@@ -88,7 +88,7 @@ def _checked(name: str, value: Any) -> Any:
     if not isinstance(value, option.kind) or (isinstance(value, bool) and option.kind is not bool):
         raise ValueError(f"`{name}` must be {_KINDS[option.kind]}, but it is {value!r}.")
     if option.choices:
-        value = as_choice(value)
+        value = as_choice(str(value))
         if value not in option.choices:
             raise ValueError(f"`{name}` cannot be {value!r}. {suggest(value, option.choices)}")
     if option.minimum is not None and not option.minimum <= value < 2**32:

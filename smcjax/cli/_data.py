@@ -54,7 +54,7 @@ def load_data(settings: "Settings", *, gap_input: str | None = None) -> Data:
         if len(set(observed)) < len(observed):
             raise ValueError("`columns` names a column twice, which would count its evidence twice.")
         for at in covariates:
-            for row in np.flatnonzero(np.isnan(table.numbers(at))):
+            for row in np.flatnonzero(np.isnan(table.numbers(at))).tolist():
                 raise ValueError(
                     f"{table.column(at).place(row)}, but an input cannot be missing. Fill it in."
                 )

@@ -41,9 +41,7 @@ def demo_settings(out: Path | None, seed: int, cache: bool) -> Settings:
 
 def run_demo(job: Job) -> Report:
     say("The Nile's annual flow at Aswan, 1871 to 1970, as a random walk seen in noise.")
-    say(
-        f"Fitting its two variances by gradient ascent through a filter of {job.settings.num_particles} particles."
-    )
+    say("Fitting its two variances by gradient ascent through a particle filter.")
     model, errors, trace, findings = fit_batch(job)
     table = parameter_table(job, model, errors).assign(published=pd.Series(_PUBLISHED))
     say_table(table.round(1))

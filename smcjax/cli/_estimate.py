@@ -103,7 +103,7 @@ def _likelihood(job: Job, outcome: Any) -> dict[str, Any]:
     when = f" ({times.name} {label_of(times, step)})" if job.data.has_times else ""
     warnings.warn(
         f"The observation at step {step}{when}, counting from 0, is impossible under the model, so the "
-        "log-likelihood is -inf. The filter went on without it. Check that value, or widen the model's noise.",
+        "log-likelihood is -inf. The filter went on without it. Check that value, or widen the noise.",
         stacklevel=2,
     )
     return {"log_likelihood": total, "failed_at": step, "failed_at_time": label_of(times, step)}

@@ -93,8 +93,12 @@ class Job:
 
     def fingerprint(self) -> dict[str, str]:
         """Digests of everything that a result depends on."""
+        # Defaults are left out, so that an option added by a later release spoils no checkpoint.
+        defaults = Settings()
         settings = {
-            name: value for name, value in self.settings.of(self.command).items() if name not in _PLACES
+            name: value
+            for name, value in self.settings.of(self.command).items()
+            if name not in _PLACES and value != getattr(defaults, name)
         }
         # The module of a model from a file is named after the file's digest.
         model = (

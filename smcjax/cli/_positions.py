@@ -78,8 +78,8 @@ class Sensors:
             rows = [labels.index(fold(name)) for name in names]
         elif len(rows) != len(names):
             raise ValueError(
-                f"{self._path} has {len(rows)} positions, but {len(names)} columns are observed. Give one for "
-                "each, in their order, or add a column of their names."
+                f"{self._path} has {len(rows)} positions, but {len(names)} columns are observed. Give one "
+                "for each, in their order, or add a column of their names."
             )
         else:
             warnings.warn(

@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -59,6 +60,16 @@ class _Term(NamedTuple):
         return _on_positives(value, lambda x: LAWS[self.law](x**2, *self.arguments) + jnp.log(x)).sum()
 
 
+class _LogPrior(eqx.Module):
+    """Independent priors. Equal ones compare equal, so they share compiled code."""
+
+    terms: tuple[_Term, ...] = eqx.field(static=True)
+
+    def __call__(self, model: sj.Model) -> Array:
+        values = free_values(model, ())
+        return jnp.stack([term.log_density(values[term.name]) for term in self.terms]).sum()
+
+
 def build_prior(priors: dict[str, Any], model: sj.Model, frozen: list[str]) -> Callable[[sj.Model], Array]:
     """Every free parameter needs one prior. A key `name^2` gives the prior of the parameter's square."""
     known, free = free_values(model, ()), free_values(model, frozen)
@@ -85,14 +96,9 @@ def build_prior(priors: dict[str, Any], model: sj.Model, frozen: list[str]) -> C
             )
         if not np.isfinite(terms[name].log_density(value)):
             raise ValueError(
-                f"{name} starts at {np.asarray(value)}, where its {law} prior is zero. Start it inside with `set`."
+                f"{name} starts at {np.asarray(value)}, where its {law} prior is zero. Move it with `set`."
             )
-
-    def log_prior(model: sj.Model) -> Array:
-        values = free_values(model, frozen)
-        return jnp.stack([terms[name].log_density(value) for name, value in values.items()]).sum()
-
-    return log_prior
+    return _LogPrior(tuple(terms[name] for name in free))
 
 
 def _parse(key: str, text: Any) -> tuple[str, tuple[float, ...]]:

@@ -47,7 +47,7 @@ def _linear_gaussian(data: Data, given: Values) -> Values:
     values = data.frame.to_numpy()
     num_observed = values.shape[1]
     shaped = ("observation_matrix", "transition_matrix", "transition_covariance", "initial_mean")
-    size = next((np.shape(given[name])[-1] for name in shaped if np.ndim(given.get(name))), num_observed)
+    size = next((np.shape(given[name])[-1] for name in shaped if np.ndim(given.get(name, 0))), num_observed)
     given = given | {
         name: _as_matrix(value, num_observed if name == "observation_covariance" else size)
         for name, value in given.items()
@@ -98,13 +98,13 @@ def _bearings_range(data: Data, given: Values) -> Values:
     bearings, ranges = data.observations.T
     if np.any(np.abs(bearings) > 3 * np.pi):
         raise ValueError(
-            f"The bearings in {data.frame.columns[0]!r} reach {np.nanmax(np.abs(bearings)):g}, so they are not "
-            "radians. Convert degrees, and list `columns` with the bearing first."
+            f"The bearings in {data.frame.columns[0]!r} reach {np.nanmax(np.abs(bearings)):g}, so they are "
+            "not radians. Convert degrees, and list `columns` with the bearing first."
         )
     inputs = data.inputs if isinstance(data.inputs, dict) else {}
     if "time_step" in given and "time_step" in inputs:
         raise ValueError("The times already give time_step. Leave it out of `set`, or set `time` to none.")
-    step = np.mean(inputs.get("time_step", given.get("time_step", 1.0)))
+    step = np.mean(({"time_step": 1.0} | given | inputs)["time_step"])
     sensor = inputs.get("sensor_position", given.get("sensor_position", 0.0))
     track = ranges[:, None] * np.stack([np.cos(bearings), np.sin(bearings)], axis=1) + sensor
     if np.isnan(track).all():
@@ -144,8 +144,9 @@ def _count_field(data: Data, given: Values) -> Values:
     values = data.frame.to_numpy()
     for row, column in np.argwhere((values < 0) | (values % 1 > 0)):
         raise ValueError(
-            f"skewed-t-field describes counts, but {data.frame.columns[column]!r} holds {values[row, column]:g} "
-            f"at {data.frame.index.name} {label_of(data.frame.index, row)}. Use gaussian-field for measurements."
+            f"skewed-t-field describes counts, but {data.frame.columns[column]!r} holds "
+            f"{values[row, column]:g} at {data.frame.index.name} {label_of(data.frame.index, row)}. "
+            "Use gaussian-field for measurements."
         )
     return _field(sj.models.SkewedTField, data, given)
 

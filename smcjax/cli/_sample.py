@@ -28,10 +28,11 @@ def run_sample(job: Job) -> Report:
     table = pd.DataFrame.from_dict(posterior.summary(), orient="index").rename_axis("parameter")
     say_table(table.round({"ess": 0, "r_hat": 3}))
     if not posterior.converged:
-        worst = table["r_hat"].fillna(np.inf).idxmax()
+        worst = str(table["r_hat"].fillna(np.inf).idxmax())
         warnings.warn(
-            f"The chains have not converged: R-hat of {worst} is {table['r_hat'][worst]:.3f}, and should be under "
-            f"{R_HAT_LIMIT}. Raise `num_warmup` and `num_draws`, and check that the data or the prior pin it down.",
+            f"The chains have not converged: R-hat of {worst} is {table['r_hat'][worst]:.3f}, and should be "
+            f"under {R_HAT_LIMIT}. Raise `num_warmup` and `num_draws`, and check that the data or the prior "
+            "pin it down.",
             stacklevel=2,
         )
     findings = {

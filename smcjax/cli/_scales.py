@@ -1,6 +1,7 @@
 """Rough moments of a series, from which the ready-made models take their defaults."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 # The prior of the first state is this many typical changes wide: vague, yet within reach of particles.
 PRIOR_WIDTH = 10.0
@@ -19,11 +20,11 @@ def first_seen(values: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(first), np.nanmean(first), first)
 
 
-def positive_or(value: np.ndarray, *fallbacks: np.ndarray | float) -> np.ndarray:
+def positive_or(value: ArrayLike, *fallbacks: ArrayLike) -> np.ndarray:
     """Entry by entry, the first that is positive; 1 if none is."""
     for fallback in (*fallbacks, 1.0):
-        value = np.where(value > 0, value, fallback)
-    return value
+        value = np.where(np.greater(value, 0), value, fallback)
+    return np.asarray(value)
 
 
 def level_variances(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

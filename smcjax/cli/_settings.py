@@ -1,5 +1,7 @@
 """Every option, declared once for the command line and for TOML."""
 
+# ruff: noqa: RUF009 - the calls that give the defaults return dataclass fields
+
 import dataclasses
 from pathlib import Path
 from typing import Any
@@ -39,7 +41,7 @@ def _count(default: int | None, panel: str, help: str, minimum: int = 1, **detai
 
 
 _DATA, _MODEL, _METHOD, _RUN, _FILE = "Data", "Model", "Method", "Run", "Reading the file"
-_SAMPLE = {"commands": ("sample",)}
+_SAMPLE: dict[str, Any] = {"commands": ("sample",)}
 
 
 @dataclasses.dataclass(frozen=True)

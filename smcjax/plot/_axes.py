@@ -40,7 +40,9 @@ def time_axis(ax: Axes, index: pd.Index) -> np.ndarray:
     return index.to_numpy()
 
 
-def envelope(times: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, ...]:
+def envelope(
+    times: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """At most a few thousand points that keep the extremes, since a longer polygon is slow to fill."""
     starts = np.arange(0, len(times), -(-len(times) // _MOST_POINTS))
     return times[starts], np.fmin.reduceat(lower, starts), np.fmax.reduceat(upper, starts)

@@ -20,7 +20,15 @@ def field(
         )
     ax = axis_or_current(ax)
     size = np.clip(12_000 / len(values), 4, 130)
-    points = ax.scatter(*positions.T, c=values, s=size, cmap=colormap, edgecolors="#555555", linewidths=0.3)
+    points = ax.scatter(
+        positions[:, 0],
+        positions[:, 1],
+        c=values,
+        s=size,
+        cmap=colormap,
+        edgecolors="#555555",
+        linewidths=0.3,
+    )
     ax.set_aspect("equal", adjustable="datalim")
     ax.locator_params(nbins=5)
     ax.figure.colorbar(points, ax=ax, label=literal(label))

@@ -57,7 +57,12 @@ def draw_points(ax: Axes, index: pd.Index, observations: Any) -> None:
     values = pd.DataFrame(np.asarray(observations) if hasattr(observations, "dtype") else observations)
     if len(values) != len(index):
         raise ValueError(f"There are {len(values)} observations, but {len(index)} steps.")
-    style = {"marker": ".", "linestyle": "", "markersize": 5 if len(index) < 300 else 2, "zorder": 1.5}
+    style: dict[str, Any] = {
+        "marker": ".",
+        "linestyle": "",
+        "markersize": 5 if len(index) < 300 else 2,
+        "zorder": 1.5,
+    }
     single = {"color": DATA_COLOUR, "label": "observations"} if values.shape[1] == 1 else {}
     ax.plot(time_axis(ax, index), values.to_numpy(dtype=float, na_value=np.nan), **style | single)
 

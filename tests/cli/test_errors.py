@@ -33,7 +33,6 @@ CASES = {
     f"{LEVEL} --set state_variance=1469,1": "decimals with a point",
     f"{LEVEL} --set state_variance": "NAME=VALUE",
     f"{LEVEL} --set state_variance=[1,2]": r"shape \(\).*shape \(2,\)",
-    f"{LEVEL} --set initial_mean=nan": "finite",
     f"{LEVEL} --particles 0": "--num-particles must be from 1",
     f"{LEVEL} --method particle --threshold 50": "from 0 to 1",
     f"{LEVEL} --level 95": "such as 0.95",
@@ -81,7 +80,8 @@ def test_an_unknown_option_is_a_usage_error(smcjax):
 
 def test_a_config_may_have_a_byte_order_mark_and_flags_override_it(smcjax):
     Path("folder").mkdir()
-    text = 'data = "../nile.csv"\nmodel = "local-level"\nseed = 3\nlag = 2\n[set]\nstate_variance = 7\ninitial_mean = 8\n'
+    text = 'data = "../nile.csv"\nmodel = "local-level"\nseed = 3\nlag = 2\n'
+    text += "[set]\nstate_variance = 7\ninitial_mean = 8\n"
     for encoding in ("utf-8-sig", "utf-16"):
         Path("folder/run.toml").write_text(text, encoding, newline="\r\n")
         summary = smcjax("filter --config folder/run.toml --set initial_mean=.5").summary

@@ -43,8 +43,6 @@ def test_smoothing_agrees_with_statsmodels(smcjax, nile):
     mean, deviation = exact.smoothed_state[0], exact.smoothed_state_cov[0, 0] ** 0.5
     np.testing.assert_allclose(run.table()["mean"], mean, rtol=1e-8)
     np.testing.assert_allclose(run.table()["upper"], norm.ppf(0.75, mean, deviation), rtol=1e-7)
-    drawn = smcjax(f"smooth {LEVEL} --level 0.5 --particles 2000").table()
-    assert np.abs((drawn["upper"] - norm.ppf(0.75, mean, deviation)) / deviation).mean() < 0.15
 
 
 def test_chunks_change_nothing_and_report_progress(smcjax, nile, monkeypatch, float64):

@@ -15,15 +15,15 @@ FILTER = f"filter {LEVEL} --method particle --particles 2000 --seed 7"
 PRIORS = "--prior state_variance=log-normal(7,2) --prior observation_variance=log-normal(9,2)"
 # The process dies with no clean-up, halfway through writing its third checkpoint.
 KILLED = """
-import os, sys
+import os, runpy, sys
 import smcjax
 assert not {"pandas", "matplotlib", "rich", "typer"} & set(sys.modules)
 from smcjax import _storage
-from smcjax.cli import _chunks, _estimate, main
+from smcjax.cli import _chunks, _estimate
 _estimate.CHUNK_BYTES, _chunks.CHECKPOINT_SECONDS = 2**20, 0
 lives = iter(range(2))
 _storage.os.fsync = lambda file: next(lives, None) is None and os._exit(9)
-main(sys.argv[1:])
+runpy.run_module("smcjax", run_name="__main__")
 """
 
 
@@ -64,9 +64,8 @@ def test_a_killed_run_resumes_with_the_same_result_and_its_compiled_code(smcjax)
     assert results(smcjax(FILTER, "--checkpoint", "saved/run")) == unbroken
 
 
-def test_the_module_runs_and_the_cache_can_be_turned_off(smcjax):
-    run = python("-m", "smcjax", *f"filter {LEVEL} --no-cache".split())
-    assert (run.returncode, run.stderr) == (0, "")
+def test_the_cache_can_be_turned_off(smcjax):
+    assert smcjax(f"filter {LEVEL} --no-cache", out=None).status == 0
     assert Path("smcjax-filter/summary.json").exists()
     assert not Path("cache/smcjax").exists()
 
