@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from smcjax import _layout, _random, _trees
+from smcjax import _random, _trees
 from smcjax._angles import wrap
 from smcjax._dependence import depends_on
 from smcjax._gaussian import condition, linearise
@@ -42,7 +42,7 @@ def predict(
 
     centre = linear.read(parent.mean)
     parts = parts_at(centre)
-    layouts = [_layout.draw_layout(part) for part in parts]
+    layouts = [part.layout for part in parts]
     owners = np.repeat(np.arange(len(parts)), [_trees.size(layout) for layout in layouts])
     is_linear = np.isin(np.arange(len(owners)), linear.positions)
     joint = [
@@ -70,7 +70,7 @@ def predict(
             values[at], term = part.differentiate_at(draw, pathwise=False, own_draw=True)
             log_validity, surrogate = nan_unless(part.is_valid, log_validity), surrogate + term
     leaves = jax.tree.leaves([values[at] for at in range(len(parts))])
-    mean = _trees.cast_like(jax.tree.structure(target.layout).unflatten(leaves), target.layout)
+    mean = _trees.cast_like(jax.tree.unflatten(jax.tree.structure(target.layout), leaves), target.layout)
     return Component(mean, lower[num_sampled:, num_sampled:]), log_validity, surrogate
 
 

@@ -24,7 +24,7 @@ class Entries(eqx.Module):
 
     def write(self, x: PyTree, values: Array) -> PyTree:
         """x with these entries set. A leaf that holds none of them is passed through, so tracing can tell."""
-        leaves, structure = jax.tree.flatten(x)
+        leaves = jax.tree.leaves(x)
         positions, start = np.array(self.positions), 0
         for at, leaf in enumerate(leaves):
             own = np.flatnonzero((positions >= start) & (positions < start + leaf.size))
@@ -33,7 +33,7 @@ class Entries(eqx.Module):
             elif len(own):
                 leaves[at] = leaf.ravel().at[positions[own] - start].set(values[own]).reshape(leaf.shape)
             start += leaf.size
-        return structure.unflatten(leaves)
+        return jax.tree.unflatten(jax.tree.structure(x), leaves)
 
 
 class MixtureState(FilterState):
@@ -59,7 +59,7 @@ class MixtureState(FilterState):
             return self.linear.write(mean, wrap(values, self.linear.read(self.period)))
 
         noise = _random.normal(noise_key, (num_samples, self.factors.shape[-1]))
-        return jax.vmap(draw)(*_trees.take((self.means, self.factors), chosen), noise)
+        return jax.vmap(draw)(_trees.take(self.means, chosen), _trees.take(self.factors, chosen), noise)
 
     def _quantiles(self, levels: Array) -> PyTree:
         weights, period = jnp.exp(self.log_weights), self.linear.read(self.period)

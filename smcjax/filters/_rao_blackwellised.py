@@ -119,7 +119,7 @@ class RaoBlackwellised(Method):
         state = state.replace(
             means=means, factors=factors, log_weights=cloud.log_weights, ess=cloud.ess, period=cloud.period
         )
-        increment = jnp.where(impossible, -jnp.inf, estimate.log_likelihood_increment)
+        increment = jnp.where(impossible, -jnp.inf, _trees.as_float(estimate.log_likelihood_increment))
         ess = jnp.where(impossible, 0.0, cloud.ess)
         return state, Estimate(increment, estimate.mean, variance, ess, {"resampled": resampled})
 

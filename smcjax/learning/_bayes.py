@@ -8,9 +8,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.sharding import Mesh
 from jaxtyping import PyTree
 
-from smcjax import _random, _trees
+from smcjax import _random, _sharding, _trees
 from smcjax.filters._method import Method
 from smcjax.learning._problem import Problem
 
@@ -23,6 +24,7 @@ class Inference(Problem):
     """A problem with a prior, over (d,) positions in the model's parameter space."""
 
     prior: LogPrior
+    mesh: Mesh | None = eqx.field(static=True, default=None)  # over which the filters are spread
 
     def __check_init__(self) -> None:
         if not callable(self.prior):
@@ -48,9 +50,13 @@ class Inference(Problem):
 
         On CPU, large filters are over twice as fast one after another, as they can then skip resampling.
         """
-        if jax.default_backend() == "cpu" and getattr(self.method, "num_particles", 0) >= _MANY_PARTICLES:
-            return lax.map(lambda row: function(*row), rows)
-        return jax.vmap(function)(*rows)
+
+        def locally(*own: PyTree) -> Any:
+            if jax.default_backend() == "cpu" and getattr(self.method, "num_particles", 0) >= _MANY_PARTICLES:
+                return lax.map(lambda row: function(*row), own)
+            return jax.vmap(function)(*own)
+
+        return _sharding.on_each_device(locally, self.mesh)(*rows)
 
     def screen(self, proposed: Array, current: Array) -> tuple[Array, Array]:
         """Whether the prior allows a proposal, and where to run the model: never outside the prior."""

@@ -89,8 +89,8 @@ class ParticleGibbs(Sampler):
                 allowed, position = inference.screen(proposed, point.position)
                 new = jnp.where(allowed, log_density(position, point.path), -jnp.inf)
                 accepted, acceptance = metropolis(accept_key, new, point.log_density)
-                chosen = _trees.select(accepted, (position, new), (point.position, point.log_density))
-                return Point(*chosen, path=point.path), acceptance, jnp.isnan(new)
+                position, value = _trees.select(accepted, (position, new), point[:2])
+                return Point(position, value, path=point.path), acceptance, jnp.isnan(new)
 
             points, acceptance, invalid = jax.vmap(move)(chains, sweep.points)
             adapted = sweep.tuning.adapt(jnp.full(num_chains, index % size), acceptance, 0.44)

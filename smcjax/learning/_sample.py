@@ -10,10 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import Mesh
 from jaxtyping import PyTree
 
-from smcjax import _random, _trees
+from smcjax import _random, _sharding, _trees
 from smcjax._checks import check_count, is_concrete
+from smcjax._memory import require_memory
 from smcjax.filters._method import Method
 from smcjax.learning._bayes import Inference, LogPrior, Sampler
 from smcjax.learning._marginal import MarginalMetropolis
@@ -53,6 +55,7 @@ def sample_posterior(
     sampler: Sampler | None = None,
     state: ChainState | None = None,
     progress: Callable[[int, int], object] | None = None,
+    mesh: Mesh | None = None,
 ) -> Posterior:
     """Draw the parameters that are not `frozen` from their posterior, by chains that start at `model`.
 
@@ -66,6 +69,7 @@ def sample_posterior(
     other arguments as before, draws more with no second warm-up. `progress(done, total)` is called about
     twice a second, between compiled chunks. A run warns if its chains disagree or its filter is too noisy.
     Under `jit` or `vmap` nothing is reported or raised, and a chain with no valid start gives NaN.
+    A `mesh` shares the chains' filters equally among its devices.
     """
     key = _random.as_key(key)
     problem, _ = Problem.prepare(model, observations, method, inputs, key, frozen)
@@ -75,10 +79,19 @@ def sample_posterior(
             "sampler must be sj.MarginalMetropolis(), sj.MarginalLangevin() or sj.ParticleGibbs(), "
             f"not {sampler!r}."
         )
-    inference = Inference(**vars(problem), prior=log_prior)
     num_draws, num_warmup = check_count("num_draws", num_draws), check_count("num_warmup", num_warmup, 0)
     num_chains = check_count("num_chains", num_chains) if state is None else _num_chains(state)
+    if mesh is not None and getattr(method, "mesh", None) is not None:
+        raise ValueError("Both the chains and the filter have a mesh. Give it to one of them.")
+    inference = Inference(
+        **vars(problem), prior=log_prior, mesh=_sharding.as_mesh(mesh, "num_chains", num_chains)
+    )
     start = sampler.start(inference, problem.space.coordinates(model), num_chains)
+    require_memory(
+        num_chains * num_draws * _trees.num_bytes(start[0]),
+        "Keeping the draws",
+        "Draw fewer at a time, and continue with state=.",
+    )
     fresh, record = _allocate(*start, np.array(num_warmup, np.int32), num_chains, num_draws)
     if state is not None and not _trees.same_shapes(state, fresh):
         raise ValueError(
@@ -121,7 +134,7 @@ def _num_chains(state: Any) -> int:
 
 @eqx.filter_jit
 def _allocate(
-    point: PyTree, tuning: PyTree, num_warmup: Array, num_chains: int, num_draws: int
+    point: PyTree, tuning: PyTree, num_warmup: Any, num_chains: int, num_draws: int
 ) -> tuple[ChainState, _Record]:
     points = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (num_chains, *leaf.shape)), point)
     row = _Record(point.position, point.log_likelihood, point.path, jnp.zeros(()), jnp.array(False))
@@ -131,7 +144,12 @@ def _allocate(
 
 @eqx.filter_jit
 def _run(
-    sampler: Sampler, inference: Inference, key: Array, state: ChainState, record: _Record, rows: Array
+    sampler: Sampler,
+    inference: Inference,
+    key: Array,
+    state: ChainState,
+    record: _Record,
+    rows: Array | np.ndarray,
 ) -> tuple[ChainState, _Record]:
     """The iterations that fill rows[0] to rows[1] of the record. Those of negative rows are not kept."""
 

@@ -141,7 +141,7 @@ def _start(
 ) -> tuple[PopulationState, Array]:
     def draw(index: Array) -> Sample:
         drawn = sample_prior(_random.fold_in(_random.fold_in(key, jnp.uint32(_PRIOR_STREAM)), index))
-        if jax.tree.structure(drawn) != jax.tree.structure(inference.template):
+        if len({jax.tree.structure(drawn), jax.tree.structure(inference.template)}) > 1:
             raise TypeError(
                 f"sample_prior must return a {type(inference.template).__name__} like the model, but it "
                 f"returned {type(drawn).__name__}. Build it with dataclasses.replace(model, name=draw)."
@@ -159,7 +159,7 @@ def _start(
 
 @eqx.filter_jit
 def _run(
-    inference: Inference, key: Array, state: PopulationState, first: Array, num_new: int
+    inference: Inference, key: Array, state: PopulationState, first: Array | np.ndarray, num_new: int
 ) -> tuple[PopulationState, _Row, dict[str, Array]]:
     def step(state: PopulationState, index: Array) -> tuple[PopulationState, _Row]:
         samples, log_weights, increment, num_moves, acceptance, num_invalid = assimilate(

@@ -1,4 +1,6 @@
+import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -126,3 +128,18 @@ def test_bad_arguments_name_the_fix():
         sj.sample_posterior(
             epidemic, [1, 2], sj.ParticleFilter(5), lambda _: 0.0, key=KEY, sampler=sj.ParticleGibbs()
         )
+
+
+ON_FOUR_DEVICES = """
+import jax
+jax.config.update("jax_num_cpu_devices", 4)
+from tests.learning import test_sample as test
+
+posterior = test.sample(test.sj.Kalman(), mesh=jax.make_mesh((4,), ("chains",)), num_draws=500)
+test.assert_exact(posterior)
+assert len(posterior.state.points.position.sharding.device_set) == 4
+"""
+
+
+def test_chains_on_four_devices_match_quadrature():
+    subprocess.run([sys.executable, "-c", ON_FOUR_DEVICES], cwd=Path(__file__).parents[2], check=True)
