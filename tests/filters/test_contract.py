@@ -22,7 +22,7 @@ METHODS = {
     "flow": sj.ParticleFilter(1500, proposal=sj.proposals.EDH()),
     "unweighted-flow": sj.FlowFilter(1500),
     "resample-move": sj.ParticleFilter(1500, move=sj.kernels.MALA()),
-    "homotopy": sj.ParticleFilter(1500, move=sj.moves.DriftHomotopy()),
+    "homotopy": sj.ParticleFilter(1500, move=sj.moves.DriftHomotopy(sj.kernels.MALA())),
     "mcmc": sj.SequentialMCMC(1500),
 }
 each_method = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
