@@ -11,7 +11,7 @@ from smcjax._checks import is_concrete
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_CPU_OPTIONS = {
+_CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     # A step's operations are too short to be worth running side by side.
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
@@ -24,7 +24,7 @@ def tuned_jit(function: Function) -> Function:
 
     @functools.cache
     def outermost() -> Callable[..., Any]:
-        return eqx.filter_jit(function, compiler_options=_known_options())
+        return eqx.filter_jit(function, compiler_options=_known_options())  # type: ignore[call-overload]
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:

@@ -69,7 +69,7 @@ def conform_observation(model: Model, y: PyTree, expected: PyTree) -> PyTree:
     def squeezed(leaf: Any) -> list[int]:
         return [size for size in leaf.shape if size != 1]
 
-    if jax.tree.structure(y) != jax.tree.structure(expected) or any(
+    if len({jax.tree.structure(y), jax.tree.structure(expected)}) > 1 or any(
         squeezed(given) != squeezed(wanted)
         for given, wanted in zip(jax.tree.leaves(y), jax.tree.leaves(expected), strict=True)
     ):

@@ -7,6 +7,7 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
@@ -14,7 +15,7 @@ from smcjax import _small_matrices
 from smcjax._autodiff import with_derivative
 
 
-def matmul(left: Array, right: Array) -> Array:
+def matmul(left: Array | np.ndarray, right: Array | np.ndarray) -> Array:
     """A product in full precision. Accelerators round the operands by default."""
     is_small = left.ndim == 2 and right.ndim <= 2 and 0 < left.shape[1] == len(right)
     if is_small and len(right) <= _small_matrices.MAX_SIZE and max(left.shape + right.shape) <= 16:

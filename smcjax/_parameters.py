@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
@@ -149,7 +149,7 @@ def covariance(*, default: Any = dataclasses.MISSING) -> Any:
 
 
 def _declare(constraint: Constraint, default: Any) -> Any:
-    factory: dict[str, Callable[[], Any]] = {}
+    factory: dict[str, Any] = {}
     if default is not dataclasses.MISSING:
         factory["default_factory"] = lambda: default
     return eqx.field(converter=_convert, metadata={_METADATA_KEY: constraint}, **factory)

@@ -62,7 +62,7 @@ def _observed_array(value: Any) -> Any:
         if hasattr(value, "to_numpy") and hasattr(value, "isna"):
             value = value.to_numpy(dtype=float, na_value=np.nan)
         elif isinstance(value, np.ma.MaskedArray):
-            value = value.astype(float).filled(np.nan)
+            value = np.ma.filled(value.astype(float), np.nan)
         with np.errstate(over="ignore"):
             array = np.asarray(value, dtype=jnp.result_type(float))
     except (TypeError, ValueError) as error:

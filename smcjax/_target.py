@@ -92,6 +92,7 @@ class BoundModel(eqx.Module):
         distribution = _layout.call(self.model, method, x, u)
         if not self._matrices[method]:
             return distribution
+        structure: Any
         leaves, structure = jax.tree.flatten(distribution)
         return structure.unflatten(self._matrices[method].get(at, leaf) for at, leaf in enumerate(leaves))
 

@@ -64,8 +64,10 @@ def layout_of(tree: PyTree, drop_axes: int = 0) -> PyTree:
 
 def same_shapes(tree: PyTree, other: PyTree) -> bool:
     """Whether two pytrees have one structure, and leaves of the same shapes."""
-    shapes = [[jnp.shape(leaf) for leaf in jax.tree.leaves(one)] for one in (tree, other)]
-    return jax.tree.structure(tree) == jax.tree.structure(other) and shapes[0] == shapes[1]
+    first, second = (
+        (jax.tree.structure(one), list(map(jnp.shape, jax.tree.leaves(one)))) for one in (tree, other)
+    )
+    return first == second
 
 
 def is_real(tree: PyTree) -> bool:
@@ -85,6 +87,7 @@ def flatten(tree: PyTree) -> Array:
 
 def unflatten(vectors: Array, layout: PyTree) -> PyTree:
     """The inverse of `flatten`, along the last axis. Leaves stay floats."""
+    structure: Any
     leaves, structure = jax.tree.flatten(layout)
     ends = np.cumsum([math.prod(leaf.shape) for leaf in leaves])
     pieces = jnp.split(vectors, ends[:-1], axis=-1)

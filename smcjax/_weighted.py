@@ -1,6 +1,6 @@
 """Summaries of weighted particles."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -42,6 +42,7 @@ def moments(weights: Weights, particles: PyTree, period: Array | None) -> tuple[
         deviations = wrap(values - mean[None], None if period is None else period[None])
         return mean, _sum_rows(relative * deviations**2) / weights.total
 
+    structure: Any
     leaves, structure = jax.tree.flatten(particles)
     layout = _trees.layout_of(leaves, drop_axes=1)
     periods = [None] * len(leaves) if period is None else _trees.unflatten(period, layout)

@@ -1,16 +1,17 @@
 """The state-space model that a user writes once."""
 
 import abc
-from typing import Any
+from typing import Any, dataclass_transform
 
 import equinox as eqx
 from jaxtyping import PyTree
 
-from smcjax._parameters import check_parameters
+from smcjax._parameters import check_parameters, covariance, interval, positive, real
 
 __all__ = ["Model"]
 
 
+@dataclass_transform(field_specifiers=(real, positive, interval, covariance, eqx.field))
 class Model(eqx.Module):
     """A state-space model: three methods, written for one state, that each return a distribution.
 

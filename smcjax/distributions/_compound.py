@@ -223,6 +223,6 @@ class Mixture(Distribution):
         def average(leaf: Array, *moved: Array) -> Array:
             if not _trees.is_real(leaf):
                 return leaf
-            return with_derivative(leaf, sum(share * one for share, one in zip(shares, moved, strict=True)))
+            return with_derivative(leaf, jnp.tensordot(shares, jnp.stack(moved), 1))
 
         return jax.tree.map(average, held, *values), total * nan_unless(self.has_density, 1.0)

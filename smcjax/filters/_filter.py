@@ -70,8 +70,8 @@ def filter(
         row = first_nan(result.log_likelihood_increments, result.mean)
         if row is not None:
             if row > 0:
-                earlier = _trees.slice_rows((observations, inputs), 0, row)
-                state = run(model, method, state, *earlier, key, False).state
+                seen, given = _trees.slice_rows((observations, inputs), 0, row)
+                state = run(model, method, state, seen, given, key, False).state
             explain_nan(model, state, _trees.take(observations, row), _trees.take(inputs, row))
     warn_if_collapsed(method, result)
     return result

@@ -30,7 +30,7 @@ class Assessment(NamedTuple):
 class _Probes(NamedTuple):
     """Sums over rounds of the (p, p) information in the probes' axes, and of its squares."""
 
-    count: Array
+    num_rounds: Array
     total: Array
     squares: Array
     is_enough: Array
@@ -50,7 +50,10 @@ def assess(problem: Problem, coordinates: Array, key: Array) -> Assessment:
         def probe_all(probes: _Probes) -> _Probes:
             def probe(done: tuple[Array, Array]) -> tuple[Array, Array]:
                 axis, rows = done
-                offset, pair_key = reach * axes[:, axis], _random.fold_in(key, probes.count * size + axis)
+                offset, pair_key = (
+                    reach * axes[:, axis],
+                    _random.fold_in(key, probes.num_rounds * size + axis),
+                )
                 above, below = (scores_at(coordinates + sign * offset, pair_key, 1).total for sign in (1, -1))
                 return axis + 1, rows.at[axis].set((below - above) / (2 * reach))
 
@@ -60,7 +63,7 @@ def assess(problem: Problem, coordinates: Array, key: Array) -> Assessment:
         zero, zeros = jnp.zeros((), int), jnp.zeros((size, size))
         start = _Probes(zero, zeros, zeros, jnp.array(False))
         probes = _loop.repeat(probe_all, start, until=lambda probes: probes.is_enough)
-        return probes.total / probes.count
+        return probes.total / probes.num_rounds
 
     centre_key, *pass_keys = _random.split(key, 3)
     centre = scores_at(coordinates, centre_key, 8 if is_random else 1)
@@ -83,7 +86,7 @@ def _first_axes(centre: Scores, is_constrained: Array) -> Array:
 def _add_round(probes: _Probes, information: Array, max_rounds: int) -> _Probes:
     """It is enough once the Monte Carlo error of a standard error is about 7% in the weakest direction."""
     information = (information + information.T) / 2
-    count, total, squares = probes.count + 1, probes.total + information, probes.squares + information**2
+    count, total, squares = probes.num_rounds + 1, probes.total + information, probes.squares + information**2
     error = jnp.sqrt(jnp.diagonal(squares - total**2 / count).mean()) / count
     is_resolved = (count >= 8) & (error < 0.14 * jnp.linalg.eigvalsh(total / count)[0])
     return _Probes(count, total, squares, is_resolved | (count >= max_rounds))

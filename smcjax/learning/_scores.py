@@ -19,9 +19,9 @@ Terms = Callable[[Array, Array], Array]
 
 
 class Scores(NamedTuple):
-    """Means over `count` runs at one point. The two scatters are sums of squared deviations."""
+    """Means over `num_runs` runs at one point. The two scatters are sums of squared deviations."""
 
-    count: Array
+    num_runs: Array
     value: Array
     by_term: Array  # (T, p)
     value_scatter: Array
@@ -34,12 +34,12 @@ class Scores(NamedTuple):
     @property
     def value_noise(self) -> Array:
         """The Monte Carlo variance of `value`."""
-        return self.value_scatter / jnp.maximum(self.count * (self.count - 1), 1)
+        return self.value_scatter / jnp.maximum(self.num_runs * (self.num_runs - 1), 1)
 
     @property
     def noise(self) -> Array:
         """The Monte Carlo covariance of `total`."""
-        return self.scatter / jnp.maximum(self.count * (self.count - 1), 1)
+        return self.scatter / jnp.maximum(self.num_runs * (self.num_runs - 1), 1)
 
     @property
     def is_finite(self) -> Array:
@@ -55,15 +55,15 @@ def average_scores(
     return _loop.repeat(
         lambda scores: _add_run(terms, coordinates, key, scores),
         empty,
-        until=lambda scores: scores.count >= count,
+        until=lambda scores: scores.num_runs >= count,
     )
 
 
 @tuned_jit
 def _add_run(terms: Terms, coordinates: Array, key: Array, scores: Scores) -> Scores:
-    run_key = _random.fold_in(key, scores.count)
+    run_key = _random.fold_in(key, scores.num_runs)
     by_term, values = jax.jacfwd(lambda point: (terms(point, run_key),) * 2, has_aux=True)(coordinates)
-    count, share = scores.count + 1, scores.count / (scores.count + 1)
+    count, share = scores.num_runs + 1, scores.num_runs / (scores.num_runs + 1)
     value_change, change = values.sum() - scores.value, by_term - scores.by_term
     return Scores(
         count,

@@ -4,7 +4,7 @@ A random objective is averaged over more runs as its gradient sinks into the noi
 Wu 2012, Sample Size Selection in Optimization Methods for Machine Learning).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -61,7 +61,7 @@ def maximise(
 
 
 @eqx.filter_jit
-def _judge(search: _Search, found: Scores, is_constrained: Array, is_random: bool) -> _Search:
+def _judge(search: _Search, found: Scores, is_constrained: Any, is_random: bool) -> _Search:
     """Accept or reject the trial, and choose the next."""
     outcome, before = search.outcome, search.scores
     is_first, eps = outcome.num_iterations == 0, jnp.finfo(search.trial.dtype).eps
@@ -93,16 +93,16 @@ def _judge(search: _Search, found: Scores, is_constrained: Array, is_random: boo
         is_constrained & (jnp.abs(full_step) > 0.5) & (jnp.abs(scores.total) > 1.2 * jnp.abs(before.total))
     )
     if is_random:
-        is_done = (scores.count >= 8) & (noise < _RANDOM_TOLERANCE) & (gain < 5 * _RANDOM_TOLERANCE)
-        wanted = 1.25 * scores.count * noise / jnp.maximum((gain - noise) / 16, _RANDOM_TOLERANCE)
+        is_done = (scores.num_runs >= 8) & (noise < _RANDOM_TOLERANCE) & (gain < 5 * _RANDOM_TOLERANCE)
+        wanted = 1.25 * scores.num_runs * noise / jnp.maximum((gain - noise) / 16, _RANDOM_TOLERANCE)
         wanted = jnp.where(gain < 10 * _RANDOM_TOLERANCE, jnp.maximum(wanted, 8), wanted)
-        num_runs = jnp.ceil(jnp.clip(wanted, 2, jnp.minimum(3 * found.count, _MAX_RUNS_PER_POINT)))
+        num_runs = jnp.ceil(jnp.clip(wanted, 2, jnp.minimum(3 * found.num_runs, _MAX_RUNS_PER_POINT)))
         length = jnp.where(accepted & (gain < 4 * noise), jnp.clip(length, 0.5, 2.0), length)
     else:
         is_done, num_runs = gain < eps**0.85, search.num_runs
     is_done &= accepted & ~is_first & ~is_leaving.any()
     is_stuck = ~is_first & jnp.all(jnp.abs(step) <= eps * jnp.abs(point)) | (length < eps**4)
-    runs_used = search.runs_used + found.count
+    runs_used = search.runs_used + found.num_runs
     stops = {
         Status.NOT_FINITE: ~found.is_finite & (is_first | is_stuck),
         # Where rounding stops the search, what is left must be negligible beside a standard error.

@@ -94,6 +94,7 @@ class ParameterSpace(eqx.Module):
 
     def fill(self, template: Any, values: dict[str, Array]) -> Any:
         """`template` with other arrays, which are not checked, in the places of its free parameters."""
+        structure: Any
         leaves, structure = jax.tree.flatten(template)
         for slot in self._slots:
             leaves[slot.position] = values[slot.name]
