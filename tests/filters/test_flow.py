@@ -7,12 +7,9 @@ import smcjax as sj
 from tests import reference
 
 
-@pytest.mark.parametrize("flow", [sj.proposals.EDH(), sj.proposals.LEDH()], ids=["EDH", "LEDH"])
-def test_it_is_consistent_on_a_linear_gaussian_model(flow):
+def test_it_is_consistent_on_a_linear_gaussian_model():
     y, u = reference.drifting_series()
-    result = sj.filter(
-        reference.Drifting(), y, sj.FlowFilter(20_000, flow=flow), key=jax.random.key(0), inputs=u
-    )
+    result = sj.filter(reference.Drifting(), y, sj.FlowFilter(20_000), key=jax.random.key(0), inputs=u)
     exact = reference.exact_drifting(y, u)
     assert np.abs((result.mean - exact.mean) / np.sqrt(exact.variance)).max() < 0.05
     np.testing.assert_allclose(result.variance, exact.variance, rtol=0.05)

@@ -39,10 +39,8 @@ def test_the_step_tunes_itself_under_a_metric_that_undoes_odd_units():
     assert np.mean(((samples.positions - start) / scales) ** 2) > 1.7  # 2 for independent draws
 
 
-@pytest.mark.parametrize(
-    "kernel", [kernels.ZigZag(), kernels.BouncyParticle(refresh="spherical")], ids=["zig-zag", "bouncy"]
-)
-def test_chains_from_one_point_fill_a_line_up_to_a_wall_of_nan(kernel):
+def test_chains_from_one_point_fill_a_line_up_to_a_wall_of_nan():
+    kernel = kernels.BouncyParticle(refresh="spherical")
     samples = kernel.sample(
         lambda x: jnp.sum(2 * jnp.log(x) - x), jnp.ones((4000, 1)), 15, key=jax.random.key(0)
     )

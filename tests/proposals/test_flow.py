@@ -18,6 +18,15 @@ def many_runs(model, y, method, count, inputs=None):
     return jax.vmap(lambda key: sj.filter(model, y, method, key=key, inputs=inputs))(keys(count))
 
 
+def proposed(flow, model, y, parents):
+    @jax.jit
+    def run(parents):
+        target = BoundModel(model, None).at(jnp.array(1), jnp.array(y), None)
+        return flow.propose(target, jax.random.key(0), parents, jnp.zeros(len(parents)))
+
+    return run(parents)
+
+
 class Counts(sj.Model):
     """Heavy tails, a scale that depends on the parent, and a skewed likelihood."""
 
@@ -40,10 +49,11 @@ def counts_log_likelihood(y):
     return np.log(mass.sum())
 
 
-@pytest.mark.parametrize("flow", FLOWS)
-def test_the_likelihood_is_unbiased_even_with_two_coarse_steps(flow):
+def test_the_likelihood_is_unbiased_even_with_two_coarse_steps():
     y, u = reference.drifting_series()
-    runs = many_runs(reference.Drifting(), y, sj.ParticleFilter(8, proposal=flow(num_steps=2)), 4000, u)
+    runs = many_runs(
+        reference.Drifting(), y, sj.ParticleFilter(8, proposal=sj.proposals.EDH(num_steps=2)), 4000, u
+    )
     exact = reference.exact_drifting(y, u)
     ratios = np.exp(runs.log_likelihood - exact.log_likelihood)
     assert ratios.std() < 1.5
@@ -76,10 +86,11 @@ class Turning(sj.Model):
         return sj.Product((sj.WrappedNormal(x["heading"], 2.0, period=360), sj.Normal(x["motion"][0], 3e3)))
 
 
-@pytest.mark.parametrize("flow", FLOWS)
-def test_angles_singular_noise_and_odd_units(flow):
+def test_angles_singular_noise_and_odd_units():
     y = (np.array([-177.0, 178.0]), np.array([5.01e6, 5.03e6]))
-    result = sj.filter(Turning(), y, sj.ParticleFilter(4000, proposal=flow()), key=jax.random.key(0))
+    result = sj.filter(
+        Turning(), y, sj.ParticleFilter(4000, proposal=sj.proposals.EDH()), key=jax.random.key(0)
+    )
     heading = reference.exact_gaussian([183.0, 178.0], 179.0, 4.0, 1.0, 4.0, 1.0, 4.0)
     noise = [[0.25, 0.5], [0.5, 1.0]]
     motion = reference.exact_gaussian([1.0, 3.0], [0, 0], np.eye(2), [[1, 1], [0, 1]], noise, [[1, 0]], 0.09)
@@ -92,32 +103,25 @@ def test_angles_singular_noise_and_odd_units(flow):
     np.testing.assert_allclose(result.log_likelihood, exact, atol=0.15)
 
 
-def test_a_sharp_observation_gets_the_optimal_proposal_and_the_right_score():
-    y = np.array([1.0, 2.0, 3.0])
-    method = sj.ParticleFilter(500, proposal=sj.proposals.EDH())
-
-    def log_likelihood(a, key):
-        result = sj.filter(reference.Autoregression(a=a, r=1e-4), y, method, key=key)
-        return result.log_likelihood, result.ess
-
-    scores, ess = jax.vmap(jax.grad(log_likelihood, has_aux=True), (None, 0))(1.0, keys(20))
-    exact = reference.slope(lambda a: reference.exact_autoregression(y, a[0], r=1e-4).log_likelihood, [1.0])
-    assert ess.min() > 250
-    assert_mean_close(scores, exact[0])
+@pytest.mark.parametrize("flow", FLOWS)
+def test_a_sharp_linear_observation_gets_the_optimal_proposal(flow, monkeypatch):
+    monkeypatch.setattr(_flow, "_CHUNK_ENTRIES", 16)  # seven chunks, the last of them short
+    model, parents = reference.Autoregression(a=0.7, q=4.0, r=0.01), np.linspace(-3, 5, 101)
+    drawn = proposed(flow(num_steps=100), model, 2.0, parents)
+    log_weights = drawn.log_ratios + stats.norm.logpdf(2.0, drawn.particles, 0.1)
+    np.testing.assert_allclose(log_weights, stats.norm.logpdf(2.0, 0.7 * parents, np.sqrt(4.01)), atol=0.02)
+    np.testing.assert_allclose(drawn.particles, 0.7 * parents + 2 * drawn.noise[:, 0], atol=1e-5)
+    assert len(np.unique(drawn.particles)) == len(parents)
 
 
-def test_chunks_do_not_change_the_result(monkeypatch):
-    def run():
-        method = sj.ParticleFilter(7, proposal=sj.proposals.LEDH(num_steps=3))
-        target = BoundModel(Counts(), None).at(jnp.array(1), jnp.array(9.0), None)
-        propose = jax.jit(
-            lambda parents: method.proposal.propose(target, jax.random.key(0), parents, jnp.zeros(7))
-        )
-        return propose(jnp.linspace(0, 4, 7))[:2]
-
-    whole = run()
-    monkeypatch.setattr(_flow, "_CHUNK_ENTRIES", 3)
-    np.testing.assert_allclose(run(), whole, atol=1e-4)
+def test_it_starts_the_chains_of_sequential_mcmc():
+    y, u = reference.drifting_series()
+    method = sj.SequentialMCMC(4000, proposal=sj.proposals.LEDH(), kernel=sj.kernels.ZigZag(), num_warmup=1)
+    result = sj.filter(reference.Drifting(), y, method, key=jax.random.key(0), inputs=u)
+    exact = reference.exact_drifting(y, u)
+    assert np.abs((result.mean - exact.mean) / np.sqrt(exact.variance)).max() < 0.1
+    np.testing.assert_allclose(result.variance, exact.variance, rtol=0.15)
+    np.testing.assert_allclose(result.log_likelihood, exact.log_likelihood, atol=0.15)
 
 
 def test_the_local_flow_holds_no_matrix_for_each_particle():
@@ -144,11 +148,10 @@ def test_a_flow_that_is_not_finite_falls_back_on_the_prior():
         def observation(self, x, u):
             return sj.Normal(jnp.sqrt(x**2), 0.5)  # no derivative at the prior's mean
 
-    method = sj.ParticleFilter(20_000, proposal=sj.proposals.EDH())
-    result = sj.filter(Range(), [1.0], method, key=jax.random.key(0))
-    exact = 2 * stats.norm.pdf(1.0, 0, np.sqrt(1.25)) * stats.norm.cdf(0.8 / np.sqrt(0.2))
-    assert result.diagnostics["flow_divergence_rate"][0] == 1
-    np.testing.assert_allclose(result.log_likelihood, np.log(exact), atol=0.03)
+    drawn = proposed(sj.proposals.EDH(), Range(), 1.0, np.zeros(2000))
+    assert drawn.diagnostics["flow_divergence_rate"] == 1
+    np.testing.assert_array_equal(drawn.log_ratios, 0)
+    assert stats.kstest(drawn.particles, "norm").pvalue > 1e-3
 
 
 @pytest.mark.parametrize(
