@@ -1,0 +1,88 @@
+"""The methods and the picture that the experiments on particle flow share."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import smcjax as sj
+from experiments._runner import Settings, mean_and_error
+from experiments._sensor_grid import paper_method, run_table, run_trials
+
+Table = dict[str, dict[int, Any]]
+
+
+def flow_method(row: str, size: int, settings: Settings) -> Any:
+    """A method by its name in the papers, followed by its number of samples, as in "DZZ(EDH) 2000"."""
+    name, _, samples = row.partition(" ")
+    if name in ("KF", "EKF", "UKF"):
+        return sj.UnscentedKalman() if name == "UKF" else sj.Kalman()
+    count = int(samples)
+    if name == "SmHMC":
+        return paper_method(name, count, size, constant_metric=True)
+    if name == "BPF":
+        return sj.ParticleFilter(count)
+    flow = sj.proposals.LEDH() if "LEDH" in name else sj.proposals.EDH()
+    family = name.partition("(")[0]
+    if family in ("EDH", "LEDH"):
+        return sj.FlowFilter(count, flow=flow)
+    if family == "PFPF":
+        return sj.ParticleFilter(count, proposal=flow)
+    kernel = {
+        "DZZ": sj.kernels.ZigZag(num_moves=settings["num_moves"]),
+        "DBPS": sj.kernels.BouncyParticle(num_moves=settings["num_moves"]),
+        "SmHMC": sj.kernels.HMC(),
+    }[family]
+    num_chains = min(count, settings["num_chains"])
+    return sj.SequentialMCMC(
+        count, proposal=flow, kernel=kernel, num_chains=num_chains, num_warmup=settings["num_warmup"]
+    )
+
+
+def compare(field: Any, trials: Settings, published: Table, settings: Settings, **parameters: float) -> Table:
+    """A table of methods on one field, each with its MSE over that of the first row on the same trials.
+
+    Trials differ far more than good methods do, so that ratio is much more precise than either MSE.
+    """
+
+    def cell(row: str, size: int, num_trials: int) -> dict[str, Any]:
+        model = field.on_grid(size, **parameters)
+        return run_trials(model, flow_method(row, size, settings), settings["num_steps"], num_trials)
+
+    by_row = {row: published.get(row, published.get(row.partition(" ")[0], {})) for row in trials}
+    table = run_table(trials, cell, by_row)
+    baseline = next(iter(table.values()))
+    for cells in table.values():
+        for size, found in cells.items():
+            pairs = np.array(list(zip(found["mse_by_trial"], baseline[size]["mse_by_trial"], strict=False)))
+            ratio = pairs[:, 0].mean() / pairs[:, 1].mean()
+            found["relative_mse"] = mean_and_error(
+                ratio + (pairs[:, 0] - ratio * pairs[:, 1]) / pairs[:, 1].mean()
+            )
+    return table
+
+
+def plot_beside_published(tables: dict[str, Table], path: Path) -> None:
+    """A panel for each table and number of sensors: our MSE with two standard errors, and the published one."""
+    panels = [(title, size) for title, table in tables.items() for size in next(iter(table.values()))]
+    rows = list(dict.fromkeys(row for table in tables.values() for row in table))
+    figure = Figure(figsize=(2 + 2.3 * len(panels), 1.6 + 0.28 * len(rows)), layout="constrained")
+    axes = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
+    for axis, (title, size) in zip(axes, panels, strict=True):
+        cells = {rows.index(row): cells[size] for row, cells in tables[title].items() if size in cells}
+        means, errors = (
+            [cell["mse"][part] or 0.0 for cell in cells.values()] for part in ("mean", "standard_error")
+        )
+        axis.errorbar(means, list(cells), xerr=2 * np.array(errors), fmt="o", markersize=4, label="smcjax")
+        printed = {place: cell["published"]["mse"] for place, cell in cells.items() if cell["published"]}
+        axis.plot(list(printed.values()), list(printed), "x", label="published")
+        axis.set_xscale("log", base=2)
+        axis.xaxis.set_major_formatter("{x:g}")
+        axis.set_title(f"{title}, d = {size}", fontsize="medium")
+        axis.set_xlabel("mean squared error")
+        axis.grid(axis="y", alpha=0.3)
+    axes[0].set_yticks(range(len(rows)), rows)
+    axes[0].invert_yaxis()
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=2)
+    figure.savefig(path, dpi=100)
