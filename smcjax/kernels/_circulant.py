@@ -37,8 +37,8 @@ class GeneralisedHMC(HMC):
     """HMC in which each momentum pushes a run of neighbouring entries, so that a path moves as a whole.
 
     The dynamics are dx = A p dt and dp = A' grad log density dt, where row i of the circulant A holds
-    exp(-`decay` j) at entry i + j. About 1 / `decay` entries move together. It suits the path that
-    `sj.moves.DriftHomotopy` moves when given a modified drift. The other options are those of `HMC`.
+    exp(-`decay` j) at entry i + j. About 1 / `decay` entries move together. `sj.moves.DriftHomotopy` gives
+    this kernel the points of an `sj.EulerMaruyama` path. The other options are those of `HMC`.
     """
 
     def __init__(

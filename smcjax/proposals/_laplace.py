@@ -59,6 +59,8 @@ class _AtMode(Proposal):
             guided = choice.found & target.is_observed
             position = parts.complete(jnp.where(guided, choice.position, parts.draw))
             log_ratio = jnp.where(guided, parts.log_prior(position) - choice.log_proposal, 0.0)
+            # A particle of weight zero lives on until resampling, so keep it where the model is defined.
+            position = jnp.where(log_ratio == -jnp.inf, parts.draw, position)
             counts = {"failed": ~choice.found & target.is_observed, "steps": choice.search.num_iterations}
             return Proposed(parts.state(position), log_ratio, counts, parts.noise(position))
 

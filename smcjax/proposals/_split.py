@@ -86,7 +86,12 @@ def _log_standard(position: Array, counted: Array) -> Array:
 
 def _rotation(prior: Distribution, layout: PyTree, sampled: Any) -> tuple[Array, Array]:
     """An orthonormal basis of the noise, and which of its columns leave the sampled part unchanged."""
-    factor = jax.lax.stop_gradient(prior.factor)
+    zero = jnp.zeros(prior.noise_size or 0)
+
+    def flat_state(noise: Array) -> Array:
+        return _trees.flatten(prior.from_noise(noise))
+
+    factor = jax.lax.stop_gradient(prior.factor if prior.is_gaussian else jax.jacrev(flat_state)(zero))
     size, rank = factor.shape
     if isinstance(sampled, int):
         if sampled > size:
@@ -96,7 +101,7 @@ def _rotation(prior: Distribution, layout: PyTree, sampled: Any) -> tuple[Array,
         loadings = factor[np.array(sampled)]
     elif callable(sampled):
         jacobian = jax.jacrev(lambda flat: _trees.flatten(sampled(_trees.unflatten(flat, layout))))
-        loadings = matmul(jacobian(_trees.flatten(prior.mean)), factor)
+        loadings = matmul(jacobian(flat_state(zero)), factor)
     elif len(sampled) == size:
         loadings = matmul(sampled.T, factor)
     else:
@@ -129,15 +134,20 @@ def _split_state(prior: Distribution, layout: PyTree, sampled: Any, key: Array, 
     is_residual[list(sampled or ())] = False
     drawn = _trees.cast_like(prior.sample_at(key, index), layout)
     centre, scale = _trees.flatten(prior.mean), jnp.linalg.norm(prior.factor, axis=1)
-    # The scale only guides the search, so any will do for tails too heavy to have a variance.
+    # These only guide the search, so any will do for tails too heavy to have moments.
+    centre = jnp.where(jnp.isfinite(centre), centre, 0.0)
     scale = jnp.where(jnp.isfinite(scale) & (scale > 0), scale, 1.0)
     log_constant = jnp.where(is_residual, jnp.log(scale), 0.0).sum()
     if not is_residual.all():
         held = jnp.where(is_residual, jnp.nan, _trees.flatten(drawn))
         log_constant -= prior.observed_log_prob(_trees.unflatten(held, layout))
 
+    draw = wrap(_trees.flatten(drawn) - centre, prior.period) / scale
+
     def state(position: Array) -> PyTree:
-        flat = jnp.where(is_residual, wrap(centre + scale * position, prior.period), _trees.flatten(drawn))
+        # The prior's own draw comes back exactly, since rounding could push it out of the support.
+        is_new = is_residual & (position != draw)
+        flat = jnp.where(is_new, wrap(centre + scale * position, prior.period), _trees.flatten(drawn))
         return jax.tree.map(
             lambda moved, kept: moved if _trees.is_real(kept) else kept, _trees.unflatten(flat, layout), drawn
         )
@@ -149,5 +159,4 @@ def _split_state(prior: Distribution, layout: PyTree, sampled: Any, key: Array, 
         # The density repeats on the line, so only the turn about the centre may count.
         return jnp.where(jnp.all(jnp.abs(scale * position) <= prior.period / 2), log_density, -jnp.inf)
 
-    draw = wrap(_trees.flatten(drawn) - centre, prior.period) / scale
     return Split(draw, jnp.asarray(is_residual), state, log_prior, lambda position: None)

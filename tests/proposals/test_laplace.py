@@ -3,36 +3,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import smcjax as sj
+from experiments._quadrature import quadrature_filter
 from smcjax._target import BoundModel, Target
-from tests.quadrature import quadrature_filter
-from tests.reference import Drifting, assert_mean_close, drifting_series, exact_drifting, keys
+from smcjax._trees import as_float
+from tests.quadrature import assert_matches
+from tests.reference import assert_mean_close, keys
 
 Laplace, ModeTracking = sj.proposals.Laplace, sj.proposals.ModeTracking
 
 
-def runs(model, y, proposal, num_particles, num_runs, inputs=None):
-    method = sj.ParticleFilter(num_particles, proposal=proposal)
-    return jax.vmap(lambda key: sj.filter(model, y, method, key=key, inputs=inputs, history=True))(
-        keys(num_runs)
-    )
+@eqx.filter_jit
+def _propose(model, y, proposal, num_particles):
+    target = Target(BoundModel(model, None), 0, y, None, is_first=True)
+    parents = jax.tree.map(lambda leaf: jnp.zeros((num_particles, *leaf.shape), leaf.dtype), target.layout)
+    drawn = proposal.propose(target, jax.random.key(0), parents, jnp.zeros(num_particles))
+    return drawn, drawn.log_ratios + jax.vmap(target.log_likelihood)(drawn.particles)
 
 
 def first_step(model, y, proposal, num_particles):
     """The proposal alone, which compiles in a fraction of a filter's time."""
-
-    @eqx.filter_jit
-    def propose(model, y, proposal):
-        target = Target(BoundModel(model, None), 0, y, None, is_first=True)
-        parents = jax.tree.map(
-            lambda leaf: jnp.zeros((num_particles, *leaf.shape), leaf.dtype), target.layout
-        )
-        drawn = proposal.propose(target, jax.random.key(0), parents, jnp.zeros(num_particles))
-        return drawn, drawn.log_ratios + jax.vmap(target.log_likelihood)(drawn.particles)
-
-    return propose(model, jnp.asarray(y, float), proposal)
+    return jax.device_get(_propose(model, jax.tree.map(as_float, y), proposal, num_particles))
 
 
 class Once(sj.Model):
@@ -64,27 +57,16 @@ class Squared(sj.Model):
         return sj.Normal(x**2, 0.4)
 
 
-def test_a_split_filter_matches_kalman_with_gaps_and_inputs():
-    y, u = drifting_series()
-    exact = exact_drifting(y, u)
-    result = runs(Drifting(), y, Laplace(sampled=[1]), 300, 60, u)
-    assert_mean_close(np.exp(result.log_likelihood - exact.log_likelihood), 1.0)
-    assert_mean_close(result.mean, exact.mean, slack=0.01)
-    assert not result.diagnostics["failed_searches"].any()
-
-
 def test_two_modes_match_quadrature():
-    y = np.array([2.1, 1.4, 2.6, 0.9, 1.8])
+    y = np.array([2.1, 1.4, np.nan, 0.9, 1.8])
     grid = np.linspace(-5, 5, 800)
     transition = stats.norm.pdf(grid[None], 0.9 * grid[:, None] + 0.1, 0.5) * (grid[1] - grid[0])
-    likelihoods = stats.norm.pdf(y[:, None], grid**2, 0.4)
+    likelihoods = np.nan_to_num(stats.norm.pdf(y[:, None], grid**2, 0.4), nan=1.0)
     exact = quadrature_filter(grid, stats.norm.pdf(grid, 0.3), [transition] * 4, likelihoods)
-    result = runs(Squared(), y, Laplace(prior_fraction=0.3), 1000, 40)
-    positive = jnp.sum(jnp.exp(result.history.log_weights) * (result.history.particles > 0), axis=-1)
+    method = sj.ParticleFilter(1000, proposal=Laplace(prior_fraction=0.3))
+    results = jax.vmap(lambda key: sj.filter(Squared(), y, method, key=key, history=True))(keys(40))
     assert 0.6 < exact.positive[0] < 0.8
-    assert_mean_close(positive, exact.positive, slack=0.003)
-    assert_mean_close(result.mean, exact.mean, slack=0.01)
-    assert_mean_close(np.exp(result.log_likelihood - exact.log_likelihood), 1.0)
+    assert_matches(results, exact, slack=0.004)
 
 
 SINGULAR = Once(
@@ -92,33 +74,50 @@ SINGULAR = Once(
     lambda x: sj.Normal(x * np.array([1e-2, 1.0, 1e3]), 0.1),
 )
 SINGULAR_Y = np.array([12.0, 1.0, -3.0])
+THREE_SENSORS = Once(
+    sj.Normal(0.0, 1.0),
+    lambda x: sj.Product((sj.Poisson(jnp.exp(x)), sj.Normal(jnp.exp(x), 0.5), sj.Normal(100 * x, 0.1))),
+)
 
 
 def test_nothing_sampled_is_plain_laplace_which_is_optimal():
     loadings = np.array([[3.0, 1.0], [0.5, 1.0], [1.0, -2.0]])
-    exact = stats.multivariate_normal.logpdf(
-        SINGULAR_Y, [10, 0, -2], loadings @ loadings.T + 0.01 * np.eye(3)
-    )
+    spread = loadings @ loadings.T + 0.01 * np.eye(3)
     plain, log_weights = first_step(SINGULAR, SINGULAR_Y, Laplace(), 50)
-    np.testing.assert_allclose(log_weights, exact, atol=2e-3)
+    np.testing.assert_allclose(
+        log_weights, stats.multivariate_normal.logpdf(SINGULAR_Y, [10, 0, -2], spread), atol=2e-3
+    )
     for nothing in (0, [], np.zeros((3, 0))):
         assert eqx.tree_equal(Laplace(sampled=nothing), Laplace())
-    # A part with no noise goes through the whole split, and leaves everything to the search.
-    _, split_weights = first_step(SINGULAR, SINGULAR_Y, Laplace(sampled=np.zeros((3, 1))), 50)
-    np.testing.assert_allclose(split_weights, exact, atol=2e-3)
-    assert plain.noise.shape == (50, 2)
+    # A basis of zeros goes through the whole split, and leaves everything to the search.
+    drawn, split_weights = first_step(SINGULAR, SINGULAR_Y, Laplace(sampled=np.zeros((3, 3))), 50)
+    np.testing.assert_allclose(split_weights, log_weights, atol=2e-3)
+    np.testing.assert_allclose(drawn.noise, plain.noise, atol=1e-4)
 
 
-@pytest.mark.parametrize("everything", [2, [0, 1, 2]])
-def test_everything_sampled_is_the_bootstrap(everything):
+def test_everything_sampled_is_the_bootstrap():
     expected, _ = first_step(SINGULAR, SINGULAR_Y, sj.proposals.Prior(), 50)
-    drawn, _ = first_step(SINGULAR, SINGULAR_Y, Laplace(sampled=everything), 50)
+    drawn, _ = first_step(SINGULAR, SINGULAR_Y, Laplace(sampled=np.eye(3)), 50)
     units = np.array([1e2, 1.0, 1e-3])
     np.testing.assert_allclose(drawn.particles / units, expected.particles / units, atol=1e-4)
     np.testing.assert_allclose(drawn.log_ratios, 0.0, atol=1e-6)
 
 
-@pytest.mark.parametrize("sampled", [1, np.array([[2.0], [0.0]]), lambda x: x["wide"]])
+def test_a_split_weighs_by_the_density_of_y_given_the_sampled_part():
+    basis = np.zeros((3, 3))
+    basis[1, :2] = 1.0, -2.0
+    drawn, log_weights = first_step(SINGULAR, SINGULAR_Y, Laplace(sampled=basis), 50)
+    loadings = np.array([[3.0, 1.0], [0.5, 1.0], [1.0, -2.0]])
+    covariance = loadings @ loadings.T
+    slopes = covariance[1] / covariance[1, 1]
+    errors = SINGULAR_Y - [10, 0, -2] - np.outer(drawn.particles[:, 1], slopes)
+    spread = covariance - np.outer(slopes, covariance[1]) + 0.01 * np.eye(3)
+    np.testing.assert_allclose(
+        log_weights, stats.multivariate_normal.logpdf(errors, cov=spread), rtol=1e-3, atol=1e-2
+    )
+
+
+@pytest.mark.parametrize("sampled", [1, lambda x: x["wide"]])
 def test_mode_tracking_samples_the_named_part_and_puts_the_rest_at_its_mode(sampled):
     prior = sj.Product({"wide": sj.Normal(1.0, 3.0), "within": sj.Normal(2.0, 0.5)})
     model = Once(prior, lambda x: sj.Normal(x["wide"] + x["within"], 1.0))
@@ -140,20 +139,22 @@ def test_mode_tracking_leaves_a_saddle_and_gives_no_likelihood():
 
 
 @pytest.mark.parametrize(
-    ("sensor", "log_likelihood", "y"),
-    [
-        (lambda x: sj.Poisson(jnp.exp(x)), lambda x: stats.poisson.logpmf(5000, np.exp(x)), 5000),
-        (lambda x: sj.Normal(jnp.exp(x), 0.5), lambda x: stats.norm.logpdf(30, np.exp(x), 0.5), 30),
-        (lambda x: sj.Normal(x, 0.1), lambda x: stats.norm.logpdf(80, x, 0.1), 80),
-    ],
+    "y",
+    [(5000, np.nan, np.nan), (np.nan, 30, np.nan), (np.nan, np.nan, -2000)],
     ids=["overflow", "indefinite", "far"],
 )
-def test_the_search_reaches_a_far_observation(sensor, log_likelihood, y):
-    grid = np.linspace(-5, 85, 200_001)
-    exact = np.logaddexp.reduce(stats.norm.logpdf(grid) + log_likelihood(grid)) + np.log(grid[1] - grid[0])
-    drawn, log_weights = first_step(Once(sj.Normal(0.0, 1.0), sensor), y, Laplace(), 500)
+def test_the_search_reaches_a_far_observation(y):
+    grid = np.linspace(-21, 10, 100_001)
+    sensors = [
+        stats.poisson(np.exp(grid)).logpmf,
+        stats.norm(np.exp(grid), 0.5).logpdf,
+        stats.norm(100 * grid, 0.1).logpdf,
+    ]
+    log_likelihoods = sensors[np.nanargmax(y)](np.nanmax(y))
+    exact = special.logsumexp(stats.norm.logpdf(grid) + log_likelihoods) + np.log(grid[1] - grid[0])
+    drawn, log_weights = first_step(THREE_SENSORS, y, Laplace(), 500)
     assert drawn.diagnostics["failed_searches"] == 0
-    assert abs(jax.nn.logsumexp(log_weights) - np.log(500) - exact) < 0.02
+    assert abs(special.logsumexp(log_weights) - np.log(500) - exact) < 0.02
     assert np.std(log_weights) < 0.1
 
 
@@ -193,4 +194,4 @@ def test_a_heavy_tailed_state_with_an_integer_leaf_is_weighted_rightly():
 )
 def test_bad_splits_are_explained(prior, sampled, message):
     with pytest.raises((TypeError, ValueError), match=message):
-        first_step(Once(prior, lambda x: sj.Normal(x, 1.0)), [0.0, 0.0], Laplace(sampled=sampled), 4)
+        first_step(Once(prior, lambda x: sj.Normal(x, 1.0)), np.zeros(2), Laplace(sampled=sampled), 4)
