@@ -52,7 +52,7 @@ def as_node_inputs(inputs: Any, leading: tuple[int, int]) -> PyTree:
         ):
             raise ValueError(
                 f"Every array in the inputs must have shape (time, node, ...), here ({leading[0]}, "
-                f"{leading[1]}, ...), but one has shape {leaf.shape}. Give an axis size 1 to share its values."
+                f"{leading[1]}, ...), but one has shape {leaf.shape}. An axis of size 1 is shared."
             )
         return jnp.broadcast_to(leaf, leading + leaf.shape[2:])
 

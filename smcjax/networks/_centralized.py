@@ -2,13 +2,12 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import PyTree
 
 from smcjax import _random, _trees
-from smcjax._linalg import matmul
 from smcjax.filters._particle import ParticleFilter
-from smcjax.networks import _cloud
+from smcjax.networks import _cloud, _sensing
 from smcjax.networks._scene import Evidence, Readings, Scene, Track, Tracker
 
 
@@ -36,33 +35,42 @@ class Centralized(Tracker):
         self, scene: Scene, filters: _cloud.Cloud, unknowns: Array, readings: Readings, key: Array | None
     ) -> tuple[_cloud.Cloud, Track, Evidence]:
         assert key is not None
-        move_key, information_key = _random.split(key)
+        move_key, probe_key, reading_key = _random.split(key, 3)
         first = scene.bound.at(readings.index, None, _trees.take(readings.u, 0))
-        cloud = _cloud.predict(self.method, first, filters, move_key)
-        nodes = (readings.y, readings.u, unknowns, scene.free)
+        cloud = _cloud.predict(scene, self.method, first, filters, move_key)
+        particles, probes = cloud.state.particles, cloud.probes(probe_key)
 
-        def sense(y: PyTree, u: PyTree, *node: Array) -> tuple[Array, Array]:
-            return _cloud.sense(scene, scene.bound.at(readings.index, y, u), *node, cloud.state.particles)
+        positions, before = jax.vmap(scene.locate)(particles), _cloud.spread(cloud, first.period)
 
-        def inform(y: PyTree, u: PyTree, own: Array, free: Array) -> Array:
-            target = scene.bound.at(readings.index, y, u)
-            return _cloud.information(scene, target, own, free, cloud, information_key)
+        def at_node(y: PyTree, u: PyTree, own: Array, free: Array) -> tuple[PyTree, Array, Array]:
+            node, motions = (scene, scene.bound.at(readings.index, y, u), own, free), scene.motions(own, free)
+            log_likelihoods, gradients = _sensing.sense(*node, particles)
+            information = _sensing.information(*node, probes, reading_key)
+            remainders = _sensing.remainders(scene, gradients, motions, positions)
+            return (
+                (log_likelihoods, remainders, _sensing.curvature_terms(information, motions)),
+                gradients,
+                information,
+            )
 
-        log_likelihoods, gradients = jax.vmap(sense, out_axes=1)(*nodes)
-        cloud, estimate, power = _cloud.weigh(first, cloud, log_likelihoods.sum(axis=1))
-        motions = jax.vmap(scene.motions)(unknowns, scene.free)
-        gradients = gradients.reshape(len(gradients), -1)
-        collective = matmul(gradients, motions.reshape(unknowns.size, -1))
-        cloud, score = _cloud.absorb(cloud, jnp.concatenate([gradients, collective], axis=1), power)
+        # One node at a time: under `vmap` both sides of any branch in the sensor's density would run.
+        terms, gradients, information = lax.map(
+            lambda node: at_node(*node), (readings.y, readings.u, unknowns, scene.free)
+        )
+        log_likelihoods, remainders, curvature = jax.tree.map(lambda leaf: leaf.sum(axis=0), terms)
+        cloud, estimate, power = _cloud.weigh(first, cloud, log_likelihoods)
+        size = len(before.factor)
+        cross = information[:, :size, size:].swapaxes(0, 1).reshape(size, -1)
+        curvature = curvature._replace(cross=jnp.concatenate([cross, curvature.cross], axis=1))
+        direct = (gradients.swapaxes(0, 1).reshape(-1, unknowns.size), remainders)
+        cloud, own, collective = _cloud.absorb(scene, cloud, before, curvature, direct, power)
 
-        information, collective = jax.vmap(inform)(*nodes), score[unknowns.size :]
-        complete = matmul(motions.mT, matmul(information, motions)).sum(axis=0)
         track = Track(estimate.mean, estimate.variance, None, {"ess": estimate.ess, "power": power})
         track, shared = jax.tree.map(
             lambda leaf: jnp.broadcast_to(leaf, (len(unknowns), *leaf.shape)),
-            (track, (collective, jnp.outer(collective, collective), complete)),
+            (track, (collective, jnp.outer(collective, collective), curvature.complete)),
         )
-        return cloud, track, Evidence(score[: unknowns.size].reshape(unknowns.shape), information, *shared)
+        return cloud, track, Evidence(own.reshape(unknowns.shape), information[:, size:, size:], *shared)
 
     def follow(self, scene: Scene, filters: _cloud.Cloud, motion: Array) -> _cloud.Cloud:
         return _cloud.follow(scene, filters, motion[0])

@@ -1,29 +1,37 @@
-"""One particle filter with its derivative in the unknowns, in two halves, so that messages can go between."""
+"""One particle filter with its derivative in the unknowns, in two halves, so that messages can go between.
+
+The derivative is that of the mean: a shift of the whole cloud, updated as a Gaussian's would be.
+The score that it gives has mean zero at the truth whatever the shift, and a node's is exact for a Gaussian filter.
+Derivatives of single weights are too noisy here: a collective score is a small difference of large terms.
+"""
 
 import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from smcjax import _random, _trees, _weighted, resampling
-from smcjax._linalg import matmul
-from smcjax._target import Target, draw_each
+from smcjax import _layout, _random, _trees, _weighted, resampling
+from smcjax._angles import wrap
+from smcjax._linalg import gram, matmul, solve_lower
+from smcjax._target import Target
+from smcjax._transport import OptimalTransport
 from smcjax.filters._particle import ParticleFilter
 from smcjax.filters._states import Estimate, ParticleState
-from smcjax.gradients._backward import PaRISWherePossible
-from smcjax.networks._scene import Scene
+from smcjax.networks._derivative import Curvature, correct
+from smcjax.networks._scene import Scene, move
 from smcjax.proposals._prior import Prior
 
-_NUM_INFORMATION_DRAWS = 32
+_NUM_PROBES = 32  # the particles at which an expectation is taken that only scales a step
 _LEAST_ESS = 0.03
 _WEAKEST_POWER = 1e-9
 
 
 class Cloud(NamedTuple):
-    """Weighted particles, and the (N, j) derivatives of their log weights."""
+    """Weighted particles, and the (d, j) derivative of their flat mean."""
 
     state: ParticleState
     derivative: Array
@@ -36,30 +44,61 @@ class Cloud(NamedTuple):
         """Of (N, j) values. Those of particles with no weight need not be finite."""
         return matmul(self.weights, jnp.where(self.weights[:, None] > 0, values, 0.0))
 
+    def probes(self, key: Array) -> PyTree:
+        return _trees.take(self.state.particles, resampling.systematic(key, self.weights, _NUM_PROBES))
+
+
+class Spread(NamedTuple):
+    """The first two moments of a predicted cloud."""
+
+    weights: Array
+    mean: PyTree
+    deviations: Array  # (N, d)
+    factor: Array  # (d, d)
+
+
+def check_bootstrap(method: ParticleFilter) -> ParticleFilter:
+    """Raise if the method has parts that need the whole likelihood in one place."""
+    parts = (method.move, method.look_ahead, method.gradient, method.mesh)
+    is_plain = isinstance(method.proposal, Prior) and not isinstance(method.resampler, OptimalTransport)
+    if not is_plain or any(part is not None for part in parts):
+        raise ValueError(
+            "In a network the particles are drawn before the messages arrive, and the derivative is fixed. "
+            "So the filter takes only a threshold and a resampler that picks ancestors. Use "
+            "sj.ParticleFilter(n), or sj.Kalman()."
+        )
+    return method
+
 
 def blank(scene: Scene, method: ParticleFilter, num_derivatives: int) -> Cloud:
-    state = ParticleState.placeholder(scene.bound.state_layout, method.num_particles)
-    return Cloud(state, jnp.zeros((method.num_particles, num_derivatives)))
+    layout = scene.bound.state_layout
+    state = ParticleState.placeholder(layout, method.num_particles)
+    return Cloud(state, jnp.zeros((_trees.size(layout), num_derivatives)))
 
 
-def predict(method: ParticleFilter, target: Target, cloud: Cloud, key: Array) -> Cloud:
-    """Resample and move, with the derivative that the method's `gradient` gives. A new target starts afresh."""
-    uniform = jnp.full(method.num_particles, -math.log(method.num_particles), cloud.derivative.dtype)
-    log_weights, derivative = _trees.select(
-        target.index == 0,
-        (uniform, jnp.zeros_like(cloud.derivative)),
-        (cloud.state.log_weights, cloud.derivative),
-    )
+def predict(scene: Scene, method: ParticleFilter, target: Target, cloud: Cloud, key: Array) -> Cloud:
+    """Resample if the ESS is low, and draw the next states. A new target starts afresh."""
+    resample_key, jitter_key, draw_key, probe_key = _random.split(key, 4)
+    count, state = method.num_particles, cloud.state
+    uniform = jnp.zeros(count) - math.log(count)
 
-    def mutate(log_weights: Array) -> tuple[Array, PyTree]:
-        state = cloud.state.replace(log_weights=log_weights)
-        children = target.branch(lambda target: method._mutate(target, state, key).cloud)
-        return children.log_weights, children.particles
+    def resample(target: Target) -> tuple[PyTree, Array]:
+        parents = _trees.take(state.particles, method.resampler(resample_key, cloud.weights, count))
+        return _jitter(scene, target, parents, jitter_key), uniform
 
-    log_weights, derivative, particles = jax.vmap(
-        lambda column: jax.jvp(mutate, (log_weights,), (column,), has_aux=True), 1, (None, 1, None)
-    )(derivative)
-    return Cloud(cloud.state.replace(particles=particles, log_weights=log_weights), derivative)
+    def advance(target: Target) -> tuple[PyTree, Array, Array]:
+        parents, log_weights, derivative = state.particles, uniform, jnp.zeros_like(cloud.derivative)
+        if not target.is_first:
+            is_low = (state.ess < method.threshold * count) | (method.threshold == 1)
+            parents, log_weights = lax.cond(
+                is_low, lambda: resample(target), lambda: (state.particles, state.log_weights)
+            )
+            derivative = matmul(_mean_slope(target, cloud.probes(probe_key), probe_key), cloud.derivative)
+        children = target.sample_prior(draw_key, parents)
+        return children.values, log_weights + children.log_validity, derivative
+
+    particles, log_weights, derivative = target.branch(advance)
+    return Cloud(state.replace(particles=particles, log_weights=log_weights), derivative)
 
 
 def weigh(target: Target, cloud: Cloud, log_likelihoods: Array) -> tuple[Cloud, Estimate, Array]:
@@ -73,11 +112,38 @@ def weigh(target: Target, cloud: Cloud, log_likelihoods: Array) -> tuple[Cloud, 
     return cloud._replace(state=state), estimate, power
 
 
-def absorb(cloud: Cloud, gradients: Array, power: Array) -> tuple[Cloud, Array]:
-    """Add the (N, j) gradients of the log-likelihood to a weighed cloud's derivative. Also gives the score."""
-    derivative = jnp.where(cloud.weights[:, None] > 0, cloud.derivative + power * gradients, 0.0)
-    score = cloud.mean_of(cloud.derivative + gradients)
-    return cloud._replace(derivative=derivative - cloud.mean_of(derivative)[None]), score
+def spread(cloud: Cloud, period: Array | None) -> Spread:
+    particles = cloud.state.particles
+    mean, _ = _weighted.moments(_weighted.exponentiate(cloud.state.log_weights), particles, period)
+    deviations = jax.vmap(lambda x: wrap(_trees.flatten(x) - _trees.flatten(mean), period))(particles)
+    deviations = jnp.where(cloud.weights[:, None] > 0, deviations, 0.0)
+    return Spread(
+        cloud.weights, mean, deviations, _factor(matmul(deviations.T * cloud.weights[None], deviations))
+    )
+
+
+def absorb(
+    scene: Scene,
+    cloud: Cloud,
+    before: Spread,
+    curvature: Curvature,
+    direct: tuple[Array, Array],
+    power: Array,
+) -> tuple[Cloud, Array, Array]:
+    """A weighed cloud with its derivative updated, the nodes' own score, and the collective score.
+
+    `direct` holds, at each particle, the log-likelihood's gradient in the unknowns and its `remainders`.
+    """
+    # By parts, the mean slope of the log-likelihood is that of minus the log prediction, which has no poles.
+    whitener = _whitener(before.factor)
+    slope = matmul(matmul(cloud.weights - before.weights, before.deviations), gram(whitener.T))
+    own, collective = jnp.split(matmul(slope, cloud.derivative), [direct[0].shape[1]])
+    own += cloud.mean_of(direct[0])
+    collective += power * cloud.mean_of(direct[1])
+    # Only the mean moves: the spread's share of the score would read Monte Carlo noise as a smaller scale.
+    collective -= scene.along_motions(slope[None, scene.position], scene.locate(before.mean)[None])[0]
+    correction = correct(jnp.sqrt(power) * before.factor, cloud.derivative, curvature)
+    return cloud._replace(derivative=correction.derivative), own, collective
 
 
 def temper(log_weights: Array, log_likelihoods: Array, least_ess: float) -> tuple[Array, Array]:
@@ -96,54 +162,60 @@ def temper(log_weights: Array, log_likelihoods: Array, least_ess: float) -> tupl
             middle = jnp.sqrt(bounds[0] * bounds[1])
             return _trees.select(is_enough(middle), (middle, bounds[1]), (bounds[0], middle))
 
-        return lax.fori_loop(0, 8, halve, (_trees.as_float(_WEAKEST_POWER), jnp.ones(())))[0]
+        return lax.fori_loop(0, 7, halve, (_trees.as_float(_WEAKEST_POWER), jnp.ones(())))[0]
 
     power = lax.cond(is_enough(1.0), lambda: jnp.ones(()), bisect)
     return log_weights + power * log_likelihoods, jnp.where(impossible, 0.0, power)
 
 
-def sense(scene: Scene, target: Target, unknowns: Array, free: Array, states: PyTree) -> tuple[Array, Array]:
-    """A node's log-likelihood at each state, and its (N, q) gradient in the node's unknowns."""
-    values, gradients = jax.vmap(
-        lambda x: jax.value_and_grad(lambda unknowns: scene.log_likelihood(target, target.y, unknowns, x))(
-            unknowns
-        )
-    )(states)
-    return values, jnp.where((values != -jnp.inf)[:, None] & target.is_observed, gradients * free[None], 0.0)
-
-
-def information(
-    scene: Scene, target: Target, unknowns: Array, free: Array, cloud: Cloud, key: Array
-) -> Array:
-    """A node's (q, q) Fisher information given the state, from readings simulated at some particles."""
-    pick_key, reading_key = _random.split(key)
-    picks = resampling.systematic(pick_key, cloud.weights, _NUM_INFORMATION_DRAWS)
-    states = _trees.take(cloud.state.particles, picks)
-    drawn = draw_each(lambda x: scene.sensor(target, unknowns, x), reading_key, states).values
-
-    def score(x: PyTree, y: PyTree) -> Array:
-        y = jax.tree.map(lambda real, simulated: jnp.where(jnp.isnan(real), real, simulated), target.y, y)
-        return jax.grad(scene.log_likelihood, 2)(target, scene.add_bias(y, unknowns), unknowns, x)
-
-    scores = jnp.where(target.is_observed, jax.vmap(score)(states, drawn) * free[None], 0.0)
-    return matmul(scores.T, scores) / _NUM_INFORMATION_DRAWS
-
-
 def follow(scene: Scene, cloud: Cloud, motion: Array) -> Cloud:
-    """Move the particles as their mean would move. The last columns of the derivative are the motions'."""
-    positions = jax.vmap(scene.locate)(cloud.state.particles)
-    change = matmul(cloud.derivative[:, -len(motion) :], motion)
-    shift = cloud.mean_of(change[:, None] * (positions - cloud.mean_of(positions)[None]))
-    particles = jax.vmap(scene.shift, (0, None))(cloud.state.particles, shift)
+    """Move the positions as their mean would move. The last columns of the derivative are the motions'."""
+    change = matmul(cloud.derivative[scene.position, -len(motion) :], motion)
+    particles = jax.vmap(scene.shift, (0, None))(cloud.state.particles, change)
     return cloud._replace(state=cloud.state.replace(particles=particles))
 
 
-def check_bootstrap(method: ParticleFilter) -> ParticleFilter:
-    """The method with the gradient that suits a long run. Raises if it has parts that need one likelihood."""
-    from_prior = isinstance(method.proposal, Prior) and method.move is None and method.look_ahead is None
-    if not from_prior:
-        raise ValueError(
-            "In a network the particles are drawn before the messages arrive, so the filter can have no "
-            "proposal, look_ahead or move. Use sj.ParticleFilter(n), or sj.Kalman()."
-        )
-    return method._preferring(PaRISWherePossible())
+def _mean_slope(target: Target, parents: PyTree, key: Array) -> Array:
+    """The (d, d) derivative of the children's mean as all parents shift, at fixed noise."""
+
+    def mean(change: Array) -> Array:
+        children = target.sample_prior(key, jax.vmap(move, (0, None))(parents, change)).values
+        return jax.vmap(_trees.flatten)(children).mean(axis=0)
+
+    return jax.jacfwd(mean)(jnp.zeros(_trees.size(target.layout)))
+
+
+def _jitter(scene: Scene, target: Target, particles: PyTree, key: Array) -> PyTree:
+    """Redraw part of each state, and keep the cloud's mean and covariance (Liu and West 2001).
+
+    Tracking models have so little noise that copies would otherwise hardly part. Only the position is
+    redrawn, unless Gaussian laws show that every entry may take any value.
+    """
+    flat = jax.vmap(_trees.flatten)(particles)
+    laws = (_layout.call(target.model, "initial"), target.prior(_trees.take(particles, 0)))
+    is_free = all(law.is_gaussian and law.period is None for law in laws)
+    fixed = [] if is_free else [entry for entry in range(flat.shape[1]) if entry not in scene.position]
+    order = np.array(fixed + [entry for entry in range(flat.shape[1]) if entry not in fixed])
+    deviations = (flat - flat[:1])[:, order]
+    deviations -= deviations.mean(axis=0, keepdims=True)
+    lower = _factor(matmul(deviations.T, deviations) / len(flat))
+    unexplained = matmul(deviations, _whitener(lower)[len(fixed) :].T)
+    share = len(flat) ** (-2 / (unexplained.shape[1] + 4))
+    change = (math.sqrt(1 - share) - 1) * unexplained + math.sqrt(share) * _random.normal(
+        key, unexplained.shape
+    )
+    return jax.vmap(move)(particles, matmul(change, lower[np.argsort(order), len(fixed) :].T))
+
+
+def _whitener(lower: Array) -> Array:
+    """The inverse of a `_factor`, with zeros for the entries that do not vary."""
+    varies = _trees.as_float(jnp.diagonal(lower) > 0)
+    return solve_lower(lower + jnp.diag(1 - varies), jnp.diag(varies))
+
+
+def _factor(covariance: Array) -> Array:
+    """A triangular factor of a sample's covariance, which may be singular. It is 0.01% too wide."""
+    deviations = jnp.sqrt(jnp.diagonal(covariance))
+    scales = jnp.where(deviations > 0, deviations, 1.0)
+    correlations = covariance / scales[:, None] / scales[None, :]
+    return deviations[:, None] * jnp.linalg.cholesky(correlations + 1e-4 * jnp.eye(len(scales)))

@@ -21,7 +21,7 @@ from smcjax.networks._scene import Evidence, Readings, Scene, Track
 from smcjax.smoothing._gaussian import backward_kernels, marginals
 
 # On the mean squared step, in standard errors.
-_TOLERANCE = 1e-3
+_TOLERANCE = 1e-4
 
 
 class Expectation(NamedTuple):
@@ -99,9 +99,8 @@ def _expect(scene: Scene, unknowns: Array, series: Readings) -> Expectation:
     ages = (jnp.arange(len(series.index)) - starts + 1).astype(jnp.int32)
 
     def smooth(mean: PyTree, factor: Array, predicted: Array, own: _kalman.Reading, u: PyTree) -> PyTree:
-        kernels = backward_kernels(
-            Kalman(), scene.bound, GaussianState(mean, factor, step=ages, **_UNUSED), u
-        )
+        history = jax.vmap(GaussianState)(mean, factor, step=ages)
+        kernels = backward_kernels(Kalman(), scene.bound, history, u)
         means, factors = marginals(kernels, period)
         changes = jax.vmap(wrap, (0, None))(means - predicted, period)
         return means, factors, jax.vmap(_kalman.Reading.score_at)(own, changes).sum(axis=0)
@@ -110,6 +109,3 @@ def _expect(scene: Scene, unknowns: Array, series: Readings) -> Expectation:
     return Expectation(
         filters, _kalman.summarise(scene, means, factors, increments), evidence._replace(score=score)
     )
-
-
-_UNUSED: PyTree = {"log_likelihood": None, "failed_at": None, "_rounding": None}

@@ -18,6 +18,7 @@ from smcjax._gaussian import linearise
 from smcjax._linalg import gram, matmul, solve_lower, triangular
 from smcjax._target import Target
 from smcjax.distributions._base import Distribution
+from smcjax.networks._derivative import Curvature, correct
 from smcjax.networks._scene import Evidence, Readings, Scene, Track, Tracker
 
 _SPREAD = math.sqrt(3)  # in standard deviations; matches a Gaussian's fourth moment
@@ -163,35 +164,21 @@ def _recentre(message: Message, gap: Array) -> Message:
 def _update(predicted: Belief, own: Reading, heard: Message) -> tuple[Belief, Array, Evidence]:
     size, num_unknowns = len(predicted.mean), own.unknown_slope.shape[1]
     state, motions = slice(1, 1 + size), slice(1 + size, None)
-    precision, pull = heard.form[state, state], heard.form[state, 0]
-    # Rounding can leave a sum of singular precisions indefinite, which a diffuse prior would magnify.
-    rounding = 4 * jnp.finfo(pull.dtype).eps * jnp.abs(jnp.diagonal(precision))
-    relative = matmul(predicted.factor.T, matmul(precision + jnp.diag(rounding), predicted.factor))
-    lower = jnp.linalg.cholesky(jnp.eye(size) + relative)
-    factor = solve_lower(lower, predicted.factor.T).T
-    shift = matmul(factor, matmul(pull, factor))
-    increment = heard.log_normaliser - 0.5 * (heard.form[0, 0] - matmul(pull, shift))
-    increment -= jnp.log(jnp.diagonal(lower)).sum()
-
-    before = predicted.derivative
-    cross = jnp.concatenate(
-        [matmul(own.state_slope.T, own.unknown_slope), heard.form[state, motions]], axis=1
-    )
+    own_cross = matmul(own.state_slope.T, own.unknown_slope)
+    cross = jnp.concatenate([own_cross, heard.form[state, motions]], axis=1)
+    curvature = Curvature(heard.form[state, state], cross, heard.form[motions, motions])
+    correction = correct(predicted.factor, predicted.derivative, curvature)
+    pull = heard.form[state, 0]
+    shift = matmul(correction.factor, matmul(pull, correction.factor))
+    misfit = heard.form[0, 0] - matmul(pull, shift)
     direct = jnp.concatenate([matmul(own.residual, own.unknown_slope), heard.form[0, motions]])
-    coupling = matmul(precision, before) + cross
-    score = direct + matmul(pull, before) - matmul(shift, coupling)
-    explained = matmul(factor.T, coupling)
-    updated = Belief(predicted.mean + shift, factor, before - matmul(factor, explained))
-
-    collective = slice(num_unknowns, None)
-    complete = heard.form[motions, motions]
-    information = (
-        complete
-        + matmul(before[:, collective].T, coupling[:, collective])
-        + matmul(cross[:, collective].T, before[:, collective])
-        - gram(explained[:, collective].T)
-    )
+    score = direct + matmul(pull, predicted.derivative) - matmul(shift, correction.coupling)
     evidence = Evidence(
-        score[:num_unknowns], gram(own.unknown_slope.T), score[collective], information, complete
+        score[:num_unknowns],
+        gram(own.unknown_slope.T),
+        score[num_unknowns:],
+        correction.collective_information,
+        curvature.complete,
     )
-    return updated, increment, evidence
+    updated = Belief(predicted.mean + shift, correction.factor, correction.derivative)
+    return updated, heard.log_normaliser - 0.5 * misfit - correction.log_shrinkage, evidence

@@ -106,13 +106,15 @@ def self_localize(
     reading_size = _trees.size(_trees.layout_of(observations, drop_axes=2))
     free = _arguments.as_free(bias, network.num_nodes, len(position), reading_size)
     inputs = _arguments.as_node_inputs(inputs, (num_steps, network.num_nodes))
+    layout = _Layout(network.edges, routes, tree, position, free)
+    offsets = _arguments.as_offsets(offsets, (len(network.edges), len(position)))
+    fresh = _start(model, tracker, layout, jax.tree.map(lambda leaf: leaf[0, 0], inputs), offsets)
     result = _run(
         model,
         tracker,
-        _Layout(network.edges, routes, tree, position, free),
+        layout,
         (observations, inputs, _arguments.as_starts(new_target, num_steps)),
-        _arguments.as_offsets(offsets, (len(network.edges), len(position))),
-        state,
+        fresh if state is None else _resume(state, fresh, isinstance(method, EM)),
         None if isinstance(tracker, KalmanTracker) else _random.as_key(key),
         memory,
         bool(learn),
@@ -122,9 +124,27 @@ def self_localize(
         raise ValueError(
             f"The nodes' estimates became NaN at row {result.failed_at} of the observations. Look for NaN "
             "inputs, a negative scale, a sensor with no noise, or a target predicted exactly on a sensor that "
-            "reads its range or bearing: the mean of model.initial() must not be at a node's starting origin."
+            "reads its range or bearing: keep the mean of model.initial() off the nodes' origins."
         )
     return result
+
+
+def _resume(given: Any, fresh: NetworkState, is_batch: bool) -> NetworkState:
+    if is_batch and isinstance(given, NetworkState):
+        given = NetworkState(fresh.step, fresh.filters, given.knowledge)
+    if not _trees.same_shapes(given, fresh):
+        raise ValueError(
+            "The state does not belong to this run. Pass the `.state` of a result with the same model, "
+            "number of nodes, method, position and bias."
+        )
+    return _trees.cast_like(given, fresh)
+
+
+@eqx.filter_jit
+def _start(model: Model, tracker: Tracker, layout: _Layout, u: PyTree, offsets: Array) -> NetworkState:
+    scene = Scene(BoundModel(model, u), layout.routes, layout.position, layout.free)
+    unknowns = jnp.zeros_like(layout.free).at[:, : scene.num_axes].set(layout.tree.positions(offsets))
+    return NetworkState(jnp.zeros((), jnp.int32), tracker.start(scene), _steps.ignorance(scene, unknowns))
 
 
 @eqx.filter_jit
@@ -133,8 +153,7 @@ def _run(
     tracker: Tracker,
     layout: _Layout,
     data: tuple[PyTree, PyTree, Array],
-    offsets: Array,
-    given: NetworkState | None,
+    state: NetworkState,
     key: Array | None,
     window: Array,
     learn: bool,
@@ -143,17 +162,6 @@ def _run(
     observations, inputs, starts = data
     bound = BoundModel(model, jax.tree.map(lambda leaf: leaf[0, 0], inputs))
     scene = Scene(bound, layout.routes, layout.position, layout.free)
-    unknowns = jnp.zeros_like(layout.free).at[:, : scene.num_axes].set(layout.tree.positions(offsets))
-    state = NetworkState(jnp.zeros((), jnp.int32), tracker.start(scene), _steps.ignorance(scene, unknowns))
-    if given is not None:
-        if max_iterations is not None and isinstance(given, NetworkState):
-            given = NetworkState(state.step, state.filters, given.knowledge)
-        if not _trees.same_shapes(given, state):
-            raise ValueError(
-                "The state does not belong to this run. Pass the `.state` of a result with the same model, "
-                "number of nodes, method, position and bias."
-            )
-        state = _trees.cast_like(given, state)
     steps = state.step + jnp.arange(len(starts), dtype=jnp.int32)
     series = Readings(observations, inputs, jnp.where(starts, 0, steps))
     if max_iterations is None:

@@ -31,17 +31,13 @@ class Kernels(NamedTuple):
         slopes = self.slopes - matmul(self.precision, gap)[None]
         return Kernels(self.heights + matmul(self.slopes, gap), slopes, self.precision)
 
-    def evaluate(self, points: Array, values: Array) -> tuple[Array, Array, Array]:
-        """At (N, k) points: the logarithm, its gradient, and the kernel average of the (M, j) values."""
+    def evaluate(self, points: Array, values: Array) -> tuple[Array, Array]:
+        """At (N, k) points: the logarithm, and the kernel average of the (M, j) values."""
         terms = self.heights[None] + _inner(points, self.slopes)
-        peak = terms.max(axis=1, keepdims=True)
-        columns = jnp.concatenate([jnp.ones((len(values), 1)), self.slopes, values], axis=1)
-        total, slope, average = jnp.split(
-            matmul(jnp.exp(terms - peak), columns), [1, 1 + points.shape[1]], axis=1
-        )
-        pull = matmul(points, self.precision)
-        log_value = (peak + jnp.log(total))[:, 0] - 0.5 * jnp.sum(pull * points, axis=1)
-        return log_value, slope / total - pull, average / total
+        peak = terms.max(axis=1)
+        sums = matmul(jnp.exp(terms - peak[:, None]), jnp.pad(values, ((0, 0), (1, 0)), constant_values=1.0))
+        square = jnp.sum(matmul(points, self.precision) * points, axis=1)
+        return peak + jnp.log(sums[:, 0]) - 0.5 * square, sums[:, 1:] / sums[:, :1]
 
 
 def sample_product(
@@ -94,9 +90,11 @@ def smooth_sample(points: Array, log_weights: Array, window: Array) -> Kernels:
     deviations = (points - mean[None]) * lax.rsqrt(jnp.maximum(1 - concentration, 0.5))
     covariance = matmul(deviations.T * weights[None], deviations) + 1e-4 * window
     window_precision, precision = jax.vmap(jnp.linalg.inv)(jnp.stack([window, covariance]))
-    # Scott's rule, unless a kernel would then be too wide to divide by the window.
-    share = jnp.minimum(concentration ** (2 / (size + 4)), 0.9 / jnp.sum(window_precision * covariance))
-    share = jnp.minimum(share, 1.0)
+    # Twice the variance of Scott's rule, since the slope of a message matters and bumps are steep. A kernel
+    # must also stay narrow enough to divide by the window.
+    relative = matmul(window_precision, covariance)
+    widest = jnp.minimum(0.9 * lax.rsqrt(jnp.sum(relative * relative.T)), 1.0)
+    share = jnp.minimum(2 * concentration ** (2 / (size + 4)), widest)
     kernels = Kernels.of(log_weights, mean[None] + jnp.sqrt(1 - share) * deviations, precision / share)
     return kernels._replace(precision=kernels.precision - window_precision)
 

@@ -1,25 +1,27 @@
 """A particle filter at each node, joined by kernel messages (Kantas 2009, Algorithm 8.2)."""
 
 from collections.abc import Callable
+from functools import partial
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import PyTree
 
-from smcjax import _random, _trees, _weighted
+from smcjax import _random, _trees
 from smcjax._checks import check_count
-from smcjax._linalg import matmul
+from smcjax._linalg import gram
 from smcjax._target import Target
 from smcjax.filters._particle import ParticleFilter
-from smcjax.networks import _cloud
+from smcjax.networks import _cloud, _sensing
 from smcjax.networks._cloud import Cloud
 from smcjax.networks._propagation import Window, propagate, receive
 from smcjax.networks._scene import Evidence, Readings, Scene, Track, Tracker
 
-# In predicted standard deviations. A narrow window makes a message's noise steep where the particles are.
-_WINDOW_WIDTH = 3.0
+# A window's covariance is this many times the prediction's plus what the readings can resolve. A narrow one
+# makes a message's noise steep where the particles are, and a wide one wastes the kernels.
+_WINDOW = 3.0
 
 
 class BeliefPropagation(Tracker):
@@ -48,8 +50,8 @@ class BeliefPropagation(Tracker):
         self, scene: Scene, filters: Cloud, unknowns: Array, readings: Readings, key: Array | None
     ) -> tuple[Cloud, Track, Evidence]:
         assert key is not None
-        move_key, information_key, message_key = _random.split(key, 3)
-        routes, size = scene.routes, scene.num_axes
+        node_key, message_key = _random.split(key)
+        routes = scene.routes
         motions = jax.vmap(scene.motions)(unknowns, scene.free)
 
         def at_each_node(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
@@ -60,52 +62,59 @@ class BeliefPropagation(Tracker):
         def predict(
             target: Target, node: Array, cloud: Cloud, own: Array, free: Array
         ) -> tuple[Cloud, Array]:
-            cloud = _cloud.predict(self.method, target, cloud, _random.fold_in(move_key, node))
-            return cloud, _cloud.information(
-                scene, target, own, free, cloud, _random.fold_in(information_key, node)
-            )
+            move_key, probe_key, reading_key = _random.split(_random.fold_in(node_key, node), 3)
+            cloud = _cloud.predict(scene, self.method, target, cloud, move_key)
+            return cloud, _sensing.information(scene, target, own, free, cloud.probes(probe_key), reading_key)
 
         def sense(states: PyTree) -> tuple[Array, Array]:
-            return at_each_node(lambda *node: _cloud.sense(scene, *node), unknowns, scene.free, states)
+            # One node at a time: under `vmap` both sides of any branch in the sensor's density would run.
+            return lax.map(
+                lambda node: _sensing.sense(scene, scene.bound.at(readings.index, *node[:2]), *node[2:]),
+                (readings.y, readings.u, unknowns, scene.free, states),
+            )
 
         clouds, information = at_each_node(predict, jnp.arange(len(unknowns)), filters, unknowns, scene.free)
         particles = clouds.state.particles
-        complete = routes.total(matmul(motions.mT, matmul(information, motions)))
-        windows = at_each_node(lambda *node: _window(scene, *node), clouds, complete[:, :size, :size])
+        curvature = routes.total(jax.vmap(_sensing.curvature_terms)(information, motions))
+        windows, before = at_each_node(lambda *node: _window(scene, *node), clouds, curvature.precision)
         messages = propagate(
             scene, windows, unknowns, readings, message_key, self.num_kernels, self.num_sweeps
         )
-        log_messages, collective = receive(
-            scene, messages, windows, jax.vmap(jax.vmap(scene.locate))(particles)
-        )
-        log_likelihoods, gradients = sense(particles)
-        clouds, estimates, powers = at_each_node(_cloud.weigh, clouds, log_likelihoods + log_messages)
+        positions = jax.vmap(jax.vmap(scene.locate))(particles)
+        log_messages, remainders = receive(scene, messages, windows, positions)
+        clouds, estimates, powers = at_each_node(_cloud.weigh, clouds, sense(particles)[0] + log_messages)
 
-        # A node would take its own filter's error for an error of its origin, so it scores at the common mean.
+        # A node would take its filter's error for an error of its origin, so it scores at the common mean.
         centres = jax.vmap(scene.locate)(estimates.mean)
         centred = jax.vmap(jax.vmap(scene.shift, (0, None)))(particles, routes.average(centres) - centres)
-        gradients = jnp.concatenate([sense(centred)[1], collective + matmul(gradients, motions)], axis=-1)
-        clouds, scores = jax.vmap(_cloud.absorb)(clouds, gradients, powers)
-        own, collective = jnp.split(scores, [unknowns.shape[1]], axis=1)
+        _, gradients = sense(centred)
+        remainders += jax.vmap(partial(_sensing.remainders, scene))(
+            gradients, motions, jax.vmap(jax.vmap(scene.locate))(centred)
+        )
+        size = before.factor.shape[1]
+        curvature = curvature._replace(
+            cross=jnp.concatenate([information[:, :size, size:], curvature.cross], -1)
+        )
+        clouds, own, collective = jax.vmap(partial(_cloud.absorb, scene))(
+            clouds, before, curvature, (gradients, remainders), powers
+        )
         collective = routes.average(collective)
+        squares = jax.vmap(jnp.outer)(collective, collective)
         return (
             clouds,
             Track(estimates.mean, estimates.variance, None, {"ess": estimates.ess, "power": powers}),
-            Evidence(own, information, collective, jax.vmap(jnp.outer)(collective, collective), complete),
+            Evidence(own, information[:, size:, size:], collective, squares, curvature.complete),
         )
 
     def follow(self, scene: Scene, filters: Cloud, motion: Array) -> Cloud:
         return jax.vmap(lambda *node: _cloud.follow(scene, *node))(filters, motion)
 
 
-def _window(scene: Scene, target: Target, cloud: Cloud, precision: Array) -> Window:
-    """Around the predicted cloud, and never far narrower than what the readings can resolve."""
-    particles, log_weights = cloud.state.particles, cloud.state.log_weights
-    mean, _ = _weighted.moments(_weighted.exponentiate(log_weights), particles, target.period)
-    likeliest = _trees.take(particles, jnp.argmax(log_weights))
-    state = jax.tree.map(lambda one, mean: mean if _trees.is_real(one) else one, likeliest, mean)
-    deviations = jax.vmap(scene.locate)(particles) - scene.locate(state)[None]
-    covariance = _WINDOW_WIDTH**2 * matmul(deviations.T * cloud.weights[None], deviations)
-    total = jnp.trace(precision)
-    floor = 0.25 * scene.num_axes / jnp.where(total > 0, total, 1.0) + 1e-5 * jnp.trace(covariance)
-    return Window(state, covariance + floor * jnp.eye(scene.num_axes))
+def _window(scene: Scene, target: Target, cloud: Cloud, precision: Array) -> tuple[Window, _cloud.Spread]:
+    """A node's window, and the moments of its prediction."""
+    spread = _cloud.spread(cloud, target.period)
+    likeliest = _trees.take(cloud.state.particles, jnp.argmax(cloud.state.log_weights))
+    state = jax.tree.map(lambda one, mean: mean if _trees.is_real(one) else one, likeliest, spread.mean)
+    total = precision[scene.position, scene.position].sum()
+    resolution = scene.num_axes / jnp.where(total > 0, total, 1.0) * jnp.eye(scene.num_axes)
+    return Window(state, _WINDOW * (gram(spread.factor[scene.position, :]) + resolution)), spread

@@ -4,7 +4,7 @@ A likelihood need not be integrable, so a node samples it within a Gaussian wind
 position, and divides the window out of the kernels that it sends. Points are relative to a window's centre.
 
 Under a collective motion, a message changes as it would if the target had made the opposite motion, plus a
-remainder. The first part is the gradient of the kernels; the gradient message carries only the remainder.
+remainder. The receiver can find the first part alone, so the gradient message carries only the remainder.
 """
 
 from typing import NamedTuple
@@ -15,8 +15,7 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from smcjax import _random, _trees
-from smcjax._linalg import matmul
-from smcjax.networks import _cloud
+from smcjax.networks import _cloud, _sensing
 from smcjax.networks._mixtures import Kernels, sample_product, smooth_sample
 from smcjax.networks._scene import Readings, Scene
 
@@ -70,18 +69,17 @@ def propagate(
         )
         window, y, u, own, free = _trees.take((windows, readings.y, readings.u, unknowns, scene.free), node)
         states = jax.vmap(scene.shift, (None, 0))(window.state, points)
-        log_likelihoods, gradients = _cloud.sense(
+        log_likelihoods, gradients = _sensing.sense(
             scene, scene.bound.at(readings.index, y, u), own, free, states
         )
         log_weights, power = _cloud.temper(jnp.zeros(num_kernels), log_likelihoods, _LEAST_ESS * num_kernels)
-        remainders = power * (
-            matmul(gradients, scene.motions(own, free))
-            - along_motions(scene, gradients[:, :size], centres[node][None] + points)
+        remainders = power * _sensing.remainders(
+            scene, gradients, scene.motions(own, free), centres[node][None] + points
         )
 
         def add(at: Array, total: Array) -> Array:
             source = _trees.take(heard, at)
-            return total + source.kernels.evaluate(points, source.remainders)[2]
+            return total + source.kernels.evaluate(points, source.remainders)[1]
 
         kernels = smooth_sample(points, jax.nn.log_softmax(log_weights), window.covariance)
         message = Message(
@@ -105,18 +103,10 @@ def propagate(
 
 
 def receive(scene: Scene, messages: Message, windows: Window, positions: Array) -> tuple[Array, Array]:
-    """At each node's (N, k) positions, the log of all its messages and their (N, z) collective gradient."""
+    """At each node's (N, k) positions, the sum of its messages' logarithms and of their (N, z) remainders."""
     network = scene.routes.network
     points = positions - jax.vmap(scene.locate)(windows.state)[:, None]
     on_links = jax.vmap(lambda message, points: message.kernels.evaluate(points, message.remainders))(
         _trees.slice_rows(messages, 0, -1), points[network.receivers]
     )
-    log_values, slopes, remainders = network.sum_incoming(on_links)
-    return log_values, remainders - jax.vmap(lambda *node: along_motions(scene, *node))(slopes, positions)
-
-
-def along_motions(scene: Scene, gradients: Array, positions: Array) -> Array:
-    """From (N, k) gradients at some positions, the (N, z) derivatives as those positions make each motion."""
-    linear = (positions[:, :, None] * gradients[:, None, :]).reshape(len(positions), -1)
-    biases = jnp.zeros((len(positions), scene.free.shape[1] - scene.num_axes))
-    return jnp.concatenate([gradients, biases, linear], axis=1)
+    return network.sum_incoming(on_links)

@@ -46,9 +46,9 @@ class Routes(eqx.Module):
         return jax.tree.map(jnp.add, own, self.network.sum_incoming(self.messages(own, translate)))
 
     def average(self, own: Array) -> Array:
-        """At each node, the mean of the (num_nodes, k) values that it hears, its own included."""
-        totals = self.total(jnp.pad(own, ((0, 0), (1, 0)), constant_values=1.0))
-        return totals[:, 1:] / totals[:, :1]
+        """At each node, the mean of the values that it hears, its own included."""
+        totals, counts = self.total((own, jnp.ones(own.shape[:1] + (1,) * (own.ndim - 1))))
+        return totals / counts
 
 
 class SpanningTree(eqx.Module):

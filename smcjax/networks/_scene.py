@@ -42,7 +42,7 @@ class Evidence(NamedTuple):
     score: Array  # (q,)
     information: Array  # (q, q), were the target's state known
     collective_score: Array  # (z,)
-    collective_information: Array  # (z, z)
+    collective_information: Array  # (z, z); with particles, the square of the score
     collective_complete: Array  # (z, z), the same were the target's state known
 
 
@@ -53,6 +53,13 @@ class Track(NamedTuple):
     variance: PyTree
     log_likelihood_increment: Array | None
     diagnostics: dict[str, Array]
+
+
+def move(x: PyTree, change: Array) -> PyTree:
+    """One state plus a flat vector. Integers stay as they are."""
+    return jax.tree.map(
+        lambda leaf, step: leaf + step if _trees.is_real(leaf) else leaf, x, _trees.unflatten(change, x)
+    )
 
 
 class Scene(eqx.Module):
@@ -77,10 +84,7 @@ class Scene(eqx.Module):
 
     def shift(self, x: PyTree, change: Array) -> PyTree:
         """One state, moved by a (k,) vector."""
-        moves = jnp.zeros(_trees.size(x)).at[np.array(self.position)].set(change)
-        return jax.tree.map(
-            lambda leaf, move: leaf + move if _trees.is_real(leaf) else leaf, x, _trees.unflatten(moves, x)
-        )
+        return move(x, jnp.zeros(_trees.size(x)).at[np.array(self.position)].set(change))
 
     def sensor(self, target: Target, unknowns: Array, x: PyTree) -> Distribution:
         """The law of a node's reading, less its bias, for a state in the shared frame."""
@@ -98,6 +102,12 @@ class Scene(eqx.Module):
         """(q, z): how a node's unknowns follow a shift of all unknowns, and a linear map of all origins."""
         linear = jnp.kron(origin[None, : self.num_axes], jnp.eye(len(free), self.num_axes))
         return jnp.concatenate([jnp.diag(free), linear], axis=1)
+
+    def along_motions(self, gradients: Array, positions: Array) -> Array:
+        """From (N, k) gradients at some positions, the (N, z) derivatives as those make each motion."""
+        linear = (positions[:, :, None] * gradients[:, None, :]).reshape(len(positions), -1)
+        biases = jnp.zeros((len(positions), self.free.shape[1] - self.num_axes))
+        return jnp.concatenate([gradients, biases, linear], axis=1)
 
 
 class Tracker(eqx.Module):

@@ -17,6 +17,7 @@ from smcjax.networks._scene import Evidence, Scene
 
 # The gain falls as this over the count. 1 is efficient; more forgets a poor start as count ** -gain.
 _GAIN = 4.0
+_COLLECTIVE_GAIN = 6.0
 _FEW_READINGS = 50
 _FEW_STEPS = 10
 _RIDGE = 1e-5
@@ -51,8 +52,8 @@ def learn(
         heard = jnp.trace(new.collective_complete) > 0
         count, collective_count = old.count + seen, old.collective_count + heard
         gain, collective_gain = (
-            jnp.maximum(_GAIN / (jnp.maximum(steps, 1) + _GAIN - 1), 1 / window)
-            for steps in (count, collective_count)
+            jnp.maximum(rate / (jnp.maximum(steps, 1) + rate - 1), 1 / window)
+            for rate, steps in ((_GAIN, count), (_COLLECTIVE_GAIN, collective_count))
         )
         information = old.information + seen * gain * (new.information - old.information)
         collective = jax.tree.map(
