@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -6,6 +7,12 @@ import matplotlib
 import pytest
 
 matplotlib.use("Agg")
+
+# The tests spend their time compiling, and these halve it. Later versions of JAX refuse the first flag.
+if jax.__version_info__[:2] == (0, 10):
+    flags = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+    os.environ["XLA_FLAGS"] = f"{flags} {os.environ.get('XLA_FLAGS', '')}"
+gc.set_threshold(200_000, 50, 100)  # tracing makes many short-lived objects
 
 
 @pytest.fixture
