@@ -1,4 +1,4 @@
-"""Drift homotopy on the rugged double well: beside its rivals at equal time, and with levels chosen by ESS."""
+"""Drift homotopy on the rugged double well: beside rivals at equal time, and with levels chosen by ESS."""
 
 import argparse
 import tomllib

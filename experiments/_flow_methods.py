@@ -64,7 +64,7 @@ def compare(field: Any, trials: Settings, published: Table, settings: Settings, 
 
 
 def plot_beside_published(tables: dict[str, Table], path: Path) -> None:
-    """A panel for each table and number of sensors: our MSE with two standard errors, and the published one."""
+    """A panel for each table and number of sensors: our MSE ± two standard errors, and the published."""
     panels = [(title, size) for title, table in tables.items() for size in next(iter(table.values()))]
     rows = list(dict.fromkeys(row for table in tables.values() for row in table))
     figure = Figure(figsize=(2 + 2.3 * len(panels), 1.6 + 0.28 * len(rows)), layout="constrained")

@@ -37,14 +37,9 @@ def call(model: Model, method: str, *arguments: PyTree) -> Distribution:
         raise
 
 
-def draw_layout(distribution: Distribution) -> PyTree:
-    """The shapes and types of a draw."""
-    return distribution.layout
-
-
 def state_layout(model: Model) -> PyTree:
     """The shapes and types of one state."""
-    return _trees.layout_of(eqx.filter_eval_shape(lambda: draw_layout(call(model, "initial"))))
+    return _trees.layout_of(eqx.filter_eval_shape(lambda: call(model, "initial").layout))
 
 
 def check_transition(model: Model, state: PyTree, successor: PyTree) -> None:

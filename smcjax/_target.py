@@ -159,14 +159,15 @@ class Target(eqx.Module):
 
 def _inspect(model: Model, method: str, x: PyTree, u: PyTree) -> tuple[PyTree, dict[int, Array]]:
     """The layout of a draw (None if it cannot be sampled), and the constant matrices by leaf position."""
-    layout, positions = None, []
+    layout = None
+    positions: list[int] = []
 
     def matrices(x: PyTree, u: PyTree) -> list[Array]:
         nonlocal layout
         distribution = _layout.call(model, method, x, u)
         only_a_density = isinstance(distribution, Foreign) and not hasattr(distribution.wrapped, "sample")
         if not (only_a_density and method == "observation"):
-            layout = _layout.draw_layout(distribution)
+            layout = distribution.layout
         leaves = jax.tree.leaves(distribution)
         positions.extend(at for at, leaf in enumerate(leaves) if isinstance(leaf, Array))
         return [leaves[at] for at in positions]

@@ -143,9 +143,7 @@ class _FilteredLoop(ClosedLoop):
     def _first_action(self, policy: Any, state: FilterState, x: PyTree) -> PyTree:
         moments = jax.tree.map(_trees.as_float, x)
         estimate = Estimate(jnp.zeros(()), moments, moments, jnp.zeros(()), {})
-        layout = jax.eval_shape(
-            lambda *filtered: self._act(policy, *filtered, jax.random.key(0))[0], state, estimate
-        )
+        layout = jax.eval_shape(lambda state: self._act(policy, state, estimate, jax.random.key(0))[0], state)
         if self.first_action is None:
             return _trees.zeros(layout)
         if _trees.describe(self.first_action) != _trees.describe(layout):

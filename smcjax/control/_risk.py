@@ -27,6 +27,7 @@ from smcjax.control._widened import Widened
 from smcjax.distributions._foreign import is_distribution
 from smcjax.filters import ParticleFilter
 from smcjax.filters._method import advance
+from smcjax.filters._states import ParticleState
 from smcjax.gradients._base import Estimator
 from smcjax.model import Model
 
@@ -140,6 +141,7 @@ class _Flow(ClosedLoop):
                 self.method.num_particles, proposal=flow.proposal.in_use, gradient=gradient
             )
             state, estimate = advance(method, bound, flow.filter, jnp.zeros(()), None, key)
+            assert isinstance(state, ParticleState)
             costs = jax.vmap(model.cost_at)(state.particles)
             equivalent = _certainty_equivalent(risk, state.log_weights, costs)
             adapted = flow.proposal.adapt(state.log_weights, estimate.diagnostics)

@@ -147,7 +147,7 @@ def _report(result: PolicyResult, broken: bool, risk: Array | None, num_steps: i
             "policy that holds the plant, or raise num_iterations. If the plant is only slow to settle, "
             "raise num_steps."
         )
-    if result.diagnostics["infinite"]:
+    if risk is not None and result.diagnostics["infinite"]:
         raise ValueError(
             f"At risk={float(risk):g} the cost is infinite, or rests on paths too rare for the particles to "
             "find. Lower the risk, or raise num_particles."

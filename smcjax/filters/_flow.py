@@ -46,7 +46,7 @@ class FlowFilter(Method):
         if flow is not None and not isinstance(flow, Flow):
             raise TypeError(f"flow must be sj.proposals.EDH() or sj.proposals.LEDH(), not {flow!r}.")
         self.num_particles = check_count("num_particles", num_particles, minimum=2)
-        self.flow = EDH() if flow is None else flow
+        self.flow = EDH() if flow is None else flow  # type: ignore[call-arg]  # mypy misses the inherited __init__
 
     @property
     def has_likelihood(self) -> bool:

@@ -47,7 +47,7 @@ def select(
     everyone = Selection(Cloud(state.particles, state.log_weights), rows, jnp.array(False))
     if target.is_first or threshold == 0:
         return everyone
-    tilt = None if look_ahead is None else _tilt(*constant((look_ahead, target, state.particles)))
+    tilt = None if look_ahead is None else tilt_of(*constant((look_ahead, target, state.particles)))
     tilted = None if tilt is None else _weighted.exponentiate(state.log_weights + tilt)
 
     def resample() -> Selection:
@@ -74,7 +74,7 @@ def select(
     return lax.cond(ess < threshold * count, resample, lambda: everyone)
 
 
-def _tilt(look_ahead: LookAhead, target: Target, particles: PyTree) -> Array:
+def tilt_of(look_ahead: LookAhead, target: Target, particles: PyTree) -> Array:
     """The look-ahead's (N,) log weights."""
 
     def one(x: PyTree) -> Array:

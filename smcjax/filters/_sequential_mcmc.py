@@ -7,16 +7,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.sharding import Mesh
 from jaxtyping import PyTree
 
-from smcjax import _layout, _trees
+from smcjax import _layout, _sharding, _trees
 from smcjax._autodiff import constant
 from smcjax._checks import check_count
 from smcjax._target import Result, Target
 from smcjax.distributions._base import Distribution
 from smcjax.filters._method import Method
-from smcjax.filters._particle import LookAhead, ParticleFilter
-from smcjax.filters._selection import _tilt
+from smcjax.filters._particle import ParticleFilter
+from smcjax.filters._selection import LookAhead, tilt_of
 from smcjax.filters._states import Estimate, ParticleState
 from smcjax.gradients._base import Estimator
 from smcjax.gradients._path import Naive
@@ -48,7 +49,7 @@ class SequentialMCMC(Method):
 
     With `ancestor_move="joint"` the state follows a change of ancestor. With "alone" it stays, as in the
     paper, whose sampler is `num_chains=1, ancestor_move="alone", joint_draws=False`. `coordinates` is as in
-    `sj.moves.ResampleMove`, and `gradient` as in `sj.ParticleFilter`.
+    `sj.moves.ResampleMove`, and `gradient` as in `sj.ParticleFilter`. A `mesh` shares out the chains.
 
     The estimate of the likelihood is unbiased; it is precise while `diagnostics["start_ess"]` is large. The
     other diagnostics are `acceptance`, `ancestor_acceptance`, `joint_acceptance`, `divergences`, `step_size`,
@@ -73,12 +74,15 @@ class SequentialMCMC(Method):
         ancestor_move: Literal["joint", "alone"] = "joint",
         coordinates: Literal["auto", "state"] = "auto",
         gradient: Estimator | None = None,
+        mesh: Mesh | None = None,
     ) -> None:
         self.num_samples = check_count("num_samples", num_samples)
         kernel = HMC() if kernel is None else check_kernel(kernel)
         num_chains = check_count("num_chains", num_samples if num_chains is None else num_chains)
         if num_chains > num_samples:
             raise ValueError(f"num_chains is {num_chains}, but it can be at most num_samples, {num_samples}.")
+        _sharding.as_mesh(mesh, "num_samples", num_samples)
+        _sharding.as_mesh(mesh, "num_chains", num_chains)
         if num_warmup is None:
             num_warmup = max(_NUM_WARMUP, num_samples // num_chains // 10)
         if ancestor_move not in ("joint", "alone"):
@@ -102,12 +106,22 @@ class SequentialMCMC(Method):
         )
         # The chains choose the ancestors. The particle filter gives the sample its weights and derivatives.
         self._filter = ParticleFilter(
-            num_samples, proposal=proposal, look_ahead=look_ahead, threshold=0, move=chains, gradient=gradient
+            num_samples,
+            proposal=proposal,
+            look_ahead=look_ahead,
+            threshold=0,
+            move=chains,
+            gradient=gradient,
+            mesh=mesh,
         )
 
     @property
     def has_likelihood(self) -> bool:
         return self._filter.has_likelihood
+
+    @property
+    def num_devices(self) -> int:
+        return self._filter.num_devices
 
     def _preferring(self, gradient: Estimator) -> Self:
         return eqx.tree_at(lambda method: method._filter, self, self._filter._preferring(gradient))
@@ -117,7 +131,7 @@ class SequentialMCMC(Method):
 
     def _update(self, target: Target, state: ParticleState, key: Array) -> tuple[ParticleState, Estimate]:
         look_ahead = self._filter.look_ahead
-        tilt = None if look_ahead is None else _tilt(*constant((look_ahead, target, state.particles)))
+        tilt = None if look_ahead is None else tilt_of(*constant((look_ahead, target, state.particles)))
         inner = eqx.tree_at(
             lambda inner: inner.move.tilt, self._filter, tilt, is_leaf=lambda node: node is None
         )

@@ -7,7 +7,7 @@ import jax
 from jax import Array
 from jaxtyping import PyTree
 
-from smcjax import _layout, _trees
+from smcjax import _trees
 from smcjax._autodiff import refuse_derivative
 from smcjax._target import Target
 from smcjax.distributions._foreign import Foreign
@@ -63,7 +63,7 @@ def _refuse_simulated_integers(target: Target, parent: PyTree) -> Array | float:
     """Integers from a simulator have neither a density nor a pathwise derivative; zero would be wrong."""
     parts = jax.tree.leaves(target.prior(parent), is_leaf=lambda node: isinstance(node, Foreign))
     simulators = [part for part in parts if isinstance(part, Foreign) and not part.has_density]
-    if all(_trees.is_real(_layout.draw_layout(part)) for part in simulators):
+    if all(_trees.is_real(part.layout) for part in simulators):
         return 0.0
     message = (
         "The model draws integers from a distribution with no log_prob, so the filter has no gradient. "

@@ -20,7 +20,7 @@ def _nuts(log_density: Callable[[Array], Array], step_size: Array, inverse_mass_
         import blackjax
     except ImportError:
         raise ImportError(
-            "sj.kernels.BlackJAX needs BlackJAX: pip install 'smcjax[blackjax]'. Or use sj.kernels.HMC."
+            "sj.kernels.BlackJAX needs BlackJAX: pip install blackjax. Or use sj.kernels.HMC."
         ) from None
     return blackjax.nuts(log_density, step_size, inverse_mass_matrix)
 

@@ -1,5 +1,7 @@
 """Generalised hybrid Monte Carlo: section 3.3.2 and Algorithm 7 of the drift homotopy thesis."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -45,7 +47,7 @@ class GeneralisedHMC(HMC):
         self,
         *,
         decay: float = 0.5,
-        step_size: float | None = None,
+        step_size: Any = None,
         num_leapfrog_steps: int | None = None,
         jitter: float = 0.4,
     ) -> None:

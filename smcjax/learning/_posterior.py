@@ -99,7 +99,7 @@ class Posterior(eqx.Module):
         try:
             import arviz
         except ImportError:
-            raise ImportError("to_arviz needs ArviZ. Install it: pip install 'smcjax[arviz]'.") from None
+            raise ImportError("to_arviz needs ArviZ. Install it: pip install arviz.") from None
         prefix = "latent_state" if "state" in self.parameters else "state"
         paths = named_leaves({prefix: self.paths})
         statistics = {"acceptance_rate": self.acceptance}

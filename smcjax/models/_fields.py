@@ -45,7 +45,12 @@ class Field(Model):
         side = math.isqrt(check_count("num_sensors", num_sensors))
         if side**2 != num_sensors:
             raise ValueError(f"num_sensors must be a square, such as {side**2}, but it is {num_sensors}.")
-        return cls(1 + np.indices((side, side)).reshape(2, -1).T, **parameters)
+        return cls(as_float(1 + np.indices((side, side)).reshape(2, -1).T), **parameters)
+
+    @classmethod
+    def _spread_over(cls, positions: ArrayLike, **parameters: Any) -> Self:
+        """With a length scale that suits the sensors' spacing."""
+        return cls(as_float(positions), length_scale=as_float(_typical_length(positions)), **parameters)
 
     @property
     def dispersion(self) -> Array:
@@ -81,11 +86,10 @@ class GaussianField(Field):
         """Rough parameters in the units of (T, d) readings, which may hold NaN: a start for `sj.fit`."""
         readings = _as_readings(positions, observations)
         mean, persistence, variance = _autoregression(readings)
-        return cls(
+        return cls._spread_over(
             positions,
             persistence=persistence,
             variance=0.8 * variance,
-            length_scale=_typical_length(positions),
             nugget=0.1 * variance,
             observation_variance=0.1 * variance,
             mean=mean,
@@ -123,11 +127,10 @@ class SkewedTField(Field):
         check_values("Each count", counts, lambda count: ~(count < 0), "at least 0")
         _, persistence, variance = _autoregression(np.log(counts + 0.5))
         base_rate = (np.nansum(counts, axis=0) + 0.5) / (np.sum(~np.isnan(counts), axis=0) + 0.5)
-        return cls(
+        return cls._spread_over(
             positions,
             persistence=persistence,
             variance=0.8 * variance,
-            length_scale=_typical_length(positions),
             nugget=0.2 * variance,
             skew=0.0,
             base_rate=base_rate,

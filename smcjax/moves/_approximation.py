@@ -97,7 +97,7 @@ def _recentre(
 
 
 class _Ascent(NamedTuple):
-    count: Array
+    iteration: Array
     position: Array
     value: Array
     slope: Array  # in whitened coordinates
@@ -116,15 +116,17 @@ def _ascend(
         change = last.slope - slope
         secant = last.step * jnp.sum(last.slope * change) / jnp.sum(change**2)
         taken = _Ascent(
-            last.count + 1, position, value, slope, jnp.where(secant > 0, jnp.minimum(secant, 4), 1.0)
+            last.iteration + 1, position, value, slope, jnp.where(secant > 0, jnp.minimum(secant, 4), 1.0)
         )
-        refused = last._replace(count=last.count + 1, step=last.step / 4)
+        refused = last._replace(iteration=last.iteration + 1, step=last.step / 4)
         return _trees.select((value > last.value) & jnp.isfinite(value + slope.sum()), taken, refused)
 
     # The first pass, with no slope, only evaluates the start.
     first = _Ascent(jnp.int32(0), start, _trees.as_float(-jnp.inf), jnp.zeros_like(start), jnp.ones(()))
     end = lax.while_loop(
-        lambda last: (last.count == 0) | ((last.count <= max_steps) & (jnp.sum(last.slope**2) > 0.02)),
+        lambda last: (
+            (last.iteration == 0) | ((last.iteration <= max_steps) & (jnp.sum(last.slope**2) > 0.02))
+        ),
         step,
         first,
     )

@@ -116,7 +116,7 @@ class DiffusionBridge(NamedTuple):
         return (jnp.cumsum(strides, axis=0) if isinstance(self.child, _Path) else strides).T.ravel()
 
     def locate(self, position: Array) -> Point:
-        def substep(flat: Array, stride: Array) -> tuple[Array, tuple[Array, Array]]:
+        def substep(flat: Array, stride: Array) -> tuple[Array, PyTree]:
             displacement, spread, offset, shift = self._coefficients(flat)
             noise = stride - offset
             return flat + (displacement + colour(spread, noise)), (noise, shift)

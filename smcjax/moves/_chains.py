@@ -10,9 +10,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from smcjax import _random, _trees
+from smcjax import _random, _sharding, _trees
 from smcjax._angles import wrap
 from smcjax._target import Target
+from smcjax._weighted import Weights
 from smcjax.kernels._base import Kernel, first_step_size, tune
 from smcjax.kernels._metrics import Automatic
 from smcjax.model import Model
@@ -37,6 +38,9 @@ class _Scored(NamedTuple):
     pairs: Pairs
     log_ratios: Array
     log_likelihoods: Array
+
+    def select(self, key: Array, count: int) -> tuple[Array, Weights]:
+        return select_weighted(key, self.log_ratios, self.log_likelihoods, count)
 
 
 class _Progress(NamedTuple):
@@ -89,8 +93,8 @@ class Chains(Move):
             _trees.slice_rows(scored, 0, count),
             _trees.slice_rows(scored, count, count + _NUM_PILOT_DRAWS),
         )
-        starts, weights = select_weighted(start_key, *first[1:], self.num_chains)
-        pilots, pilot_weights = select_weighted(pilot_key, *pilot[1:], self.num_chains)
+        starts, weights = first.select(start_key, self.num_chains)
+        pilots, pilot_weights = pilot.select(pilot_key, self.num_chains)
 
         def redraw(key: Array, pairs: Pairs, sweep: Array) -> tuple[Pairs, Array]:
             drawn = _trees.take(
@@ -103,7 +107,7 @@ class Chains(Move):
         end = self._run(composite, run_key, *beginnings, tuning, length, redraw if redraws else None)
         trace = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), end.trace)
         # After an impossible observation the sample is the prediction, so that the run can go on.
-        predicted = _trees.take(first.pairs, select_weighted(start_key, *first[1:], count)[0])
+        predicted = _trees.take(first.pairs, first.select(start_key, count)[0])
         kept = _trees.slice_rows(trace, self.num_chains, self.num_chains + count)
         kept = _trees.select(jnp.isfinite(weights.log_total), kept, predicted)
 
@@ -147,12 +151,12 @@ class Chains(Move):
             tilted = jax.nn.log_softmax(log_weights + (0.0 if self.tilt is None else self.tilt))
             rows = draw_rows(row_key, tilted, *counts)
             corrections = jnp.where(tilted == -jnp.inf, -jnp.inf, log_weights - tilted)
-            sources = _trees.take((parents, corrections), rows)
+            sources, source_weights = _trees.take((parents, corrections), rows)
             coordinates, positions, log_ratios, diagnostics = draw_positions(
-                target, draw_key, proposal, *sources, _NAME, prefer_noise=self.prefer_noise
+                target, draw_key, proposal, sources, source_weights, _NAME, prefer_noise=self.prefer_noise
             )
             draws = JointDraws(
-                Pairs(rows, positions), sources[1] + log_ratios, lambda row, _: corrections[row]
+                Pairs(rows, positions), source_weights + log_ratios, lambda row, _: corrections[row]
             )
             approximation = approximate(coordinates, approximation_key, parents, log_weights)
         else:
@@ -186,12 +190,11 @@ class Chains(Move):
     ) -> _Progress:
         """One loop, compiled once: sweeps before 0 are the pilot's, and then the chains begin afresh."""
         pilot_key, start_key, sweep_key = _random.split(key, 3)
-        num_pilot = (
-            0 if self.kernel.step_size is not None else min(-(-_PILOT_TRANSITIONS // self.num_chains), 20)
-        )
-        num_pilot += (num_pilot > 0) * jnp.where(
-            composite.coordinates.target.index == 0, _FIRST_PILOT_SWEEPS, 0
-        )
+        target = composite.coordinates.target
+        num_pilot: Array | int = 0
+        if self.kernel.step_size is None:
+            usual = min(-(-_PILOT_TRANSITIONS // self.num_chains), 20)
+            num_pilot = usual + jnp.where(target.index == 0, _FIRST_PILOT_SWEEPS, 0)
         fresh = _Progress(
             start,
             composite.velocities(start_key, start),
@@ -208,7 +211,7 @@ class Chains(Move):
                     return pairs, jnp.zeros(())
                 return lax.cond(row >= 0, lambda: redraw(key, pairs, row), lambda: (pairs, jnp.zeros(())))
 
-            pairs, velocities = _trees.select(index == 0, fresh[:2], last[:2])
+            pairs, velocities = _sharding.shard(_trees.select(index == 0, fresh[:2], last[:2]), target.mesh)
             pairs, velocities, rates = composite.sweep(
                 _random.fold_in(sweep_key, index), pairs, velocities, last.step_size, joint_draw
             )

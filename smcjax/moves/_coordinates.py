@@ -86,7 +86,7 @@ class Child(NamedTuple):
             product = fisher_product(
                 lambda at: self.target.observation(self.state(at)), self.target.y, position
             )
-            return lambda vector: power * product(vector)
+            return lambda vector: product(vector) * power
 
         def fisher_if_any() -> Callable[[Array], LinearMap] | None:
             try:

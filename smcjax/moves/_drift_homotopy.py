@@ -42,9 +42,9 @@ class _Record(NamedTuple):
 
 
 class _Ladder(NamedTuple):
-    """The particles after `count` levels."""
+    """The particles after `num_levels` levels."""
 
-    count: Array
+    num_levels: Array
     level: Array
     origins: Array
     positions: Array
@@ -139,7 +139,7 @@ class DriftHomotopy(Move):
         first = self._first_rung(problem, draw_key, selection_key, log_weights, tuning)
         last = lax.while_loop(
             lambda ladder: ~ladder.finished,
-            lambda ladder: self._climb(problem, _random.fold_in(level_key, ladder.count), ladder),
+            lambda ladder: self._climb(problem, _random.fold_in(level_key, ladder.num_levels), ladder),
             first,
         )
         particles, noise, origins = last.points.state, last.points.noise, last.origins
@@ -155,7 +155,11 @@ class DriftHomotopy(Move):
             log_weights=last.log_weights,
             origins=origins,
             tuning=tuning * jnp.where(possible, last.opening_step_size / first.step_size, 1.0),
-            diagnostics={"num_levels": last.count, "divergences": last.divergences, **last.record._asdict()},
+            diagnostics={
+                "num_levels": last.num_levels,
+                "divergences": last.divergences,
+                **last.record._asdict(),
+            },
             noise=noise if coordinates.is_noise else None,
         )
 
@@ -171,7 +175,7 @@ class DriftHomotopy(Move):
         step_size = tuning * first_step_size(self.kernel, positions.shape[1])
         zero, unused = jnp.zeros((), jnp.int32), jnp.zeros(self.max_levels)
         return _Ladder(
-            count=zero,
+            num_levels=zero,
             level=jnp.zeros(()),
             origins=origins,
             positions=positions,
@@ -219,17 +223,17 @@ class DriftHomotopy(Move):
             ess = ess_of(points.terms.log_likelihood)
             finished |= (self.levels is None) & (ess >= self.ess_fraction * count)
         step_size = tune(self.kernel, ladder.step_size, moved.acceptance, count * self.num_moves)
-        later = jnp.arange(self.max_levels) >= ladder.count
+        later = jnp.arange(self.max_levels) >= ladder.num_levels
         entries = (level, ess, moved.acceptance)
         return _Ladder(
-            count=ladder.count + 1,
+            num_levels=ladder.num_levels + 1,
             level=level,
             origins=origins,
             positions=moved.positions,
             points=points,
             log_weights=log_weights,
             step_size=step_size,
-            opening_step_size=jnp.where(ladder.count == 0, step_size, ladder.opening_step_size),
+            opening_step_size=jnp.where(ladder.num_levels == 0, step_size, ladder.opening_step_size),
             divergences=ladder.divergences + moved.divergences,
             record=_Record(
                 *(jnp.where(later, new, old) for new, old in zip(entries, ladder.record, strict=True))
@@ -239,12 +243,12 @@ class DriftHomotopy(Move):
 
     def _next_level(self, ladder: _Ladder) -> Array:
         if self.levels is not None:
-            level = self.levels[ladder.count]
+            level = self.levels[ladder.num_levels]
         elif self.weighted:
             level = level_by_ess(ladder.points.terms, ladder.log_weights, ladder.level, self.ess_fraction)
         else:
-            level = _trees.as_float(ladder.count + 1) / self.max_levels
-        return jnp.where(ladder.count + 1 >= self.max_levels, 1.0, level)
+            level = _trees.as_float(ladder.num_levels + 1) / self.max_levels
+        return jnp.where(ladder.num_levels + 1 >= self.max_levels, 1.0, level)
 
 
 class _Problem(NamedTuple):

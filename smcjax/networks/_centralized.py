@@ -36,14 +36,14 @@ class Centralized(Tracker):
     ) -> tuple[_cloud.Cloud, Track, Evidence]:
         assert key is not None
         move_key, probe_key, reading_key = _random.split(key, 3)
-        first = scene.bound.at(readings.index, None, _trees.take(readings.u, 0))
+        first = scene.bound.at(readings.step, None, _trees.take(readings.u, 0))
         cloud = _cloud.predict(scene, self.method, first, filters, move_key)
         particles, probes = cloud.state.particles, cloud.probes(probe_key)
 
         positions, before = jax.vmap(scene.locate)(particles), _cloud.spread(cloud, first.period)
 
         def at_node(y: PyTree, u: PyTree, own: Array, free: Array) -> tuple[PyTree, Array, Array]:
-            node, motions = (scene, scene.bound.at(readings.index, y, u), own, free), scene.motions(own, free)
+            node, motions = (scene, scene.bound.at(readings.step, y, u), own, free), scene.motions(own, free)
             log_likelihoods, gradients = _sensing.sense(*node, particles)
             information = _sensing.information(*node, probes, reading_key)
             remainders = _sensing.remainders(scene, gradients, motions, positions)
@@ -65,7 +65,7 @@ class Centralized(Tracker):
         direct = (gradients.swapaxes(0, 1).reshape(-1, unknowns.size), remainders)
         cloud, own, collective = _cloud.absorb(scene, cloud, before, curvature, direct, power)
 
-        track = Track(estimate.mean, estimate.variance, None, {"ess": estimate.ess, "power": power})
+        track = Track(estimate.mean, estimate.variance, None, {"ess": cloud.state.ess, "power": power})
         track, shared = jax.tree.map(
             lambda leaf: jnp.broadcast_to(leaf, (len(unknowns), *leaf.shape)),
             (track, (collective, jnp.outer(collective, collective), curvature.complete)),

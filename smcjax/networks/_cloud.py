@@ -1,8 +1,8 @@
 """One particle filter with its derivative in the unknowns, in two halves, so that messages can go between.
 
 The derivative is that of the mean: a shift of the whole cloud, updated as a Gaussian's would be.
-The score that it gives has mean zero at the truth whatever the shift, and a node's is exact for a Gaussian filter.
-Derivatives of single weights are too noisy here: a collective score is a small difference of large terms.
+The score that it gives has mean zero at the truth whatever the shift, and a node's is exact for a Gaussian
+filter. Derivatives of single weights are too noisy: a collective score is a small difference of large terms.
 """
 
 import math
@@ -83,6 +83,7 @@ def predict(scene: Scene, method: ParticleFilter, target: Target, cloud: Cloud, 
     uniform = jnp.zeros(count) - math.log(count)
 
     def resample(target: Target) -> tuple[PyTree, Array]:
+        assert not isinstance(method.resampler, OptimalTransport)
         parents = _trees.take(state.particles, method.resampler(resample_key, cloud.weights, count))
         return _jitter(scene, target, parents, jitter_key), uniform
 

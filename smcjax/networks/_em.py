@@ -4,6 +4,7 @@ The thesis solves for each edge with the others held still. Made all at once, th
 terms of the nodes' origins the M-step falls apart into one small system for each node, and is exact.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -40,7 +41,7 @@ def run_em(scene: Scene, state: NetworkState, series: Readings, max_iterations: 
         expectation = _expect(scene, unknowns, series)
         evidence = expectation.evidence
         # Far from the answer a linearisation misleads, so the collective step is let in gradually.
-        change, _ = jax.vmap(lambda *node: _steps.newton_step(scene, *node, 0.25**iteration))(
+        change, _ = jax.vmap(partial(_steps.newton_step, scene, damping=0.25**iteration))(
             _know(unknowns, evidence, counts), evidence.score, evidence.collective_score, scene.free
         )
         converged = jnp.abs(jnp.sum(change * evidence.score)) < _TOLERANCE * len(unknowns)
@@ -58,13 +59,14 @@ def run_em(scene: Scene, state: NetworkState, series: Readings, max_iterations: 
     iterations, start = jnp.arange(max_iterations + 1), state.knowledge.unknowns
     iterate = jax.jit(iterate)  # traced once, for its shapes and for the loop
     blank = _trees.zeros(jax.eval_shape(iterate, start, iterations[0]))
-    (unknowns, last, converged), (path, log_likelihoods) = lax.scan(step, (start, *blank[1:]), iterations)
+    first = (start, blank[1], blank[2])
+    (unknowns, last, converged), (path, log_likelihoods) = lax.scan(step, first, iterations)
 
     per_reading = jax.vmap(lambda node, count: jax.tree.map(lambda leaf: leaf / jnp.maximum(count, 1), node))
     knowledge = _know(unknowns, per_reading(last.evidence, counts), counts)
     tracks = jax.vmap(lambda track: in_own_frames(scene, track, unknowns))(last.tracks)
     tracks = tracks._replace(diagnostics={"log_likelihood": log_likelihoods})
-    state = NetworkState(jnp.asarray(len(series.index), jnp.int32), last.filters, knowledge)
+    state = NetworkState(jnp.asarray(len(series.step), jnp.int32), last.filters, knowledge)
     return Outcome(state, tracks, path, last.evidence.score, converged)
 
 
@@ -90,13 +92,13 @@ def _expect(scene: Scene, unknowns: Array, series: Readings) -> Expectation:
     nothing = Evidence(
         jnp.zeros_like(unknowns), blank.information, blank.collective_complete[:, 0], *blank[-2:]
     )
-    (filters, evidence), (*history, increments) = _loop.scan(
+    (filters, evidence), (means, factors, predicted, own, increments) = _loop.scan(
         step, (_kalman.KalmanTracker().start(scene), nothing), series
     )
     period = _kalman.period_of(scene, _trees.take(series.u, 0))
     # The smoother ends a series wherever the step count does not go up by one.
-    starts = lax.cummax(jnp.where(series.index == 0, jnp.arange(len(series.index)), 0))
-    ages = (jnp.arange(len(series.index)) - starts + 1).astype(jnp.int32)
+    starts = lax.cummax(jnp.where(series.step == 0, jnp.arange(len(series.step)), 0))
+    ages = (jnp.arange(len(series.step)) - starts + 1).astype(jnp.int32)
 
     def smooth(mean: PyTree, factor: Array, predicted: Array, own: _kalman.Reading, u: PyTree) -> PyTree:
         history = jax.vmap(GaussianState)(mean, factor, step=ages)
@@ -105,7 +107,7 @@ def _expect(scene: Scene, unknowns: Array, series: Readings) -> Expectation:
         changes = jax.vmap(wrap, (0, None))(means - predicted, period)
         return means, factors, jax.vmap(_kalman.Reading.score_at)(own, changes).sum(axis=0)
 
-    means, factors, score = jax.vmap(smooth, 1, (1, 1, 0))(*history, series.u)
+    means, factors, score = jax.vmap(smooth, 1, (1, 1, 0))(means, factors, predicted, own, series.u)
     return Expectation(
         filters, _kalman.summarise(scene, means, factors, increments), evidence._replace(score=score)
     )

@@ -75,7 +75,7 @@ def listen(scene: Scene, filters: Belief, unknowns: Array, readings: Readings) -
     """Each node's prediction, and its own reading about that. No message is needed."""
 
     def at_node(belief: Belief, unknowns: Array, free: Array, y: PyTree, u: PyTree) -> tuple[Belief, Reading]:
-        target = scene.bound.at(readings.index, y, u)
+        target = scene.bound.at(readings.step, y, u)
         predicted = target.branch(lambda target: _predict(target, belief))
         return predicted, _whiten(scene, target, predicted, unknowns, free)
 

@@ -123,8 +123,8 @@ def self_localize(
     if is_concrete(result.failed_at) and result.failed_at.item() >= 0:
         raise ValueError(
             f"The nodes' estimates became NaN at row {result.failed_at} of the observations. Look for NaN "
-            "inputs, a negative scale, a sensor with no noise, or a target predicted exactly on a sensor that "
-            "reads its range or bearing: keep the mean of model.initial() off the nodes' origins."
+            "inputs, a negative scale, a sensor with no noise, or a target predicted exactly on a sensor "
+            "that reads its range or bearing: keep the mean of model.initial() off the nodes' origins."
         )
     return result
 

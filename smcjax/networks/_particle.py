@@ -55,7 +55,7 @@ class BeliefPropagation(Tracker):
         motions = jax.vmap(scene.motions)(unknowns, scene.free)
 
         def at_each_node(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-            return jax.vmap(lambda y, u, *rest: function(scene.bound.at(readings.index, y, u), *rest))(
+            return jax.vmap(lambda y, u, *rest: function(scene.bound.at(readings.step, y, u), *rest))(
                 readings.y, readings.u, *arguments
             )
 
@@ -69,7 +69,7 @@ class BeliefPropagation(Tracker):
         def sense(states: PyTree) -> tuple[Array, Array]:
             # One node at a time: under `vmap` both sides of any branch in the sensor's density would run.
             return lax.map(
-                lambda node: _sensing.sense(scene, scene.bound.at(readings.index, *node[:2]), *node[2:]),
+                lambda node: _sensing.sense(scene, scene.bound.at(readings.step, *node[:2]), *node[2:]),
                 (readings.y, readings.u, unknowns, scene.free, states),
             )
 

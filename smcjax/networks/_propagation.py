@@ -70,7 +70,7 @@ def propagate(
         window, y, u, own, free = _trees.take((windows, readings.y, readings.u, unknowns, scene.free), node)
         states = jax.vmap(scene.shift, (None, 0))(window.state, points)
         log_likelihoods, gradients = _sensing.sense(
-            scene, scene.bound.at(readings.index, y, u), own, free, states
+            scene, scene.bound.at(readings.step, y, u), own, free, states
         )
         log_weights, power = _cloud.temper(jnp.zeros(num_kernels), log_likelihoods, _LEAST_ESS * num_kernels)
         remainders = power * _sensing.remainders(

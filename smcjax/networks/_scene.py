@@ -25,7 +25,7 @@ class Readings(NamedTuple):
 
     y: PyTree
     u: PyTree
-    index: Array  # 0 where a target starts, and the step's number otherwise
+    step: Array  # 0 where a target starts, and the step's number otherwise
 
     @property
     def seen(self) -> Array:

@@ -29,7 +29,7 @@ class Knowledge(NamedTuple):
     """What each node has learnt. The matrices are those of `Evidence`, averaged over recent readings."""
 
     unknowns: Array
-    count: Array  # of the steps at which the node read something
+    own_count: Array  # of the steps at which the node read something
     information: Array
     collective_count: Array  # of the steps at which it heard of any reading
     collective_information: Array
@@ -50,7 +50,7 @@ def learn(
 
     def at_node(old: Knowledge, new: Evidence, seen: Array, free: Array) -> tuple[Knowledge, Array]:
         heard = jnp.trace(new.collective_complete) > 0
-        count, collective_count = old.count + seen, old.collective_count + heard
+        count, collective_count = old.own_count + seen, old.collective_count + heard
         gain, collective_gain = (
             jnp.maximum(rate / (jnp.maximum(steps, 1) + rate - 1), 1 / window)
             for rate, steps in ((_GAIN, count), (_COLLECTIVE_GAIN, collective_count))
@@ -82,7 +82,7 @@ def newton_step(
     # A few bearings fix a node in one direction only. Damping keeps it from running along the other.
     diagonal = jnp.diagonal(known.information)
     typical = diagonal.at[:size].set(diagonal[:size].mean())
-    damped = known.information + jnp.diag(typical) / (1 + (known.count / _FEW_READINGS) ** 2)
+    damped = known.information + jnp.diag(typical) / (1 + (known.own_count / _FEW_READINGS) ** 2)
     change = free * _solve(damped, score, jnp.diagonal(damped))
     if not scene.routes.is_exact:
         return change, jnp.zeros_like(collective_score)

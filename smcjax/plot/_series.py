@@ -63,8 +63,9 @@ def draw_points(ax: Axes, index: pd.Index, observations: Any) -> None:
         "markersize": 5 if len(index) < 300 else 2,
         "zorder": 1.5,
     }
-    single = {"color": DATA_COLOUR, "label": "observations"} if values.shape[1] == 1 else {}
-    ax.plot(time_axis(ax, index), values.to_numpy(dtype=float, na_value=np.nan), **style | single)
+    if values.shape[1] == 1:
+        style |= {"color": DATA_COLOUR, "label": "observations"}
+    ax.plot(time_axis(ax, index), values.to_numpy(dtype=float, na_value=np.nan), **style)
 
 
 def draw_estimate(ax: Axes, frame: pd.DataFrame, suffix: str, level: float) -> None:

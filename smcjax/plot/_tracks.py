@@ -37,11 +37,11 @@ def tracks(
     if sensors is not None:
         sensors = np.asarray(sensors, dtype=float)
         size = np.clip(3000 / len(sensors), 3, 20)
-        ax.scatter(*sensors.T, s=size, marker="D", facecolors="none", edgecolors="#b0b0b0", label="sensor")
+        x, y = sensors.T
+        ax.scatter(x, y, s=size, marker="D", facecolors="none", edgecolors="#b0b0b0", label="sensor")
         if awake is not None:
-            ax.scatter(
-                *sensors[np.asarray(awake, bool)].T, s=size, marker="D", color=ACCENT_COLOUR, label="awake"
-            )
+            awake = np.asarray(awake, bool)
+            ax.scatter(x[awake], y[awake], s=size, marker="D", color=ACCENT_COLOUR, label="awake")
     if truth is not None:
         _draw(ax, truth, None, color=DATA_COLOUR, linewidth=3.5, alpha=0.3, label="truth")
     _draw(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from smcjax import _layout, _trees
+from smcjax import _trees
 from smcjax._target import Target
 from smcjax.distributions._foreign import as_distribution
 from smcjax.model import Model
@@ -29,7 +29,7 @@ class Custom(Proposal):
 
         def one(parent: PyTree, index: Array) -> tuple[PyTree, Array]:
             guide = as_distribution(self.function(target.model, parent, target.y, target.u), "The proposal")
-            drawn = _trees.describe(_layout.draw_layout(guide))
+            drawn = _trees.describe(guide.layout)
             if drawn != _trees.describe(target.layout):
                 raise ValueError(
                     f"The proposal gives shape {drawn}, but the state has shape "

@@ -37,7 +37,7 @@ class _Conjugate(NamedTuple):
     step: Array
     residual: Array
     direction: Array
-    count: Array
+    iteration: Array
     is_convex: Array
 
 
@@ -68,7 +68,7 @@ def _newton_step(hessian_times: Callable[[Array], Array], gradient: Array) -> tu
     def unfinished(state: _Conjugate) -> Array:
         # The prior makes the curvature about 1 or more, so the residual bounds what is left to gain.
         worthwhile = jnp.sum(state.residual**2) > -0.01 * jnp.sum(gradient * state.step)
-        return worthwhile & state.is_convex & (state.count < 2 * len(gradient))
+        return worthwhile & state.is_convex & (state.iteration < 2 * len(gradient))
 
     def iterate(state: _Conjugate) -> _Conjugate:
         product = hessian_times(state.direction)
@@ -78,7 +78,7 @@ def _newton_step(hessian_times: Callable[[Array], Array], gradient: Array) -> tu
         residual = state.residual - length * product
         direction = residual + jnp.sum(residual**2) / squared * state.direction
         step = state.step + length * state.direction
-        return _Conjugate(step, residual, direction, state.count + 1, curvature > 0)
+        return _Conjugate(step, residual, direction, state.iteration + 1, curvature > 0)
 
     first = _Conjugate(jnp.zeros_like(gradient), -gradient, -gradient, jnp.int32(0), jnp.array(True))
     last = lax.while_loop(unfinished, iterate, first)

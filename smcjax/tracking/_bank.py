@@ -145,9 +145,7 @@ def check_state(state: Any, fresh: PyTree) -> PyTree:
     """The state to continue from: `fresh` if none is given."""
     if state is None:
         return fresh
-    if jax.tree.structure(state) != jax.tree.structure(fresh) or _trees.describe(state) != _trees.describe(
-        fresh
-    ):
+    if not _trees.same_shapes(state, fresh):
         raise ValueError(
             "The state does not belong to this run. Pass the `.state` of a result from the same tracker, "
             "with the same method, starts and sizes."

@@ -102,6 +102,7 @@ class SensorTracker(eqx.Module):
         self, state: SensorState, readings: Readings, sources: Sources, matching: Matching
     ) -> tuple[SensorState, Births, Array]:
         """End the tracks that have long been silent, and begin others. Also says which slots are new."""
+        assert self.patience is not None
         field, readings = constant((self.field, readings))
         views, y = _hearing.listen_to_each(
             field, readings, sources, self.position, matching.sensors, doubt_own=True

@@ -115,7 +115,7 @@ def _run(
     tracker: SensorTracker, state: SensorState, readings: Array, inputs: PyTree, key: Array
 ) -> SensorTracks:
     state, (estimates, identities, sensors, matched) = _loop.scan(
-        lambda state, row: tracker.step(state, *row, key), state, (readings, inputs)
+        lambda state, row: tracker.step(state, row[0], row[1], key), state, (readings, inputs)
     )
     count = tracker.field.num_sensors
     awake = jax.vmap(lambda used: jnp.zeros(count, bool).at[used].set(True, mode="drop"))(sensors)
@@ -135,7 +135,7 @@ def _run(
 
 def _as_readings(readings: Any, field: SensorField) -> Array:
     readings = _series.as_observations(readings)
-    shape = getattr(readings, "shape", ())
+    shape: tuple[int, ...] = getattr(readings, "shape", ())
     if len(shape) != 3 or shape[1] < 2 or shape[2] != field.num_sensors:
         raise ValueError(
             f"The readings need shape (steps, readings in a step, {field.num_sensors} sensors), but it is "

@@ -52,7 +52,7 @@ class Recentred(Distribution):
             return wanted - mean if _trees.is_real(like) else jnp.zeros(like.shape, like.dtype)
 
         self.base = base
-        self.shift = jax.tree.map(difference, _layout.draw_layout(base), centre, base.mean)
+        self.shift = jax.tree.map(difference, base.layout, centre, base.mean)
 
     def _moved(self, value: PyTree) -> PyTree:
         return jax.tree.map(jnp.add, value, self.shift)

@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose
 import smcjax as sj
 from tests.reference import assert_mean_close
 
+EXACT = [-5.231598, 0.5, 1.4, 2.384615]  # the log-likelihood, then the means
+
 
 def run_workers(*arguments):
     environment = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
@@ -28,7 +30,7 @@ def run_workers(*arguments):
     assert [worker.wait() for worker in workers] == [0] * len(workers)
     found = [json.loads(output.splitlines()[-1]) for output in outputs]
     for own in found:
-        assert_allclose([own["log_likelihood"], *own["mean"]], [-5.231598, 0.5, 1.4, 2.384615], atol=0.02)
+        assert_allclose([own["log_likelihood"], *own["mean"]], EXACT, atol=0.02)
     return found
 
 
@@ -43,6 +45,8 @@ def test_four_devices_are_unbiased_as_precise_as_one_and_share_the_memory():
     one, two, four = found["bytes"]
     assert four < 0.55 * two < 0.55**2 * one
     assert max(found["gathers"]) <= 4
+    assert found["own_chains"] == [5000] * 4
+    assert_allclose(found["chains"], EXACT, atol=0.03)
 
 
 def test_two_processes_share_one_filter():

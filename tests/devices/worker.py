@@ -63,4 +63,8 @@ if sys.argv[1] == "virtual":
         memory = program.memory_analysis()
         found["bytes"].append(memory.temp_size_in_bytes + memory.output_size_in_bytes)
         found["gathers"] += map(int, re.findall(r"(\d+)\]\S* all-(?:gather|reduce)", program.as_text()))
+    method = sj.SequentialMCMC(20_000, kernel=sj.kernels.MALA(), mesh=MESH)
+    chains = sj.filter(Autoregression(), Y, method, key=jax.random.key(0))
+    found["chains"] = [float(chains.log_likelihood), *chains.mean.tolist()]
+    found["own_chains"] = [len(shard.data) for shard in chains.state.particles.addressable_shards]
 print(json.dumps(found))

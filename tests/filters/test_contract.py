@@ -1,17 +1,17 @@
 """What every method promises, on one model that varies in time and has gaps."""
 
-import re
-
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import smcjax as sj
+from tests.devices.lowering import assert_lowers
 from tests.reference import Drifting, drifting_series, exact_drifting
 
 KEY = jax.random.key(0)
 Y, U = drifting_series()
+WHITENER = np.linalg.inv(np.linalg.cholesky([[1.0, 0.4], [0.4, 2.0]]))
 METHODS = {
     "kalman": sj.Kalman(),
     "unscented": sj.UnscentedKalman(),
@@ -20,17 +20,40 @@ METHODS = {
     "linearised": sj.ParticleFilter(1500, proposal=sj.proposals.Linearised()),
     "laplace": sj.ParticleFilter(1500, proposal=sj.proposals.Laplace()),
     "flow": sj.ParticleFilter(1500, proposal=sj.proposals.EDH()),
+    "mode-tracking": sj.ParticleFilter(1500, proposal=sj.proposals.ModeTracking(sampled=1)),
+    "local-flow": sj.ParticleFilter(1500, proposal=sj.proposals.LEDH()),
     "unweighted-flow": sj.FlowFilter(1500),
     "resample-move": sj.ParticleFilter(1500, move=sj.kernels.MALA()),
     "homotopy": sj.ParticleFilter(1500, move=sj.moves.DriftHomotopy(sj.kernels.MALA())),
     "mcmc": sj.SequentialMCMC(1500),
+    "rao-blackwellised": sj.RaoBlackwellised(1500, linear=[0]),
+    "block": sj.BlockParticleFilter(1500, blocks=2),
 }
 each_method = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
 
 
-def assert_near(result, exact):
+class Entrywise(Drifting):
+    """The block filter needs independent readings, so these are those of `Drifting`, whitened."""
+
+    def observation(self, x, u):
+        return sj.Normal(WHITENER @ super().observation(x, u).mean, self.sensor_scale)
+
+
+def problem(method, ys):
+    """The model's class and its observations."""
+    if not isinstance(method, sj.BlockParticleFilter):
+        return Drifting, ys
+    # The whitener is triangular, so a second entry may be missing alone.
+    whitened = np.stack([WHITENER[0, 0] * ys[..., 0], ys @ WHITENER[1]], axis=-1)
+    return Entrywise, whitened
+
+
+def assert_near(result, exact, method):
     assert_allclose((result.mean - exact.mean) / np.sqrt(exact.variance), 0, atol=0.3)
-    assert_allclose(result.variance, exact.variance, rtol=0.3)
+    if isinstance(getattr(method, "proposal", None), sj.proposals.ModeTracking):
+        assert result.variance.sum() < exact.variance.sum()  # its residual has no spread
+    else:
+        assert_allclose(result.variance, exact.variance, rtol=0.3)
     if result.log_likelihood is not None:
         assert_allclose(result.log_likelihood, exact.log_likelihood, atol=0.5)
     assert result.failed_at == -1
@@ -53,12 +76,13 @@ def test_under_jit_and_vmap_it_is_right_resumes_and_compiles_once(method):
 
     fresh = jax.tree.map(lambda leaf: np.stack([leaf, leaf]), method.init(Drifting()))
     ys = np.stack([Y, Y + np.array([0.5, -1])])
+    family, seen = problem(method, ys)
     for damping in (0.5, 0.8):
-        whole = run(Drifting(damping), fresh, ys, U)
+        whole = run(family(damping), fresh, seen, U)
         for series in range(2):
-            assert_near(row(whole, series), exact_drifting(ys[series], U, damping))
+            assert_near(row(whole, series), exact_drifting(ys[series], U, damping), method)
     # The rows after the first three only keep the shapes the same.
-    resumed = run(Drifting(), row(whole.history, np.s_[:, 2]), np.roll(ys, -3, axis=1), np.roll(U, -3))
+    resumed = run(family(), row(whole.history, np.s_[:, 2]), np.roll(seen, -3, axis=1), np.roll(U, -3))
     np.testing.assert_array_equal(resumed.mean[:, :3], whole.mean[:, 3:])
     if method.has_likelihood:
         np.testing.assert_array_equal(resumed.history.log_likelihood[:, 2], whole.log_likelihood)
@@ -68,41 +92,12 @@ def test_under_jit_and_vmap_it_is_right_resumes_and_compiles_once(method):
 @each_method
 @pytest.mark.usefixtures("float64")
 def test_in_float64_it_is_right_and_lowers_for_accelerators(method):
-    run = jax.jit(lambda y: sj.filter(Drifting(), y, method, key=KEY, inputs=U))
-    result = run(Y)
+    family, seen = problem(method, Y)
+    run = jax.jit(lambda y: sj.filter(family(), y, method, key=KEY, inputs=U))
+    result = run(seen)
     assert result.mean.dtype == np.float64
-    assert_near(result, exact_drifting(Y, U))
-    assert_lowers(run, Y)
-
-
-def assert_lowers(function, *arguments):
-    program = jax.export.export(function, platforms=["cuda", "tpu"])(*arguments).mlir_module()
-    assert not re.search(r"custom_call @\w*callback", program)
-    return [line for line in program.splitlines() if "stablehlo.dot_general" in line]
-
-
-@pytest.mark.parametrize("name", ["PathSpace", "Pathwise", "PaRIS", "Marginal"])
-def test_gradients_lower_for_accelerators_with_full_precision(name):
-    model = sj.models.LinearGaussian(np.eye(5), np.eye(5), np.eye(5), np.eye(5), 0, np.eye(5))
-    method = sj.ParticleFilter(100, gradient=getattr(sj.gradients, name)())
-    score = jax.grad(lambda model: sj.log_likelihood(model, np.ones((3, 5)), method, key=KEY))
-    products = assert_lowers(jax.jit(score), model)
-    assert products
-    assert all("HIGHEST" in line for line in products)
-
-
-def test_the_accelerators_branches_give_the_same_filter(monkeypatch):
-    def run():
-        return jax.jit(
-            lambda: sj.filter(Drifting(), Y, sj.ParticleFilter(1501, threshold=1), key=KEY, inputs=U)
-        )()
-
-    taken = []
-    monkeypatch.setattr(
-        jax.lax, "platform_dependent", lambda *arguments, default, cpu: taken.append(1) or default(*arguments)
-    )
-    assert_near(run(), exact_drifting(Y, U))
-    assert taken
+    assert_near(result, exact_drifting(Y, U), method)
+    assert_lowers(run, seen)
 
 
 def test_streaming_steps_compile_once_and_match_the_filter():

@@ -58,7 +58,7 @@ def rows(model: sj.Model, chosen: dict[str, Any], num_trials: int) -> Iterator[l
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser("python -m benchmarks.high_dimension", description=__doc__)
+    parser = argparse.ArgumentParser("python -m benchmarks.error_against_time", description=__doc__)
     parser.add_argument("--field", choices=FIELDS, default="gaussian", help="skewed-t takes some minutes")
     parser.add_argument("--sensors", type=int, default=144, help="a square number")
     parser.add_argument("--trials", type=int, default=4, help="at least 2, since the first is not timed")
@@ -66,7 +66,7 @@ if __name__ == "__main__":
     if options.trials < 2:
         parser.error("--trials must be at least 2")
     print_table(
-        f"Error against time: {options.field} field, d = {options.sensors}, {options.trials} trials of {NUM_STEPS} steps",
+        f"The {options.field} field, d = {options.sensors}, {options.trials} trials of {NUM_STEPS} steps",
         ["method", "MSE", "over the first row's", "ms a step", "likelihood"],
         rows(
             FIELDS[options.field].on_grid(options.sensors),

@@ -81,7 +81,7 @@ def main() -> None:
     if options.memory:
         return largest_field()
     # First, and apart: a child process inherits the peak of its parent.
-    subprocess.run([sys.executable, "-m", "benchmarks.high_dimensions", "--memory"], check=True)
+    subprocess.run([sys.executable, "-m", "benchmarks.sequential_mcmc", "--memory"], check=True)
     model = sj.models.SkewedTField.on_grid(SIZE)
     trials = [trial(model, options.steps, number) for number in range(options.trials)]
 
