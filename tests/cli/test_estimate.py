@@ -151,7 +151,8 @@ def test_names_stay_text(smcjax):
     )
     run = smcjax("filter odd.csv --model local-level")
     assert run.table().index.name == "'=1+1"
-    assert run.summary["notes"] == []
+    (note,) = run.summary["notes"]  # and none about the plot's text
+    assert "read as the time" in note
 
 
 def test_the_pound_dollar_likelihood(smcjax, data):

@@ -1,0 +1,65 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import smcjax as sj
+from tests.control.problems import Gain, Plant, Pointing, quadratic
+from tests.devices.lowering import assert_lowers
+from tests.reference import Drifting, drifting_series, exact_drifting
+
+KEY = jax.random.key(0)
+PARTICLES = sj.ParticleFilter(100)
+TARGET = sj.models.ConstantVelocity(1.0)
+FIELD = sj.tracking.SensorField(
+    np.indices((3, 3)).reshape(2, -1).T, radius=1.5, intensity_mean=1, intensity_scale=0.5, noise_scale=0.01
+)
+VERBS = {
+    "schedule": lambda key: sj.control.schedule(Pointing(), np.ones((3, 2)), key=key).actions,
+    "risk_sensitive": lambda key: (
+        sj.control.risk_sensitive(Plant(), Gain(0), quadratic, risk=0.001, key=key).cost
+    ),
+    "policy_gradient": lambda key: sj.control.policy_gradient(Plant(), Gain(0), quadratic, key=key).cost,
+    "smooth": lambda key: sj.smooth(Plant(), np.ones(3), PARTICLES, key=key, inputs=np.ones(3)).mean,
+    "self_localize": lambda key: (
+        sj.networks.self_localize(TARGET, np.ones((3, 2, 2)), [(0, 1)], sj.Kalman(), position=(0, 2)).offsets
+    ),
+    "track_sensors": lambda key: (
+        sj.tracking.track_sensors(
+            TARGET, np.ones((2, 5, 9)), FIELD, PARTICLES, position=(0, 2), starts=np.ones((1, 4)), key=key
+        ).mean
+    ),
+}
+
+
+@pytest.mark.parametrize("verb", VERBS.values(), ids=VERBS)
+def test_the_planners_and_applications_lower(verb):
+    assert_lowers(jax.jit(verb), KEY)
+
+
+@pytest.mark.parametrize("name", ["PathSpace", "Pathwise", "PaRIS", "Marginal"])
+def test_gradients_lower_with_full_precision(name):
+    model = sj.models.LinearGaussian(np.eye(5), np.eye(5), np.eye(5), np.eye(5), 0, np.eye(5))
+    method = sj.ParticleFilter(100, gradient=getattr(sj.gradients, name)())
+    score = jax.grad(lambda model: sj.log_likelihood(model, np.ones((3, 5)), method, key=KEY))
+    products = assert_lowers(jax.jit(score), model)
+    assert products
+    assert all("HIGHEST" in line for line in products)
+
+
+def test_a_host_callback_does_not_pass_as_lowered():
+    with pytest.raises((AssertionError, NotImplementedError, ValueError), match="callback"):
+        assert_lowers(jax.jit(lambda x: jax.pure_callback(np.sin, x, x)), jnp.ones(()))
+
+
+def test_the_accelerators_branches_give_the_same_filter(monkeypatch):
+    taken, (y, u) = [], drifting_series()
+    monkeypatch.setattr(
+        jax.lax, "platform_dependent", lambda *arguments, default, cpu: taken.append(1) or default(*arguments)
+    )
+    method, exact = sj.ParticleFilter(1501, threshold=1), exact_drifting(y, u)
+    result = jax.jit(lambda: sj.filter(Drifting(), y, method, key=KEY, inputs=u))()
+    assert taken
+    assert_allclose((result.mean - exact.mean) / np.sqrt(exact.variance), 0, atol=0.3)
+    assert_allclose(result.log_likelihood, exact.log_likelihood, atol=0.5)
