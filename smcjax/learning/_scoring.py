@@ -20,6 +20,8 @@ from smcjax.learning._scores import Metric, Scores, Terms, average_scores
 _RANDOM_TOLERANCE = 0.01
 _MAX_RUNS_PER_POINT = 128
 _MAX_RUNS = 1024
+# In unconstrained coordinates. Together they span float32, and none can jump over a peak.
+_PROBES = 5.0 * np.outer(np.arange(1, 36), [1, -1]).ravel()
 
 
 class _Search(NamedTuple):
@@ -29,6 +31,7 @@ class _Search(NamedTuple):
     trial: Array
     num_runs: Array  # for the trial
     runs_used: Array
+    num_probes: Array  # in a row, if the trial is one
 
 
 def maximise(
@@ -56,7 +59,9 @@ def maximise(
 
     nothing = average_scores(terms, start, key, 0, num_terms)
     one, num_runs = _trees.as_float(1), _trees.as_float(2 if is_random else 1)
-    search = _Search(Outcome.start(start, max_iterations), nothing, one, start, num_runs, 0 * one)
+    search = _Search(
+        Outcome.start(start, max_iterations), nothing, one, start, num_runs, 0 * one, jnp.int32(0)
+    )
     return _loop.repeat(step, search, until=lambda search: search.outcome.status != Status.RUNNING).outcome
 
 
@@ -79,6 +84,9 @@ def _judge(search: _Search, found: Scores, is_constrained: Any, is_random: bool)
     if is_random:
         secant = jnp.where(promised < 1, jnp.sqrt(secant), secant)
     length = search.length * jnp.where(accepted, jnp.where(is_flat, 1.0, secant), 0.25)
+    is_probe = search.num_probes > 0
+    accepted = jnp.where(is_probe, found.is_finite & (found.value > before.value + slack + 1e-3), accepted)
+    length = jnp.where(is_probe, 1.0, length)
     point, scores = _trees.select(accepted | is_first, (search.trial, found), (outcome.coordinates, before))
 
     metric = Metric.of(scores, is_constrained)
@@ -103,17 +111,32 @@ def _judge(search: _Search, found: Scores, is_constrained: Any, is_random: bool)
     is_done &= accepted & ~is_first & ~is_leaving.any()
     is_stuck = ~is_first & jnp.all(jnp.abs(step) <= eps * jnp.abs(point)) | (length < eps**4)
     runs_used = search.runs_used + found.num_runs
+    # Where rounding stops the search, what is left must be negligible beside a standard error.
+    has_settled = is_done | (is_stuck & (gain < 1e-3)) | (is_probe & ~accepted)
+    num_probes = jnp.where(accepted, 0, search.num_probes)
+    probe = _next_probe(scores, is_constrained, num_probes)
+    probes = has_settled & probe.any() & (outcome.num_iterations + 1 < len(outcome.values)) & (not is_random)
     stops = {
-        Status.NOT_FINITE: ~found.is_finite & (is_first | is_stuck),
-        # Where rounding stops the search, what is left must be negligible beside a standard error.
-        Status.CONVERGED: is_done | (is_stuck & (gain < 1e-3)),
-        Status.STALLED: is_stuck | ~jnp.isfinite(step).all(),
+        Status.NOT_FINITE: ~found.is_finite & (is_first | is_stuck) & ~is_probe,
+        Status.CONVERGED: has_settled & ~probes,
+        Status.STALLED: (is_stuck | ~jnp.isfinite(step).all()) & ~probes,
         Status.OUT_OF_ITERATIONS: is_random & (runs_used >= _MAX_RUNS * len(outcome.values) / 500),
     }
     # The last step is too small to check against the noise, but it removes most of what is left.
     point = jnp.where(is_random & is_done, point + full_step * jnp.clip(length, 0.5, 1.0), point)
     outcome = outcome.record(point, scores.value, search.trial, stops)
-    return _Search(outcome, scores, length, point + step, num_runs, runs_used)
+    trial = point + jnp.where(probes, probe, step)
+    return _Search(outcome, scores, length, trial, num_runs, runs_used, jnp.where(probes, num_probes + 1, 0))
+
+
+def _next_probe(scores: Scores, is_constrained: Array, number: Array) -> Array:
+    """A long jump along a constrained coordinate that has no slope; zero when all have been tried.
+
+    Far out on a log scale a score is lost in rounding, and only a jump tells a plateau from a maximum.
+    """
+    is_flat = is_constrained & (jnp.abs(scores.by_term).max(axis=0) < 1e-3)
+    rank, size = jnp.divmod(number, len(_PROBES))
+    return jnp.where(is_flat & (jnp.cumsum(is_flat) == rank + 1), _trees.as_float(_PROBES)[size], 0.0)
 
 
 def _bounded_step(

@@ -70,7 +70,9 @@ class Centralized(Tracker):
             lambda leaf: jnp.broadcast_to(leaf, (len(unknowns), *leaf.shape)),
             (track, (collective, jnp.outer(collective, collective), curvature.complete)),
         )
-        return cloud, track, Evidence(own.reshape(unknowns.shape), information[:, size:, size:], *shared)
+        steepness = jax.vmap(cloud.mean_of)(gradients**2)
+        evidence = Evidence(own.reshape(unknowns.shape), information[:, size:, size:], steepness, *shared)
+        return cloud, track, evidence
 
     def follow(self, scene: Scene, filters: _cloud.Cloud, motion: Array) -> _cloud.Cloud:
         return _cloud.follow(scene, filters, motion[0])

@@ -75,6 +75,7 @@ def _know(unknowns: Array, evidence: Evidence, counts: Array) -> _steps.Knowledg
         unknowns,
         counts,
         evidence.information,
+        evidence.steepness,
         counts,
         evidence.collective_information,
         evidence.collective_complete,
@@ -90,7 +91,11 @@ def _expect(scene: Scene, unknowns: Array, series: Readings) -> Expectation:
 
     blank = _steps.ignorance(scene, unknowns)
     nothing = Evidence(
-        jnp.zeros_like(unknowns), blank.information, blank.collective_complete[:, 0], *blank[-2:]
+        jnp.zeros_like(unknowns),
+        blank.information,
+        blank.steepness,
+        blank.collective_complete[:, 0],
+        *blank[-2:],
     )
     (filters, evidence), (means, factors, predicted, own, increments) = _loop.scan(
         step, (_kalman.KalmanTracker().start(scene), nothing), series

@@ -176,6 +176,7 @@ def _update(predicted: Belief, own: Reading, heard: Message) -> tuple[Belief, Ar
     evidence = Evidence(
         score[:num_unknowns],
         gram(own.unknown_slope.T),
+        jnp.sum(own.unknown_slope**2, axis=0),
         score[num_unknowns:],
         correction.collective_information,
         curvature.complete,

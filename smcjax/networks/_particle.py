@@ -100,10 +100,11 @@ class BeliefPropagation(Tracker):
         )
         collective = routes.average(collective)
         squares = jax.vmap(jnp.outer)(collective, collective)
+        steepness = jax.vmap(Cloud.mean_of)(clouds, gradients**2)
         return (
             clouds,
             Track(estimates.mean, estimates.variance, None, {"ess": estimates.ess, "power": powers}),
-            Evidence(own, information[:, size:, size:], collective, squares, curvature.complete),
+            Evidence(own, information[:, size:, size:], steepness, collective, squares, curvature.complete),
         )
 
     def follow(self, scene: Scene, filters: Cloud, motion: Array) -> Cloud:

@@ -41,6 +41,7 @@ class Evidence(NamedTuple):
 
     score: Array  # (q,)
     information: Array  # (q, q), were the target's state known
+    steepness: Array  # (q,), the information's diagonal as the real readings' slopes give it
     collective_score: Array  # (z,)
     collective_information: Array  # (z, z); with particles, the square of the score
     collective_complete: Array  # (z, z), the same were the target's state known

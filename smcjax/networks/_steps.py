@@ -23,6 +23,7 @@ _FEW_STEPS = 10
 _RIDGE = 1e-5
 _LEAST_DAMPING = 1e-5
 _LARGEST_STRAIN = 0.2
+_MOST_HASTE = 1e4
 
 
 class Knowledge(NamedTuple):
@@ -31,6 +32,7 @@ class Knowledge(NamedTuple):
     unknowns: Array
     own_count: Array  # of the steps at which the node read something
     information: Array
+    steepness: Array
     collective_count: Array  # of the steps at which it heard of any reading
     collective_information: Array
     collective_complete: Array
@@ -40,7 +42,8 @@ def ignorance(scene: Scene, unknowns: Array) -> Knowledge:
     """The start, before any reading."""
     count, size = unknowns.shape
     never, collective = jnp.zeros(count, jnp.int32), jnp.zeros((count, scene.num_motions, scene.num_motions))
-    return Knowledge(unknowns, never, jnp.zeros((count, size, size)), never, collective, collective)
+    information, steepness = jnp.zeros((count, size, size)), jnp.zeros((count, size))
+    return Knowledge(unknowns, never, information, steepness, never, collective, collective)
 
 
 def learn(
@@ -56,15 +59,19 @@ def learn(
             for rate, steps in ((_GAIN, count), (_COLLECTIVE_GAIN, collective_count))
         )
         information = old.information + seen * gain * (new.information - old.information)
+        steepness = old.steepness + seen * gain * (new.steepness - old.steepness)
         collective = jax.tree.map(
             lambda before, now: before + heard * collective_gain * (now - before),
             (old.collective_information, old.collective_complete),
             (new.collective_information, new.collective_complete),
         )
-        known = Knowledge(old.unknowns, count, information, collective_count, *collective)
+        known = Knowledge(old.unknowns, count, information, steepness, collective_count, *collective)
         damping = (_FEW_STEPS / jnp.maximum(collective_count, 1)) ** 2
+        # Far from its place, a heavy-tailed sensor has a much gentler slope than its information suggests.
+        expected, felt = jnp.diagonal(information)[: scene.num_axes].sum(), steepness[: scene.num_axes].sum()
+        haste = jnp.where(felt > 0, jnp.clip(expected / felt, 1.0, _MOST_HASTE), 1.0)
         change, motion = newton_step(
-            scene, known, gain * new.score, collective_gain * new.collective_score, free, damping
+            scene, known, haste * gain * new.score, collective_gain * new.collective_score, free, damping
         )
         return known._replace(unknowns=old.unknowns + change), motion
 

@@ -8,7 +8,7 @@ from tests.kernels.invariance import assert_invariant
 
 
 def test_it_leaves_a_skewed_correlated_target_invariant():
-    assert_invariant(sj.kernels.GeneralisedHMC(decay=0.7, num_leapfrog_steps=4))
+    assert_invariant(sj.kernels.GeneralisedHMC(decay=0.7, step_size=0.15, num_leapfrog_steps=8))
 
 
 def test_the_coupling_is_the_circulant_of_the_thesis():
