@@ -13,7 +13,12 @@ KEY = jax.random.key(0)
 PARTICLES = sj.ParticleFilter(100)
 TARGET = sj.models.ConstantVelocity(1.0)
 FIELD = sj.tracking.SensorField(
-    np.indices((3, 3)).reshape(2, -1).T, radius=1.5, intensity_mean=1, intensity_scale=0.5, noise_scale=0.01
+    np.indices((3, 3)).reshape(2, -1).T,
+    radius=1.5,
+    height=1,
+    intensity_mean=1,
+    intensity_scale=0.5,
+    noise_scale=0.01,
 )
 VERBS = {
     "schedule": lambda key: sj.control.schedule(Pointing(), np.ones((3, 2)), key=key).actions,
