@@ -134,6 +134,9 @@ def plot_errors(axes: Axes, trial: Trial, trace: Any, title: str, unit: str = "s
         ylabel="true less learnt offset",
         xscale="log" if unit == "step" else "linear",
     )
+    # A bearing sensor can stray far in its first steps, which would flatten the rest.
+    reach = 2 * np.abs(trial.offsets).max()
+    axes.set_ylim(np.clip(axes.get_ylim(), -reach, reach))
 
 
 def plot_map(axes: Axes, trial: Trial, positions: Any, title: str) -> None:
@@ -143,7 +146,7 @@ def plot_map(axes: Axes, trial: Trial, positions: Any, title: str) -> None:
     axes.scatter(*true.T, facecolors="none", edgecolors="black", label="true")
     axes.scatter(*np.asarray(positions).T, marker="+", color="tab:red", label="learnt")
     axes.set(title=title, aspect="equal")
-    axes.legend(fontsize="small")
+    axes.legend(fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=2)
 
 
 def grid(rows: int, columns: int) -> tuple[Figure, Any]:

@@ -103,6 +103,11 @@ def open_loop(settings: Settings, key: jax.Array, scenes: list[Axes], out: Path)
     return summary
 
 
+def total_variance(gradients: jax.Array) -> dict[str, Any]:
+    rows = np.asarray(gradients, float).reshape(len(gradients), -1)
+    return mean_and_error(np.sum((rows - rows.mean(axis=0)) ** 2, axis=1))
+
+
 def gradient_noise(settings: Settings, key: jax.Array, out: Path) -> dict[str, Any]:
     """Observers that cannot accelerate hold the actions still, so the trace samples one gradient."""
     model, observers = bearings_of(settings["target"]), observers_of(settings["scenarios"][0])
@@ -113,10 +118,10 @@ def gradient_noise(settings: Settings, key: jax.Array, out: Path) -> dict[str, A
     for name in settings["estimators"]:
         options = settings["gradients"] | {"estimator": name, "key": key}
         trace = plan(model, still, controls, settings["num_particles"], **options).trace
-        gradients = np.asarray(jax.vmap(pull_back)(trace["gradient"])[0]).reshape(len(trace["cost"]), -1)
-        settled = gradients[len(gradients) // 10 :]
+        settled = trace["gradient"][len(trace["cost"]) // 10 :]
         summary[name] = {
-            "total_variance": mean_and_error(((settled - settled.mean(axis=0)) ** 2).sum(axis=1))
+            "variance_in_actions": total_variance(settled),
+            "variance_in_controls": total_variance(jax.vmap(pull_back)(settled)[0]),
         }
         gradient_axis.plot(trace["gradient"][:, 0, 0, 0], label=name, linewidth=0.5)
         if name == "control_variates":

@@ -35,7 +35,7 @@ class BeliefPropagation(Tracker):
     num_kernels: int = eqx.field(static=True)
     num_sweeps: int = eqx.field(static=True)
 
-    def __init__(self, method: ParticleFilter, *, num_kernels: int = 48, num_sweeps: int = 1) -> None:
+    def __init__(self, method: ParticleFilter, *, num_kernels: int = 96, num_sweeps: int = 1) -> None:
         if not isinstance(method, ParticleFilter):
             raise TypeError(f"BeliefPropagation takes sj.ParticleFilter(n), not {method!r}.")
         self.method = _cloud.check_bootstrap(method)

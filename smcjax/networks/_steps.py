@@ -69,7 +69,7 @@ def learn(
         damping = (_FEW_STEPS / jnp.maximum(collective_count, 1)) ** 2
         # Far from its place, a heavy-tailed sensor has a much gentler slope than its information suggests.
         expected, felt = jnp.diagonal(information)[: scene.num_axes].sum(), steepness[: scene.num_axes].sum()
-        haste = jnp.where(felt > 0, jnp.clip(expected / felt, 1.0, _MOST_HASTE), 1.0)
+        haste = jnp.where((felt > 0) & (expected > 3 * felt), jnp.minimum(expected / felt, _MOST_HASTE), 1.0)
         change, motion = newton_step(
             scene, known, haste * gain * new.score, collective_gain * new.collective_score, free, damping
         )
