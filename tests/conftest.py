@@ -9,6 +9,7 @@ import pytest
 matplotlib.use("Agg")
 
 # The tests spend their time compiling, and these halve it. Later versions of JAX refuse the first flag.
+# Keep it to tests: with it, compiling sequential MCMC at 64 sensors takes over 20 GB.
 if jax.__version_info__[:2] == (0, 10):
     flags = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
     os.environ["XLA_FLAGS"] = f"{flags} {os.environ.get('XLA_FLAGS', '')}"

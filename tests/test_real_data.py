@@ -42,6 +42,7 @@ def test_pound_dollar_likelihood(returns):
     )
 
 
+@pytest.mark.slow
 def test_pound_dollar_fit_from_a_poor_start(returns):
     start = sj.models.StochasticVolatility(1, 0.3, 1)
     result = sj.fit(start, returns, sj.ParticleFilter(1000), key=jax.random.key(0), standard_errors=False)
@@ -49,6 +50,7 @@ def test_pound_dollar_fit_from_a_poor_start(returns):
     assert exact_volatility(returns, *map(float, jax.tree.leaves(result.model))) > -918.653 - 0.2
 
 
+@pytest.mark.slow
 def test_thalamic_likelihood(data):
     class Neuron(Autoregression):
         def observation(self, x, u):
@@ -82,5 +84,6 @@ def test_kalman_agrees_with_statsmodels_on_pm10_with_its_gaps(data):
     assert_allclose(result.variance, np.diagonal(exact.filtered_state_cov), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_robot_is_localised(data):
     assert max(robot.position_error(data / "uwb_labyrinth.csv", key) for key in keys(2)) <= 0.08

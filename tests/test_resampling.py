@@ -57,6 +57,7 @@ def test_rounding_at_the_ends_never_picks_a_zero_weight():
 
 
 @each_resampler
+@pytest.mark.slow
 def test_ten_million_float32_weights_keep_their_shares_in_linear_memory(resampler):
     count = 10_000_000
     # A float32 running total would stop counting the small weights after the large one.

@@ -113,6 +113,7 @@ def exact_repair_cost(eagerness, prior=0.4, num_steps=4):
     return total
 
 
+@pytest.mark.slow
 def test_a_random_discrete_policy_has_the_exact_discounted_gradient():
     # An optimizer that adds up the gradients, too faintly to change them.
     result = sj.control.policy_gradient(

@@ -90,6 +90,7 @@ def test_planning_again_keeps_the_past_and_does_not_recompile():
     assert not TRACES
 
 
+@pytest.mark.slow
 def test_a_particle_planner_continues_a_kalman_filter_and_measures_a_quantity():
     state = sj.Kalman().init(Pointing())
     state = state.replace(
@@ -102,6 +103,7 @@ def test_a_particle_planner_continues_a_kalman_filter_and_measures_a_quantity():
     assert found.cost == pytest.approx(exact_pointing(GUESS, weights=[1, -2], covariance=4 * START), rel=0.02)
 
 
+@pytest.mark.slow
 def test_the_information_of_a_kalman_filter_under_jit_and_vmap(float64):
     def cost(actions):
         options = {"criterion": "information", "discount": 0.7, "num_iterations": 0, "num_trials": 2000}
@@ -142,6 +144,7 @@ def exact_flicker_information(power, background):
     return total
 
 
+@pytest.mark.slow
 def test_counts_fall_back_to_the_score_and_integer_actions_stay():
     power, background = np.array([0.8, 0.3]), np.array([1, 2])
     found = sj.control.schedule(
@@ -158,6 +161,7 @@ def test_counts_fall_back_to_the_score_and_integer_actions_stay():
     np.testing.assert_array_equal(found.controls["background"], background)
 
 
+@pytest.mark.slow
 def test_a_gradient_that_is_not_finite_is_an_error():
     with pytest.raises(ValueError, match="NaN at step 0"):
         plan(slack=np.nan)

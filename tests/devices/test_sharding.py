@@ -34,6 +34,7 @@ def run_workers(*arguments):
     return found
 
 
+@pytest.mark.slow
 def test_four_devices_are_unbiased_as_precise_as_one_and_share_the_memory():
     (found,) = run_workers(["virtual"])
     assert found["own_rows"] == [50_000] * 4
@@ -49,6 +50,7 @@ def test_four_devices_are_unbiased_as_precise_as_one_and_share_the_memory():
     assert_allclose(found["chains"], EXACT, atol=0.03)
 
 
+@pytest.mark.slow
 def test_two_processes_share_one_filter():
     with socket.create_server(("127.0.0.1", 0)) as server:
         port = str(server.getsockname()[1])

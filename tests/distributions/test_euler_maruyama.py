@@ -32,6 +32,7 @@ def exact_log_likelihood(parameters):
     ).log_likelihood
 
 
+@pytest.mark.slow
 def test_the_laplace_filter_gives_the_likelihood_and_score_over_irregular_gaps():
     method = sj.ParticleFilter(500, proposal=sj.proposals.Laplace())
     run = jax.value_and_grad(lambda model, key: sj.log_likelihood(model, Y, method, key=key, inputs=GAPS))

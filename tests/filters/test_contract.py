@@ -32,6 +32,14 @@ METHODS = {
 each_method = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
 
 
+@pytest.fixture(autouse=True)
+def unoptimised():
+    """These programs are large, and run for six steps."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
 class Entrywise(Drifting):
     """The block filter needs independent readings, so these are those of `Drifting`, whitened."""
 

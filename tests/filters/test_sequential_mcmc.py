@@ -53,6 +53,7 @@ def test_the_default_has_the_exact_moments_likelihood_and_score():
     assert_mean_close(scores, score, slack=0.05)
 
 
+@pytest.mark.slow
 def test_a_few_long_chains_with_an_auxiliary_draw_follow_an_angle_with_singular_noise():
     y = np.array([3.15, 3.4, np.nan, 3.9])
     exact = exact_gaussian(
@@ -74,6 +75,7 @@ def test_a_few_long_chains_with_an_auxiliary_draw_follow_an_angle_with_singular_
     assert np.all(results[0].diagnostics["joint_acceptance"] > 0.1)
 
 
+@pytest.mark.slow
 class TestOnFields:
     """Sixteen sensors and ten steps, with a history, as in the quick experiments: one compilation serves."""
 

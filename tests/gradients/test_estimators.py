@@ -150,6 +150,7 @@ def test_simulated_integers_refuse_a_gradient_rather_than_give_zero():
 
 
 @pytest.mark.usefixtures("float64")
+@pytest.mark.slow
 def test_optimal_transport_gives_a_smooth_objective_near_the_true_one():
     method = sj.ParticleFilter(200, resampler=sj.resampling.OptimalTransport(), threshold=1)
     both = jax.jit(

@@ -57,6 +57,7 @@ def test_particles_fit_the_nile_to_within_0_05():
 @pytest.mark.parametrize(
     "optimizer", [None, optax.adam(0.05), optax.lbfgs(), sj.EM()], ids=["default", "adam", "lbfgs", "em"]
 )
+@pytest.mark.slow
 def test_every_optimiser_finds_the_maximum_of_several_series(optimizer):
     series = [SERIES[:41], SERIES[41:]]
     best, errors, peak = exact_maximum(*series)
@@ -70,6 +71,7 @@ def test_every_optimiser_finds_the_maximum_of_several_series(optimizer):
         assert np.diff(result.trace.log_likelihood).min() > -1e-9
 
 
+@pytest.mark.slow
 def test_particle_em_ends_near_the_maximum():
     result = sj.fit(
         Autoregression(0.1, 3, 0.2),

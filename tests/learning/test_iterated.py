@@ -56,6 +56,7 @@ def fit(method=None, **options):
     return sj.fit(Opaque(2.0, 0.0, 5.0), SERIES, method, key=KEY, inputs=INPUTS, optimizer=optimizer)
 
 
+@pytest.mark.slow
 def test_it_reaches_the_exact_maximum():
     best = minimize(lambda at: -exact_log_likelihood(*at), [4, 0.7, 1], bounds=[(0, 9), (0, 1), (0.1, 9)])
     result = fit()
@@ -79,6 +80,7 @@ def test_bad_options_name_the_fix():
         sj.IteratedFiltering(cooling=0)
 
 
+@pytest.mark.slow
 def test_the_epidemic_example_fits_as_well_as_the_truth():
     example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "epidemic.py"))
     start, fitted, truth = example["main"](num_particles=200, num_passes=60)

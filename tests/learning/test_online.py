@@ -17,6 +17,7 @@ def noisy_autoregression(num_steps, a, q, r, seed=0):
 
 
 @pytest.mark.parametrize("method", [sj.Kalman(), sj.ParticleFilter(200)], ids=["kalman", "particles"])
+@pytest.mark.slow
 def test_all_three_parameters_are_recovered_and_a_change_is_followed(method):
     y = noisy_autoregression(50_000, 0.8, 0.5, 1.0)
     result = sj.fit_online(Autoregression(0.2, 2, 3), y, method, key=KEY)

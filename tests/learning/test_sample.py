@@ -52,6 +52,7 @@ def test_chunks_change_nothing_and_resuming_keeps_the_tuning(monkeypatch):
     assert_exact(later)
 
 
+@pytest.mark.slow
 def test_a_noisy_filter_still_matches_quadrature_and_measures_its_noise():
     posterior = sample(sj.ParticleFilter(12))
     assert_exact(posterior)
@@ -65,6 +66,7 @@ def test_too_few_particles_bring_advice():
     assert "so chains stick at lucky estimates. Use about" in str(caught[0].message)
 
 
+@pytest.mark.slow
 def test_langevin_steps_alone_match_quadrature():
     assert_exact(sample(sj.ParticleFilter(20), sampler=sj.MarginalLangevin(independent=False)))
 
@@ -141,5 +143,6 @@ assert len(posterior.state.points.position.sharding.device_set) == 4
 """
 
 
+@pytest.mark.slow
 def test_chains_on_four_devices_match_quadrature():
     subprocess.run([sys.executable, "-c", ON_FOUR_DEVICES], cwd=Path(__file__).parents[2], check=True)

@@ -35,6 +35,7 @@ def one_step(model, move, parents, y, num_runs=1):
     return apply(model, move, jnp.asarray(y, float))
 
 
+@pytest.mark.slow
 def test_the_double_well_matches_quadrature_with_irregular_gaps():
     y, gaps = np.array([0.3, -0.4, np.nan, 0.2, 1.1, -0.9]), np.array([0.1, 0.3, 0.1, 0.0, 0.25, 0.3])
     model = sj.models.DoubleWell(2.0, 0.8, 0.6, initial_mean=0.2, initial_scale=0.8, num_substeps=5)
@@ -95,6 +96,7 @@ class Spring(sj.Model):
         return sj.Normal(x["position"], 0.02)
 
 
+@pytest.mark.slow
 def test_levels_by_ess_cross_a_sharp_likelihood_on_a_degenerate_equation():
     move = DriftHomotopy(sj.kernels.MALA(), drift=lambda model, x, y, u: 0.0, num_moves=3)
     parents = {"position": jnp.ones(300), "speed": jnp.zeros(300)}

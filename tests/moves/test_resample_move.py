@@ -7,6 +7,7 @@ import smcjax as sj
 from tests.reference import Drifting, assert_mean_close, drifting_series, exact_drifting, keys
 
 
+@pytest.mark.slow
 def test_means_and_likelihood_are_right_with_gaps_and_inputs():
     y, u = drifting_series()
     exact = exact_drifting(y, u)

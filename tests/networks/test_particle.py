@@ -16,6 +16,7 @@ from tests.networks.scenes import EDGES, ORIGINS, centralised, embed, localize, 
     ],
     ids=["centralised", "messages"],
 )
+@pytest.mark.slow
 def test_the_filters_and_the_score_are_close_to_the_exact_ones(method, tolerance):
     y, sensors = readings(20)
     # Messages live on positions, so these sensors do not read the other entry.
@@ -54,6 +55,7 @@ class Hopper(sj.Model):
         return sj.StudentT(3.0, x["place"], 0.4)
 
 
+@pytest.mark.slow
 def test_particles_learn_from_zero_on_a_model_that_cannot_be_linearised():
     rng = np.random.default_rng(0)
     modes = np.cumsum(rng.uniform(size=800) < 0.1) % 2

@@ -62,6 +62,7 @@ def test_the_likelihood_is_unbiased_even_with_two_coarse_steps():
 
 
 @pytest.mark.parametrize("flow", FLOWS)
+@pytest.mark.slow
 def test_the_likelihood_is_unbiased_with_heavy_tails_and_counts(flow):
     y = np.array([20.0, 3.0, 9.0])
     runs = many_runs(Counts(), y, sj.ParticleFilter(16, proposal=flow()), 4000)
@@ -114,6 +115,7 @@ def test_a_sharp_linear_observation_gets_the_optimal_proposal(flow, monkeypatch)
     assert len(np.unique(drawn.particles)) == len(parents)
 
 
+@pytest.mark.slow
 def test_it_starts_the_chains_of_sequential_mcmc():
     y, u = reference.drifting_series()
     method = sj.SequentialMCMC(4000, proposal=sj.proposals.LEDH(), kernel=sj.kernels.ZigZag(), num_warmup=1)

@@ -66,6 +66,7 @@ class Compass(sj.Model):
         return sj.WrappedNormal(x["heading"], 1, period=360)
 
 
+@pytest.mark.slow
 def test_angles_are_matched_across_the_cut_in_a_state_with_integers():
     headings = (np.array([175.0, 20.0]) + 2 * np.arange(6)[:, None] + 180) % 360 - 180
     starts = {"heading": [175, 20], "gear": [1, 1]}
