@@ -57,22 +57,20 @@ def nonlinear(settings: Settings, keys: jax.Array, axis: Axes) -> dict[str, Any]
     linear = minimize_scalar(lambda gain: solve_ripples(gain * GRID[:, None], risk)[0], bounds=(-1.0, -0.3))
     summary: dict[str, Any] = {"optimum": best_cost, "best_linear": linear.fun}
     axis.plot(GRID, best_actions, "k--", label="optimum")
+    options = {name: settings[name] for name in ("risk", "num_particles", "num_iterations")}
     for name in settings["policies"]:
-        costs = []
+        costs, refusals = [], []
         for key in keys:
             network = eqx.nn.MLP("scalar", "scalar", settings["width"], 1, jnp.tanh, key=key)
-            policy = sj.control.risk_sensitive(
-                Ripples(),
-                network if name == "neural" else Gain(0.0),
-                ripples_cost,
-                risk=risk,
-                key=key,
-                num_particles=settings["num_particles"],
-                num_iterations=settings["num_iterations"],
-            ).policy
+            start = network if name == "neural" else Gain(0.0)
+            try:
+                policy = sj.control.risk_sensitive(Ripples(), start, ripples_cost, key=key, **options).policy
+            except ValueError as error:
+                refusals.append(str(error))
+                continue
             actions = np.asarray(jax.vmap(policy)(GRID), float)
             costs.append(solve_ripples(actions[:, None], risk)[0])
-        summary[name] = mean_and_error(costs)
+        summary[name] = mean_and_error(costs) | {"by_trial": costs, "refusals": refusals}
         axis.plot(GRID, actions, label=name)
     axis.set(xlim=(-6, 6), ylim=(-6, 6), xlabel="state", ylabel="action", title="Nonlinear plant")
     return summary

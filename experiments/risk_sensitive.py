@@ -68,7 +68,7 @@ def experiment(settings: Settings, out: Path) -> dict[str, Any]:
     def learn(risk: float, num_particles: int, trial: int, marginal: bool) -> sj.control.PolicyResult:
         return sj.control.risk_sensitive(
             Plant(),
-            Gain(settings["first_gain"]),
+            Gain(settings["marginal_first_gain" if marginal else "first_gain"]),
             quadratic,
             risk=risk,
             key=jax.random.fold_in(key, trial),
