@@ -88,7 +88,8 @@ def lqg_cost(gain: float, discount: float) -> float:
 
 
 def partially_observed(settings: Settings, keys: jax.Array, axis: Axes) -> dict[str, Any]:
-    methods = {"kalman": sj.Kalman(), "particle": None}
+    # A bootstrap filter that once loses this unstable plant never finds it again, and the loop diverges.
+    methods = {"kalman": sj.Kalman(), "particle": sj.ParticleFilter(100, proposal=sj.proposals.Linearised())}
     summary = {}
     for discount in settings["discounts"]:
         root = np.sqrt(discount)

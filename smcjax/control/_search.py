@@ -145,7 +145,7 @@ def _report(result: PolicyResult, broken: bool, risk: Array | None, num_steps: i
         raise ValueError(
             f"The policy diverges: in a long run its cost keeps growing, or is NaN.{gamble} Start from a "
             "policy that holds the plant, or raise num_iterations. If the plant is only slow to settle, "
-            "raise num_steps."
+            "raise num_steps. A filter in the loop may have lost the state: give it a guided proposal."
         )
     if risk is not None and result.diagnostics["infinite"]:
         raise ValueError(
