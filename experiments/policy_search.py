@@ -50,30 +50,33 @@ def solve_ripples(choices: np.ndarray, risk: float) -> tuple[float, np.ndarray]:
     return cost, choices[np.arange(len(GRID)), totals.argmin(axis=1)]
 
 
-def nonlinear(settings: Settings, keys: jax.Array, axis: Axes) -> dict[str, Any]:
+def at_risk(risk: float, settings: Settings, keys: jax.Array, axis: Axes) -> dict[str, Any]:
     """Each learnt policy's cost is computed on the grid, not taken from the simulation."""
-    risk = settings["risk"]
     best_cost, best_actions = solve_ripples(np.tile(np.linspace(-15, 15, 1201), (len(GRID), 1)), risk)
     linear = minimize_scalar(lambda gain: solve_ripples(gain * GRID[:, None], risk)[0], bounds=(-1.0, -0.3))
-    summary: dict[str, Any] = {"optimum": best_cost, "best_linear": linear.fun}
-    axis.plot(GRID, best_actions, "k--", label="optimum")
-    options = {name: settings[name] for name in ("risk", "num_particles", "num_iterations")}
-    for name in settings["policies"]:
-        costs, refusals = [], []
-        for key in keys:
-            network = eqx.nn.MLP("scalar", "scalar", settings["width"], 1, jnp.tanh, key=key)
-            start = network if name == "neural" else Gain(0.0)
-            try:
-                policy = sj.control.risk_sensitive(Ripples(), start, ripples_cost, key=key, **options).policy
-            except ValueError as error:
-                refusals.append(str(error))
-                continue
-            actions = np.asarray(jax.vmap(policy)(GRID), float)
-            costs.append(solve_ripples(actions[:, None], risk)[0])
-        summary[name] = mean_and_error(costs) | {"by_trial": costs, "refusals": refusals}
-        axis.plot(GRID, actions, label=name)
-    axis.set(xlim=(-6, 6), ylim=(-6, 6), xlabel="state", ylabel="action", title="Nonlinear plant")
-    return summary
+    options = {"risk": risk} | {name: settings[name] for name in ("num_particles", "num_iterations")}
+    policies, refusals = [], []
+    for key in keys:
+        network = eqx.nn.MLP("scalar", "scalar", settings["width"], 1, jnp.tanh, key=key)
+        try:
+            policies.append(sj.control.risk_sensitive(Ripples(), network, ripples_cost, key=key, **options))
+        except ValueError as error:
+            refusals.append(str(error))
+    actions = [np.asarray(jax.vmap(result.policy)(GRID), float) for result in policies]
+    (line,) = axis.plot(GRID, best_actions, "--", label=f"optimum, risk {risk}")
+    axis.plot(GRID, np.transpose(actions), color=line.get_color(), linewidth=0.6)
+    return {
+        "optimum": best_cost,
+        "best_linear": linear.fun,
+        "neural": [solve_ripples(own[:, None], risk)[0] for own in actions],
+        "neural_as_simulated": [result.cost for result in policies],
+        "refusals": refusals,
+    }
+
+
+def nonlinear(settings: Settings, keys: jax.Array, axis: Axes) -> dict[str, Any]:
+    axis.set(xlim=(-9, 9), ylim=(-7, 7), xlabel="state", ylabel="action", title="Nonlinear plant: networks")
+    return {f"risk {risk}": at_risk(risk, settings, keys, axis) for risk in settings["risks"]}
 
 
 def lqg_cost(gain: float, discount: float) -> float:
