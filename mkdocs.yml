@@ -39,6 +39,7 @@ nav:
   - files.md
   - benchmarks.md
   - Published results:
+      - results/index.md
       - results/septier-peters.md
       - results/han-nakamura.md
       - results/vaswani.md
