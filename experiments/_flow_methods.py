@@ -17,7 +17,8 @@ def flow_method(row: str, size: int, settings: Settings) -> Any:
     """A method by its name in the papers, followed by its number of samples, as in "DZZ(EDH) 2000"."""
     name, _, samples = row.partition(" ")
     if name in ("KF", "EKF", "UKF"):
-        return sj.UnscentedKalman() if name == "UKF" else sj.Kalman()
+        # The default points lie sqrt(d) deviations out, where a count's rate overflows.
+        return sj.UnscentedKalman(alpha=(3 / size) ** 0.5) if name == "UKF" else sj.Kalman()
     count = int(samples)
     if name == "SmHMC":
         return paper_method(name, count, size, constant_metric=True)

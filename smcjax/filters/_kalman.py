@@ -79,7 +79,8 @@ class UnscentedKalman(GaussianFilter):
 
     The points lie `alpha` sqrt(d + `kappa`) standard deviations from the mean, and `beta` weighs the
     centre in the covariance. `beta=0` gives the cubature filter. Noise is additive, with its covariance
-    taken at the mean. It needs no derivatives, and is exact on a linear Gaussian model.
+    taken at the mean. It needs no derivatives, and is exact on a linear Gaussian model. For a large state
+    with a steep observation, bring the points in with `alpha` = sqrt(3 / d).
     """
 
     alpha: float = eqx.field(static=True)
