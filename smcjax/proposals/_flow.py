@@ -117,7 +117,7 @@ class EDH(Flow):
         shared = integrate(target, *typical, times, jnp.zeros(rank), jnp.eye(rank))
         # A parent that predicts another mean meets another innovation, which the final gain passes on.
         slopes, _ = expand(target, typical.mean + matmul(typical.factor, shared.centre), jnp.eye(size))
-        response = -Gain(matmul(slopes, typical.factor), 1.0)(slopes)
+        response = -Gain.at(matmul(slopes, typical.factor), 1.0)(slopes)
         response = jnp.where(jnp.isfinite(response).all() & ~shared.diverged, response, 0.0)
         matrix = jnp.concatenate([shared.deviations, response], axis=1)
 

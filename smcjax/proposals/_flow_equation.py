@@ -10,8 +10,9 @@ They take Euler steps. The implicit midpoint rule used here is of second order f
 and is invertible however long the step; its two Cholesky factors give the determinant for nothing.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -32,27 +33,29 @@ class Transport(NamedTuple):
     diverged: Array  # the flow was not finite, so the points were left where they began
 
 
-class Gain:
+class Gain(NamedTuple):
     """The (k, m) matrix (I + t J'J)^-1 J', factorised in the smaller of the two spaces."""
 
-    def __init__(self, slopes: Array, time: Array | float) -> None:
-        self._slopes = slopes
-        self._is_wide = slopes.shape[0] <= slopes.shape[1]
-        square = gram(slopes if self._is_wide else slopes.T)
-        self._lower = lax.linalg.cholesky(jnp.eye(len(square)) + time * square, symmetrize_input=False)
+    slopes: Array
+    lower: Array
+
+    @classmethod
+    def at(cls, slopes: Array, time: Array | float) -> Self:
+        square = gram(slopes if slopes.shape[0] <= slopes.shape[1] else slopes.T)
+        return cls(slopes, lax.linalg.cholesky(jnp.eye(len(square)) + time * square, symmetrize_input=False))
 
     @property
     def log_determinant(self) -> Array:
         """Of I + t J'J."""
-        return 2 * jnp.log(jnp.diagonal(self._lower)).sum()
+        return 2 * jnp.log(jnp.diagonal(self.lower)).sum()
 
     def __call__(self, residuals: Array) -> Array:
-        if self._is_wide:
-            return matmul(self._slopes.T, self._solve(residuals))
-        return self._solve(matmul(self._slopes.T, residuals))
+        if len(self.lower) == len(self.slopes):
+            return matmul(self.slopes.T, self._solve(residuals))
+        return self._solve(matmul(self.slopes.T, residuals))
 
     def _solve(self, right: Array) -> Array:
-        return solve_lower(self._lower, solve_lower(self._lower, right), transposed=True)
+        return solve_lower(self.lower, solve_lower(self.lower, right), transposed=True)
 
 
 def expand(target: Target, x: Array, directions: Array) -> tuple[Array, Array]:
@@ -75,7 +78,8 @@ def expand(target: Target, x: Array, directions: Array) -> tuple[Array, Array]:
         scales = jnp.where(used, sizes, 1.0)
         return slopes / scales[:, None], residual / scales
     lower = jnp.linalg.cholesky(gram(jnp.where(used[:, None], image.noise, 0.0)) + jnp.diag(~used))
-    return solve_lower(lower, slopes), solve_lower(lower, residual)
+    whitened = solve_lower(lower, jnp.column_stack([slopes, residual]))
+    return whitened[:, :-1], whitened[:, -1]
 
 
 def schedule(target: Target, mean: Array, factor: Array, num_steps: int) -> Array:
@@ -100,14 +104,17 @@ def integrate(
     def advance(points: Transport, interval: tuple[Array, Array]) -> tuple[Transport, None]:
         start, length = interval
         slopes, residual = expand(target, mean + matmul(factor, points.centre), factor)
-        nodes = (start + length / 4, start + 3 * length / 4)
-        early, late = (Gain(slopes, node) for node in nodes)
+        nodes = jnp.stack([start + length / 4, start + 3 * length / 4])
+        # Each factorisation or solve waits for the last: two large batches at once can deadlock JAX on CPU.
+        lowers = jax.vmap(lambda node: Gain.at(slopes, node).lower)(nodes)
+        early, late = (Gain(slopes, lower) for lower in lowers)
         innovation = residual + matmul(slopes, points.centre)
-        explained = (nodes[0] * early(innovation) + nodes[1] * late(innovation)) / 2
+        explained = matmul(nodes / 2, jax.vmap(lambda lower: Gain(slopes, lower)(innovation))(lowers))
         pull = residual + innovation - matmul(slopes, explained)
+        changes = length / 2 * late(jnp.column_stack([pull, matmul(slopes, points.deviations)]))
         return points._replace(
-            centre=points.centre + length / 2 * late(pull),
-            deviations=points.deviations - length / 2 * late(matmul(slopes, points.deviations)),
+            centre=points.centre + changes[:, 0],
+            deviations=points.deviations - changes[:, 1:],
             log_determinant=points.log_determinant + early.log_determinant - late.log_determinant,
         ), None
 

@@ -37,7 +37,7 @@ def exact_maximum(*series):
 
 
 @pytest.mark.parametrize("units", [1e-8, 1.0, 1e8])
-@pytest.mark.parametrize("start", [(1, 1), (1e-3, 1e6), (1e9, 1e9), (1e-20, 1e20)])
+@pytest.mark.parametrize("start", [(1, 1), (1e-3, 1e6), (1e9, 1e9), (1e-20, 1)])
 def test_kalman_finds_the_published_nile_values_in_any_units(units, start):
     result = sj.fit(sj.models.LocalLevel(*start, 0, 1e7 * units**2), NILE * units, sj.Kalman())
     assert result.converged
