@@ -60,6 +60,16 @@ def measure(run: Callable[..., jax.Array], trials: list[Any]) -> tuple[float, fl
     return ready - start, float(seconds), overall, float(np.mean((means[:, -1] - states[:, -1]) ** 2))
 
 
+def report(title: str, rows: dict[str, Any]) -> None:
+    """The first row is the default's."""
+    unit = next(iter(rows.values()))[1]
+    print_table(
+        title,
+        ["method", "compile s", "s per step", "MSE", "MSE at the last step", "time over the default's"],
+        [[name, *row, row[1] / unit] for name, row in rows.items()],
+    )
+
+
 def largest_field() -> None:
     model = sj.models.SkewedTField.on_grid(1024)
     _, y, key = trial(model, 2, 0)
@@ -75,6 +85,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=2)
     parser.add_argument("--steps", type=int, default=5)
+    parser.add_argument(
+        "--chain-steps", type=int, default=1, help="for Riemannian HMC: a minute or more each"
+    )
     parser.add_argument("--allowance", type=float, default=110, help="the peer's time, as a multiple of ours")
     parser.add_argument("--memory", action="store_true", help="measure only the memory at 1024 sensors")
     options = parser.parse_args()
@@ -90,15 +103,14 @@ def main() -> None:
         return lambda y, key: sj.filter(model, y, method, key=key).mean
 
     rows = {"default, 200 samples": measure(ours(DEFAULT), trials)}
-    rows["one chain of Riemannian HMC, 200 samples"] = measure(ours("SmHMC"), trials)
     unit = rows["default, 200 samples"][1]
     count = round(20_000 * options.allowance * unit / measure(peer_filter(model, 20_000), trials)[1])
     rows[f"smcx bootstrap, {count:,} particles"] = measure(peer_filter(model, count), trials)
-    return print_table(
-        f"{SIZE} sensors, {options.trials} trials of {options.steps} steps",
-        ["method", "compile s", "s per step", "MSE", "MSE at the last step", "time over the default's"],
-        [[name, *row, row[1] / unit] for name, row in rows.items()],
-    )
+    report(f"{SIZE} sensors, {options.trials} trials of {options.steps} steps", rows)
+    short = [trial(model, options.chain_steps, 0)]
+    names = {"default, 200 samples": DEFAULT, "one chain of Riemannian HMC, 200 samples": "SmHMC"}
+    rows = {label: measure(ours(name), short) for label, name in names.items()}
+    return report(f"{SIZE} sensors, one trial of length {options.chain_steps}", rows)
 
 
 if __name__ == "__main__":
