@@ -42,6 +42,7 @@ def plan(controls=0 * GUESS, *, slack=1.0, unit=1.0, estimator="pathwise", **opt
 
 
 @pytest.mark.parametrize("estimator", ["pathwise", "control_variates", "score"])
+@pytest.mark.slow
 def test_each_estimator_has_the_exact_gradient_and_finds_the_optimum(estimator):
     gradients = plan(slack=0, estimator=estimator, discount=0.8).trace["gradient"]
     exact = slope(lambda actions: exact_pointing(actions, 0.8), GUESS.ravel()).reshape(4, 2)
@@ -56,6 +57,7 @@ def test_each_estimator_has_the_exact_gradient_and_finds_the_optimum(estimator):
     assert abs(found.diagnostics["squared_error"] - cost) < 4 * error
 
 
+@pytest.mark.slow
 def test_control_variates_and_then_the_pathwise_gradient_cut_the_noise():
     score, variates, pathwise = (
         plan(slack=0, estimator=name).trace["gradient"].var(axis=0).sum()

@@ -20,7 +20,8 @@ METHODS = {
     "linearised": sj.ParticleFilter(1500, proposal=sj.proposals.Linearised()),
     "laplace": sj.ParticleFilter(1500, proposal=sj.proposals.Laplace()),
     "flow": sj.ParticleFilter(1500, proposal=sj.proposals.EDH()),
-    "mode-tracking": sj.ParticleFilter(1500, proposal=sj.proposals.ModeTracking(sampled=1)),
+    # Only with everything sampled does it aim at the exact answer.
+    "mode-tracking": sj.ParticleFilter(1500, proposal=sj.proposals.ModeTracking(sampled=2)),
     "local-flow": sj.ParticleFilter(1500, proposal=sj.proposals.LEDH()),
     "unweighted-flow": sj.FlowFilter(1500),
     "resample-move": sj.ParticleFilter(1500, move=sj.kernels.MALA()),
@@ -56,12 +57,9 @@ def problem(method, ys):
     return Entrywise, whitened
 
 
-def assert_near(result, exact, method):
+def assert_near(result, exact):
     assert_allclose((result.mean - exact.mean) / np.sqrt(exact.variance), 0, atol=0.3)
-    if isinstance(getattr(method, "proposal", None), sj.proposals.ModeTracking):
-        assert result.variance.sum() < exact.variance.sum()  # its residual has no spread
-    else:
-        assert_allclose(result.variance, exact.variance, rtol=0.3)
+    assert_allclose(result.variance, exact.variance, rtol=0.3)
     if result.log_likelihood is not None:
         assert_allclose(result.log_likelihood, exact.log_likelihood, atol=0.5)
     assert result.failed_at == -1
@@ -88,7 +86,7 @@ def test_under_jit_and_vmap_it_is_right_resumes_and_compiles_once(method):
     for damping in (0.5, 0.8):
         whole = run(family(damping), fresh, seen, U)
         for series in range(2):
-            assert_near(row(whole, series), exact_drifting(ys[series], U, damping), method)
+            assert_near(row(whole, series), exact_drifting(ys[series], U, damping))
     # The rows after the first three only keep the shapes the same.
     resumed = run(family(), row(whole.history, np.s_[:, 2]), np.roll(seen, -3, axis=1), np.roll(U, -3))
     np.testing.assert_array_equal(resumed.mean[:, :3], whole.mean[:, 3:])
@@ -104,7 +102,7 @@ def test_in_float64_it_is_right_and_lowers_for_accelerators(method):
     run = jax.jit(lambda y: sj.filter(family(), y, method, key=KEY, inputs=U))
     result = run(seen)
     assert result.mean.dtype == np.float64
-    assert_near(result, exact_drifting(Y, U), method)
+    assert_near(result, exact_drifting(Y, U))
     assert_lowers(run, seen)
 
 

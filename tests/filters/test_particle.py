@@ -55,6 +55,7 @@ def test_the_likelihood_is_unbiased_with_eight_particles(name, threshold):
     ],
     ids=["bootstrap", "own", "auxiliary", "adapted"],
 )
+@pytest.mark.slow
 def test_each_variant_is_properly_weighted(options):
     y, u = drifting_series()
     method, exact = sj.ParticleFilter(100, **options), exact_drifting(y, u)

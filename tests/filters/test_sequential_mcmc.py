@@ -33,6 +33,7 @@ class Spinning(sj.Model):
         return sj.WrappedNormal(x["heading"] + x["rate"], 0.1)
 
 
+@pytest.mark.slow
 def test_the_default_has_the_exact_moments_likelihood_and_score():
     y, u = drifting_series()
     exact = exact_drifting(y, u)

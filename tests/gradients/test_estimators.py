@@ -43,6 +43,7 @@ def weighted_scores(log_likelihood, at, exact_value, count=2000):
     ],
     ids=["default", "pathwise", "marginal", "paris", "auxiliary"],
 )
+@pytest.mark.slow
 def test_each_estimator_gives_the_score_in_parameters_and_inputs(options):
     y, u = drifting_series()
     method = sj.ParticleFilter(30, **options)
@@ -62,6 +63,7 @@ def test_each_estimator_gives_the_score_in_parameters_and_inputs(options):
     assert_mean_close(weighted_scores(estimate, at, exact(at), 6000), slope(exact, at))
 
 
+@pytest.mark.slow
 def test_naive_differentiation_is_biased_where_the_default_is_not():
     def scores(gradient):
         method = sj.ParticleFilter(300, threshold=1, gradient=gradient)

@@ -24,6 +24,7 @@ def test_the_same_check_fails_the_zig_zag_as_printed():
 
 
 @pytest.mark.parametrize("refresh", ["full", "ornstein-uhlenbeck", "spherical"])
+@pytest.mark.slow
 def test_the_bouncy_particle_is_invariant(refresh):
     assert_invariant(kernels.BouncyParticle(refresh=refresh), **SIZE)
 

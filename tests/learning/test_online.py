@@ -31,6 +31,7 @@ def test_all_three_parameters_are_recovered_and_a_change_is_followed(method):
     )
 
 
+@pytest.mark.slow
 def test_resuming_gives_the_unbroken_run():
     y, model, method = noisy_autoregression(200, 0.8, 0.5, 1.0), Autoregression(), sj.ParticleFilter(50)
     first = sj.fit_online(model, y[:100], method, key=KEY, frozen=["r"])

@@ -105,7 +105,7 @@ def test_an_impossible_start_and_unconverged_chains_are_reported(monkeypatch):
     with pytest.raises(ValueError, match="belongs to another run"):
         sample(sj.Kalman(), state=posterior.state)
     monkeypatch.setitem(sys.modules, "arviz", None)
-    with pytest.raises(ImportError, match=r"smcjax\[arviz\]"):
+    with pytest.raises(ImportError, match="pip install arviz"):
         posterior.to_arviz()
 
 

@@ -49,6 +49,7 @@ def counts_log_likelihood(y):
     return np.log(mass.sum())
 
 
+@pytest.mark.slow
 def test_the_likelihood_is_unbiased_even_with_two_coarse_steps():
     y, u = reference.drifting_series()
     runs = many_runs(
