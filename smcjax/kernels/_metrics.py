@@ -192,13 +192,20 @@ class FisherMetric(Metric):
 
 
 class Automatic(Metric):
-    """The default: `FisherMetric` where the density allows it, and `SoftAbsMetric` otherwise."""
+    """The default. From point to point it is `FisherMetric`, if the density allows: that is far the cheaper.
+
+    Otherwise, and where all chains share one point, it is `SoftAbsMetric`, which also sees how the noise
+    of a heavy-tailed law bends the density.
+    """
 
     def bind(self, density: Density) -> LocalMetric:
         try:
             return FisherMetric().bind(density)
         except TypeError:
             return SoftAbsMetric().bind(density)
+
+    def preconditioner(self, density: Density, position: Array) -> Preconditioner:
+        return SoftAbsMetric().preconditioner(density, position)
 
 
 def as_metric(metric: Metric | None) -> Metric:

@@ -137,8 +137,8 @@ def _kick(metric: LocalMetric, point: _Point, velocity: Array, step: Array) -> A
 
 
 def _locate(metric: LocalMetric, chain: Chain) -> _Point:
-    matrix, pull_back = jax.vjp(metric.matrix, chain.position)
-    lower = jnp.linalg.cholesky(matrix)
+    lower = jnp.linalg.cholesky(metric.matrix(chain.position))
     whitener = solve_lower(lower, jnp.eye(len(lower)))
-    (log_determinant_slope,) = pull_back(matmul(whitener.T, whitener))
-    return _Point(chain, lower, whitener, chain.gradient - log_determinant_slope / 2)
+    # The slope of log det G is that of the sum of s' G s, over the columns s of a fixed root of G^-1.
+    slope = jax.grad(lambda at: jnp.sum(whitener * jax.vmap(metric.product(at))(whitener)))(chain.position)
+    return _Point(chain, lower, whitener, chain.gradient - slope / 2)

@@ -90,7 +90,7 @@ class Child(NamedTuple):
 
         def fisher_if_any() -> Callable[[Array], LinearMap] | None:
             try:
-                jax.eval_shape(lambda: fisher(self.centre))
+                jax.eval_shape(lambda: fisher(self.centre)(self.centre))
             except (TypeError, ValueError):
                 return None
             return fisher
