@@ -26,6 +26,7 @@ class Density(NamedTuple):
     log_density: Callable[[Array], Array]
     fisher: Callable[[], Callable[[Array], LinearMap] | None] = lambda: None
     prior: Callable[[], GaussianPrior | None] = lambda: None
+    is_over_noise: bool = False  # the position is the prior's standard normal noise, not the state
 
 
 # Chains side by side may have different targets: each has a row of `conditions`, such as its parent.

@@ -54,9 +54,13 @@ class Metric(eqx.Module):
         """Whether the metric refers to the entries of the state, so that noise cannot stand in for it."""
         return False
 
-    def preconditioner(self, density: Density, position: Array) -> Preconditioner:
+    def _shared(self, density: Density, position: Array) -> Array:
         """The metric at one position, for all chains to share."""
-        return Preconditioner.of(ridged_cholesky(self.bind(density).matrix(position)))
+        return self.bind(density).matrix(position)
+
+    def preconditioner(self, density: Density, position: Array) -> Preconditioner:
+        """The shared metric, factorised."""
+        return Preconditioner.of(ridged_cholesky(self._shared(density, position)))
 
 
 class LocalMetric(NamedTuple):
@@ -192,11 +196,7 @@ class FisherMetric(Metric):
 
 
 class Automatic(Metric):
-    """The default. From point to point it is `FisherMetric`, if the density allows: that is far the cheaper.
-
-    Otherwise, and where all chains share one point, it is `SoftAbsMetric`, which also sees how the noise
-    of a heavy-tailed law bends the density.
-    """
+    """The default: `FisherMetric` where the density allows it, and `SoftAbsMetric` otherwise."""
 
     def bind(self, density: Density) -> LocalMetric:
         try:
@@ -204,8 +204,10 @@ class Automatic(Metric):
         except TypeError:
             return SoftAbsMetric().bind(density)
 
-    def preconditioner(self, density: Density, position: Array) -> Preconditioner:
-        return SoftAbsMetric().preconditioner(density, position)
+    def _shared(self, density: Density, position: Array) -> Array:
+        # A heavy-tailed law's noise holds a scale that multiplies the rest, which only a Hessian sees. In the
+        # state the Hessian misleads: the mode lies in a funnel's neck, far narrower than the mass.
+        return (SoftAbsMetric() if density.is_over_noise else self).bind(density).matrix(position)
 
 
 def as_metric(metric: Metric | None) -> Metric:

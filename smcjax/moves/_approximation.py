@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 
 from smcjax import _random, _trees, resampling
 from smcjax._linalg import matmul, standard_log_density
-from smcjax.kernels._metrics import Preconditioner, SoftAbsMetric, ridged_cholesky
+from smcjax.kernels._metrics import Automatic, Preconditioner, ridged_cholesky
 from smcjax.moves._coordinates import Coordinates
 
 _MAX_ROUNDS = 4
@@ -45,8 +45,8 @@ def approximate(coordinates: Coordinates, key: Array, parents: PyTree, log_weigh
     def improve(carry: tuple[Array, Array, Approximation]) -> tuple[Array, Array, Approximation]:
         count, _, last = carry
         best = jnp.argmax(last.log_weights)
-        metric = SoftAbsMetric().bind(coordinates.density(_trees.take(parents, best)))
-        lower = ridged_cholesky(metric.matrix(last.centres[best]))
+        density = coordinates.density(_trees.take(parents, best))
+        lower = ridged_cholesky(Automatic()._shared(density, last.centres[best]))
         changes = jnp.log(jnp.diagonal(lower) / jnp.diagonal(last.lower))
         changed = (count == 0) | jnp.any(jnp.abs(changes) > _SETTLED)
 

@@ -95,7 +95,7 @@ class Child(NamedTuple):
                 return None
             return fisher
 
-        return Density(log_density, fisher_if_any, self._gaussian_prior)
+        return Density(log_density, fisher_if_any, self._gaussian_prior, self.is_noise)
 
     def _gaussian_prior(self) -> GaussianPrior | None:
         centre = self.centre
