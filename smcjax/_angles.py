@@ -5,7 +5,9 @@ A `period` is None when no coordinate is an angle. Otherwise it is an array, inf
 
 import math
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 
@@ -32,6 +34,30 @@ def unwrap(weights: Array, rows: Array, period: Array | None) -> Array:
         return rows
     direction = circular_mean(weights, rows, period)[None]
     return jnp.where(jnp.isfinite(period)[None], direction + wrap(rows - direction, period[None]), rows)
+
+
+@jax.custom_jvp
+def bearing(east: Array, north: Array) -> Array:
+    """`jnp.arctan2(north, east)` of finite numbers, which on CPU calls a library for each entry in turn."""
+    if jnp.result_type(east, north) != np.float32:
+        return jnp.arctan2(north, east)
+    small, large = jnp.minimum(abs(east), abs(north)), jnp.maximum(abs(east), abs(north))
+    # Measured from the nearest axis or diagonal, the tangent is small enough for a short series.
+    from_diagonal = small > math.tan(math.pi / 8) * large
+    run = jnp.where(from_diagonal, small + large, jnp.where(large == 0, 1.0, large))
+    tangent = jnp.where(from_diagonal, small - large, small) / run
+    series = jnp.zeros_like(tangent)
+    for term in reversed(range(9)):
+        series = series * tangent**2 + (-1) ** term / (2 * term + 1)
+    angle = tangent * series + jnp.where(from_diagonal, math.pi / 4, 0.0)
+    angle = jnp.where(abs(north) > abs(east), math.pi / 2 - angle, angle)
+    return jnp.copysign(jnp.where(jnp.signbit(east), math.pi - angle, angle), north)
+
+
+@bearing.defjvp
+def _bearing_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    east, north = primals
+    return bearing(east, north), (east * tangents[1] - north * tangents[0]) / (east**2 + north**2)
 
 
 def _finite(period: Array) -> tuple[Array, Array]:

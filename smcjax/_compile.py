@@ -19,17 +19,30 @@ _CPU_OPTIONS: dict[str, Any] = {
 
 
 def tuned_jit(function: Function) -> Function:
-    """`equinox.filter_jit`, with compiler options where JAX takes them: outside any other transformation."""
-    nested = eqx.filter_jit(function)
+    """`jax.jit` with every leaf but the arrays static. The function must return only arrays.
+
+    A call costs less than with `equinox.filter_jit`, and has the compiler options where JAX takes them:
+    outside any other transformation.
+    """
+
+    def rejoined(structure: Any, others: tuple[Any, ...], arrays: list[Any]) -> Any:
+        leaves = (other if array is None else array for array, other in zip(arrays, others, strict=True))
+        return function(*structure.unflatten(leaves))
+
+    rejoined.__name__ = function.__name__
+    nested = jax.jit(rejoined, static_argnums=(0, 1))
 
     @functools.cache
     def outermost() -> Callable[..., Any]:
-        return eqx.filter_jit(function, compiler_options=_known_options())  # type: ignore[call-overload]
+        return jax.jit(rejoined, static_argnums=(0, 1), compiler_options=_known_options())
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        is_outermost = is_concrete(arguments) and is_concrete(_probe()) and jax.default_backend() == "cpu"
-        return (outermost() if is_outermost else nested)(*arguments)
+        leaves, structure = jax.tree.flatten(arguments)
+        arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+        others = tuple(leaf if array is None else None for array, leaf in zip(arrays, leaves, strict=True))
+        is_outermost = is_concrete((arrays, _probe())) and jax.default_backend() == "cpu"
+        return (outermost() if is_outermost else nested)(structure, others, arrays)
 
     return cast(Function, call)
 

@@ -11,30 +11,34 @@ _FLOAT32_INTEGERS = 2**24
 
 
 def prefix_sum(values: Array, bound: int) -> Array:
-    """The running totals of int32 `values` that are not negative. No total may exceed `bound`."""
+    """The int32 running totals of whole numbers that are not negative. No total may exceed `bound`."""
+
+    def as_integers(values: Array) -> Array:
+        return values if values.dtype == np.int32 else nearest_integer(values, 0, bound)
 
     def on_cpu(values: Array) -> Array:
         # Float products are the faster, and are exact while every total is a float32 integer.
         if bound > _FLOAT32_INTEGERS:
-            return _in_blocks(values)
-        return nearest_integer(_in_blocks(values.astype(np.float32)), bound)
+            return _in_blocks(as_integers(values))
+        return nearest_integer(_in_blocks(values.astype(np.float32)), 0, bound)
 
     return lax.platform_dependent(
-        values, cpu=on_cpu, default=lambda values: jnp.cumsum(values, dtype=np.int32)
+        values, cpu=on_cpu, default=lambda values: jnp.cumsum(as_integers(values), dtype=np.int32)
     )
 
 
-def nearest_integer(values: Array, bound: int) -> Array:
-    """Floats of size at most `bound`, which is at most 2^30, rounded to int32.
+def nearest_integer(values: Array, low: int, high: int) -> Array:
+    """Floats from `low` to `high`, rounded to int32.
 
     A cast guards against overflow one entry at a time. Adding a large constant leaves the integer in
     the low bits instead, and runs in vector instructions.
     """
-    mantissa_bits = jnp.finfo(values.dtype).nmant
-    if bound >= 2 ** (mantissa_bits - 1):
-        high = jnp.floor(values * 2.0**-15)
-        return (nearest_integer(high, 2**15) << 15) + nearest_integer(values - high * 2.0**15, 2**15)
-    constant = np.array(1.5 * 2.0**mantissa_bits, values.dtype)
+    span = 2 ** jnp.finfo(values.dtype).nmant
+    if high - low >= span:
+        upper = jnp.floor(values * 2.0**-15)
+        lower = nearest_integer(values - upper * 2.0**15, 0, 2**15)
+        return (nearest_integer(upper, -(2**16), 2**16) << 15) + lower
+    constant = np.array(span - low, values.dtype)
     integer = np.dtype(f"int{8 * constant.itemsize}")
     return (lax.bitcast_convert_type(values + constant, integer) - constant.view(integer)).astype(np.int32)
 

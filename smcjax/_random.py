@@ -88,12 +88,17 @@ def bulk_normal(key: Array, shape: tuple[int, ...]) -> Array:
     """Many standard normal draws at half the cost, because each counter gives both of its pair."""
     count = math.prod(shape)
 
-    def pairs() -> Array:
+    def words() -> Array:
+        # A loop has one output on CPU, so two travel as a complex number.
         first, second = bits(key, ((count + 1) // 2,))
+        return lax.complex(first.view(np.float32), second.view(np.float32))
+
+    def pairs() -> Array:
+        packed = apart(words)
+        first, second = packed.real.view(np.uint32), packed.imag.view(np.uint32)
         radius, angle = _polar(first, second)
         # The angle covers half a turn; a bit that the radius does not use chooses the half.
         cosine = _sine(math.pi / 2 - jnp.abs(angle)) * jnp.where(first & 1, -1.0, 1.0)
-        # A loop has one output on CPU, so the two travel as a complex number.
         return lax.complex(radius * cosine, radius * _sine(angle))
 
     packed = apart(pairs)

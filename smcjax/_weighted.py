@@ -1,5 +1,7 @@
 """Summaries of weighted particles."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +12,8 @@ from jaxtyping import PyTree
 
 from smcjax import _trees
 from smcjax._angles import circular_mean, unwrap, wrap
+
+_SHORT, _LONG = 512, 4096
 
 
 class Weights(NamedTuple):
@@ -23,10 +27,12 @@ class Weights(NamedTuple):
 
 def exponentiate(log_weights: Array, peak: Array | None = None) -> Weights:
     """Weights that neither overflow nor all underflow. The largest log weight, `peak`, is finite."""
-    peak = lax.stop_gradient(log_weights).max() if peak is None else peak
+    peak = largest(lax.stop_gradient(log_weights)) if peak is None else peak
     relative = jnp.exp(log_weights - peak)
-    total = relative.sum()
-    return Weights(relative, total, peak + jnp.log(total), total**2 / jnp.sum(relative**2))
+    total = _folded(relative, jnp.add).sum()
+    # Without the select, the compiler turns the square into a second, slow pass of `exp`.
+    squares = _weighted_sum(relative, jnp.where(relative > 0, relative, 0.0))
+    return Weights(relative, total, peak + jnp.log(total), total**2 / squares)
 
 
 def moments(weights: Weights, particles: PyTree, period: Array | None) -> tuple[PyTree, PyTree]:
@@ -36,11 +42,11 @@ def moments(weights: Weights, particles: PyTree, period: Array | None) -> tuple[
         relative = weights.relative.reshape((-1,) + (1,) * (values.ndim - 1))
         # A particle that overflowed has weight zero, and must not turn the sum into NaN.
         values = jnp.where(relative == 0, 0.0, _trees.as_float(values))
-        mean = _sum_rows(relative * values) / weights.total
+        mean = _weighted_sum(relative, values) / weights.total
         if period is not None:
             mean = jnp.where(jnp.isfinite(period), circular_mean(weights.relative, values, period), mean)
         deviations = wrap(values - mean[None], None if period is None else period[None])
-        return mean, _sum_rows(relative * deviations**2) / weights.total
+        return mean, _weighted_sum(relative, deviations**2) / weights.total
 
     structure: Any
     leaves, structure = jax.tree.flatten(particles)
@@ -50,12 +56,27 @@ def moments(weights: Weights, particles: PyTree, period: Array | None) -> tuple[
     return structure.unflatten(means), structure.unflatten(variances)
 
 
-def _sum_rows(rows: Array) -> Array:
-    """On CPU, a few long columns are summed several times faster one at a time."""
-    if len(rows) < 2000 or not 1 < rows[0].size <= 6:
+def largest(values: Array) -> Array:
+    """The maximum of a vector. It may pass over NaN."""
+    return _folded(values, jnp.maximum).max()
+
+
+def _weighted_sum(weights: Array, values: Array) -> Array:
+    """Over the leading axis, in the form that is fast on CPU."""
+    # The select keeps the product out of the library's sum, which multiplies several times slower.
+    rows = _folded(jnp.where(weights == 0, 0.0, weights * values), jnp.add)
+    # A few long columns are best summed one at a time.
+    if len(rows) < _LONG or not 1 < rows[0].size <= 6:
         return rows.sum(axis=0)
     columns = jnp.unstack(rows.reshape(len(rows), -1), axis=1)
     return jnp.stack([column.sum() for column in columns]).reshape(rows.shape[1:])
+
+
+def _folded(rows: Array, combine: Callable[[Array, Array], Array]) -> Array:
+    """A quarter as many rows, where they are so few that the CPU would reduce them one by one."""
+    if len(rows) % 4 or not _SHORT <= len(rows) < _LONG:
+        return rows
+    return functools.reduce(combine, jnp.split(rows, 4))
 
 
 @jax.jit

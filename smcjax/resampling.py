@@ -96,17 +96,23 @@ def _top_bits(words: Array, count: int) -> Array:
 
 def _running_totals(weights: Array, total: int, dither: Array) -> Array:
     """Integer running totals, proportional to the weights, that end exactly at `total`."""
-    scaled = weights / weights.sum() * total
-    whole = jnp.floor(scaled)
-    # Each threshold is uniform, so the rounding is unbiased; as a sequence they cancel each other's errors.
-    thresholds = _top_bits(dither + lax.iota(np.uint32, len(weights)) * _GOLDEN_STEP, 24) * 2.0**-24
-    totals = prefix_sum(nearest_integer(whole, total) + (thresholds < scaled - whole), 2 * total)
+
+    def rounded() -> Array:
+        scaled = weights / weights.sum() * total
+        whole = jnp.floor(scaled)
+        # Each threshold is uniform, so the rounding is unbiased; in sequence they cancel each other's errors.
+        thresholds = _top_bits(dither + lax.iota(np.uint32, len(weights)) * _GOLDEN_STEP, 24) * 2.0**-24
+        return whole + (thresholds < scaled - whole)
+
+    # The most by which rounding, to whole numbers and in the weights' sum, can make the totals miss.
+    slack = len(weights) + (total >> 8) + 1
+    totals = prefix_sum(apart(rounded), total + slack)
     # The stretch depends on the running total alone, so a zero weight still adds nothing.
     shortfall = (total - totals[-1]).astype(weights.dtype)
-    return totals + nearest_integer(totals.astype(weights.dtype) * (shortfall / totals[-1]), total)
+    return totals + nearest_integer(totals.astype(weights.dtype) * (shortfall / totals[-1]), -slack, slack)
 
 
 def _ancestors(ends: Array, num_samples: int) -> Array:
     """Particle i has the offspring from ends[i - 1] up to ends[i]: a slot counts the ends it has passed."""
     marks = jnp.zeros(num_samples, np.int32).at[ends].add(1, mode="drop", wrap_negative_indices=False)
-    return prefix_sum(marks, len(ends))
+    return apart(lambda: prefix_sum(marks, len(ends)))

@@ -1,6 +1,8 @@
 """What every distribution offers to the methods."""
 
 import abc
+import functools
+import operator
 from typing import Any
 
 import equinox as eqx
@@ -11,7 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from smcjax import _random, _trees
+from smcjax import _small_matrices, _random, _trees
 from smcjax._angles import wrap
 from smcjax._autodiff import constant
 from smcjax._checks import check_values, is_concrete
@@ -135,13 +137,13 @@ class Entrywise(Distribution):
         """The standard deviation of each entry."""
 
     def log_prob(self, value: ArrayLike) -> Array:
-        return self._log_probs(self._conform(value)).sum()
+        return _sum_entries(self._log_probs(self._conform(value)))
 
     def observed_log_prob(self, value: ArrayLike) -> Array:
         value = self._conform(value)
         missing = jnp.isnan(value)
         # The inner `where` keeps NaN out of the gradient.
-        return jnp.where(missing, 0.0, self._log_probs(jnp.where(missing, 0.0, value))).sum()
+        return _sum_entries(jnp.where(missing, 0.0, self._log_probs(jnp.where(missing, 0.0, value))))
 
     @property
     def factor(self) -> Array:
@@ -160,6 +162,13 @@ class Entrywise(Distribution):
                 "Reshape one to match the other."
             )
         return value
+
+
+def _sum_entries(entries: Array) -> Array:
+    """Mapped over particles, a few additions fuse with the density, where a sum would be a slow pass."""
+    if not 1 < entries.size <= _small_matrices.MAX_SIZE:
+        return entries.sum()
+    return functools.reduce(operator.add, jnp.unstack(entries.ravel()))
 
 
 def finite(name: str, value: Any) -> Array:

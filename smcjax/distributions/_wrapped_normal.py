@@ -3,7 +3,6 @@
 import math
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -17,7 +16,7 @@ from smcjax.distributions._continuous import normal_log_density
 __all__ = ["WrappedNormal"]
 
 # At this scale, as a fraction of the period, both series below are exact to 1e-10.
-_WIDE = 0.2
+_WIDE = 0.14
 
 
 class WrappedNormal(Entrywise):
@@ -79,17 +78,16 @@ def _log_density(residual: Array, scale: Array, period: Array) -> Array:
     residual = wrap(residual, period)
     period = jnp.where(is_angle, period, 1.0)
 
-    # A narrow density needs only the nearest image on each side.
-    near, far = (-period * (period / 2 + side * residual) / scale**2 for side in (1, -1))
-    images = jnp.exp(jnp.minimum(near, 0.0)) + jnp.exp(jnp.minimum(far, 0.0))
-    narrow = normal_log_density(residual, scale) + jnp.where(is_angle, jnp.log1p(images), 0.0)
+    # A narrow density needs only the nearer of its two images.
+    image = jnp.exp(jnp.minimum(-period * (period / 2 - jnp.abs(residual)) / scale**2, 0.0))
+    narrow = normal_log_density(residual, scale) + jnp.where(is_angle, jnp.log(1 + image), 0.0)
     is_wide = is_angle & (scale > _WIDE * period)
 
     def with_fourier_series() -> Array:
         spread = 2 * math.pi * jnp.maximum(scale / period, _WIDE)
         waves = sum(
             jnp.exp(-0.5 * (order * spread) ** 2) * jnp.cos(2 * math.pi * order * residual / period)
-            for order in np.arange(1, 6).tolist()
+            for order in range(1, 9)
         )
         return jnp.where(is_wide, jnp.log1p(2 * waves) - jnp.log(period), narrow)
 

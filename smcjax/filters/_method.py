@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from smcjax import _layout, _random, _series, _trees
+from smcjax._compile import tuned_jit
 from smcjax._memory import require_memory
 from smcjax._target import BoundModel, Target
 from smcjax.filters._states import Estimate, FilterState
@@ -117,12 +118,12 @@ def _fresh(method: Method, model: Model, layout: PyTree) -> FilterState:
     return state if method.has_likelihood else state.replace(log_likelihood=None)
 
 
-@eqx.filter_jit
+@tuned_jit
 def _init(method: Method, model: Model) -> FilterState:
     return _fresh(method, model, _layout.state_layout(model))
 
 
-@eqx.filter_jit
+@tuned_jit
 def _step(
     method: Method, model: Model, state: FilterState, y: PyTree, u: PyTree, key: Array | None
 ) -> tuple[FilterState, Estimate]:

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jaxtyping import PyTree
 
-from smcjax import _loop, _random, _sharding, _trees, resampling
+from smcjax import _loop, _random, _sharding, _trees, _weighted, resampling
 from smcjax._autodiff import constant, with_derivative
 from smcjax._checks import check_count, check_values
 from smcjax._target import Target
@@ -134,7 +134,7 @@ class ParticleFilter(Method):
             log_likelihoods = with_derivative(jnp.zeros_like(log_weights), log_likelihoods)
         # A particle that the prior rules out stays out, even if the likelihood is not defined there.
         updated = jnp.where(log_weights == -jnp.inf, -jnp.inf, log_weights + log_likelihoods)
-        peak = constant(updated).max()
+        peak = _weighted.largest(constant(updated))
         impossible = peak == -jnp.inf
         # If the prediction itself has no weight left, its particles count equally.
         prior_peak = lax.cond(impossible, lambda: constant(log_weights).max(), lambda: peak)

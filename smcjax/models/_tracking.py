@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
+from smcjax._angles import bearing
 from smcjax._checks import check_values
 from smcjax._parameters import positive
 from smcjax._trees import as_float
@@ -60,7 +61,7 @@ class BearingsRange(Model):
     def observation(self, x: Array, u: PyTree) -> WrappedNormal:
         east, north = x[::2] - self._setting("sensor_position", u)
         return WrappedNormal(
-            jnp.stack([jnp.arctan2(north, east), jnp.sqrt(east**2 + north**2)]),
+            jnp.stack([bearing(east, north), jnp.sqrt(east**2 + north**2)]),
             jnp.stack([self.bearing_scale, self.range_scale]),
             period=np.array([2 * math.pi, math.inf]),
         )
