@@ -1,6 +1,7 @@
 """Gaussian filters in square-root form: Kalman, extended and unscented."""
 
 import abc
+import functools
 import math
 import warnings
 from collections.abc import Callable
@@ -12,13 +13,14 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-from smcjax import _layout, _trees
+from smcjax import _layout, _small_matrices, _trees
 from smcjax._angles import wrap
 from smcjax._dependence import depends_on
 from smcjax._gaussian import Image, condition, linearise
-from smcjax._linalg import triangular
+from smcjax._linalg import gram, triangular
 from smcjax._target import Target
 from smcjax.distributions._base import Distribution
+from smcjax.filters._joint_cholesky import Posterior, condition_jointly
 from smcjax.filters._method import Method
 from smcjax.filters._states import Estimate, GaussianState
 from smcjax.model import Model
@@ -46,21 +48,32 @@ class GaussianFilter(Method):
             state.factor,
         )
 
-    def _update(self, target: Target, state: GaussianState, key: None) -> tuple[GaussianState, Estimate]:
+    def _predict(
+        self, target: Target, state: GaussianState, combine: Callable[..., Array]
+    ) -> tuple[Array, Array]:
+        """The flat mean, and what `combine` makes of the factors whose covariances add up to its own."""
+
         def predict(target: Target) -> tuple[Array, Array]:
             if target.is_first:
                 initial = target.prior(None)
-                return _trees.flatten(initial.mean), triangular(initial.factor)
+                return _trees.flatten(initial.mean), combine(initial.factor)
             image = self._transition_image(target, state)
-            return image.mean, triangular(image.after, image.noise)
+            return image.mean, combine(image.after, image.noise)
 
-        warn_if_blind(target, type(self).__name__)
-        mean, factor = target.branch(predict)
+        return target.branch(predict)
+
+    def _posterior(self, target: Target, state: GaussianState) -> Posterior:
+        mean, factor = self._predict(target, state, triangular)
         image = self._image(lambda x: target.observation(_trees.unflatten(x, target.layout)), mean, factor)
         update = condition(image, target.y)
-        mean = _trees.unflatten(wrap(mean + update.shift, target.period), target.layout)
-        state = state.replace(mean=mean, factor=update.factor)
-        return state, Estimate(update.log_likelihood, mean, state.variance, None, {})
+        return mean + update.shift, update.factor, update.log_likelihood
+
+    def _update(self, target: Target, state: GaussianState, key: None) -> tuple[GaussianState, Estimate]:
+        warn_if_blind(target, type(self).__name__)
+        mean, factor, log_likelihood = self._posterior(target, state)
+        mean = _trees.unflatten(wrap(mean, target.period), target.layout)
+        state = state.replace(mean=mean, factor=factor)
+        return state, Estimate(log_likelihood, mean, state.variance, None, {})
 
 
 class Kalman(GaussianFilter):
@@ -68,10 +81,18 @@ class Kalman(GaussianFilter):
 
     It needs a real state, and only the mean and covariance of each distribution. It carries a triangular
     factor of the covariance and adds no jitter, so noise may be singular and a prior may be diffuse.
+    A larger state takes a step by one Cholesky factorisation where that loses few digits, else by QR.
     """
 
     def _image(self, distribution_at: Callable[[Array], Distribution], mean: Array, factor: Array) -> Image:
         return linearise(distribution_at, mean, factor)
+
+    def _posterior(self, target: Target, state: GaussianState) -> Posterior:
+        by_qr = functools.partial(super()._posterior, target, state)
+        if len(state.factor) <= _small_matrices.MAX_SIZE:
+            return by_qr()
+        prediction = self._predict(target, state, lambda *factors: gram(jnp.hstack(factors)))
+        return condition_jointly(target, *prediction, by_qr)
 
 
 class UnscentedKalman(GaussianFilter):

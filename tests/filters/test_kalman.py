@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import smcjax as sj
-from tests.reference import Autoregression, Drifting, drifting_series, exact_drifting, exact_gaussian
+from tests.reference import Autoregression, Drifting, drifting_series, exact_drifting, exact_gaussian, slope
 
 NAN = np.nan
 gaussian_filters = pytest.mark.parametrize(
@@ -137,3 +137,50 @@ def test_a_filter_that_cannot_learn_says_so():
         eqx.filter_eval_shape(
             sj.filter, sj.models.StochasticVolatility(0, 0.9, 0.2), jnp.ones(3), sj.Kalman()
         )
+
+
+def six_entries(initial_variance=1.0, sensor_variance=1.0):
+    """The matrices of a model large enough for the Cholesky form, in the order of `exact_gaussian`."""
+    generator = np.random.default_rng(0)
+    dynamics, noise, sensor, errors = (
+        generator.normal(size=shape) for shape in [(6, 6), (6, 4), (3, 6), (3, 3)]
+    )
+    covariance = sensor_variance * (errors @ errors.T + np.eye(3))
+    return np.ones(6), initial_variance * np.eye(6), 0.3 * dynamics, noise @ noise.T, sensor, covariance
+
+
+def as_model(mean, initial, dynamics, noise, sensor, covariance):
+    return sj.models.LinearGaussian(dynamics, noise, sensor, covariance, mean, initial)
+
+
+GAPPY = np.array([[1, 0, 2], [NAN, 1, -1], [NAN, NAN, NAN], [3, NAN, 0], [0, 2, 1]])
+SETTINGS = [(1.0, 1.0), (1e6, 1.0), (1.0, 1e-6)]
+
+
+def test_a_larger_state_is_exact_in_float32_whether_or_not_its_squares_cancel():
+    models = [as_model(*six_entries(*setting)) for setting in SETTINGS]
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *models)
+    together = jax.vmap(lambda model: sj.filter(model, GAPPY, sj.Kalman()))(stacked)
+    for row, (setting, model) in enumerate(zip(SETTINGS, models, strict=True)):
+        exact = exact_gaussian(GAPPY, *six_entries(*setting))
+        for found in (
+            sj.filter(model, GAPPY, sj.Kalman()),
+            jax.tree.map(lambda leaf, row=row: leaf[row], together),
+        ):
+            assert_allclose(found.log_likelihood, exact.log_likelihood, rtol=2e-5)
+            assert_allclose(found.variance, exact.variance, rtol=2e-4)
+            assert_allclose((found.mean - exact.mean) / np.sqrt(exact.variance), 0, atol=3e-4)
+
+
+@pytest.mark.usefixtures("float64")
+def test_a_larger_state_has_the_exact_score_with_noisy_and_with_perfect_sensors():
+    def matrices(scales, sensor_variance):
+        mean, initial, dynamics, noise, sensor, covariance = six_entries()
+        return mean, initial, scales[0] * dynamics, scales[1] * noise, sensor, sensor_variance * covariance
+
+    score = jax.jit(jax.grad(lambda *at: sj.log_likelihood(as_model(*matrices(*at)), GAPPY, sj.Kalman())))
+    for variance in (1.0, 0.0):
+        exact = slope(
+            lambda at, v=variance: exact_gaussian(GAPPY, *matrices(at, v)).log_likelihood, [1.0, 1.0]
+        )
+        assert_allclose(score(jnp.ones(2), variance), exact, rtol=1e-5)
