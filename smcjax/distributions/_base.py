@@ -13,7 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from smcjax import _small_matrices, _random, _trees
+from smcjax import _random, _small_matrices, _trees
 from smcjax._angles import wrap
 from smcjax._autodiff import constant
 from smcjax._checks import check_values, is_concrete

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
 from smcjax import _trees
+from smcjax._angles import bearing
 from smcjax._parameters import positive, real
 from smcjax.distributions import WrappedNormal
 from smcjax.model import Model
@@ -57,4 +57,4 @@ class BearingsOnly(Model):
                 "The inputs of BearingsOnly are the observers' positions: pass shape (T, 2) or (T, P, 2)."
             )
         east, north = self.position(x)
-        return WrappedNormal(jnp.arctan2(north - u[..., 1], east - u[..., 0]), self.bearing_scale)
+        return WrappedNormal(bearing(east - u[..., 0], north - u[..., 1]), self.bearing_scale)
