@@ -17,9 +17,9 @@ class Timing(NamedTuple):
 
 
 def timed(call: Callable[[], Any], *, repeats: int = 3) -> Timing:
-    """Time a call whose result is a pytree of arrays."""
+    """Time a call whose result is a pytree of arrays. A short one is repeated for at least a second."""
     seconds = []
-    for _ in range(repeats + 1):
+    while len(seconds) <= repeats or sum(seconds[1:]) < 1:
         start = time.perf_counter()
         jax.block_until_ready(call())
         seconds.append(time.perf_counter() - start)

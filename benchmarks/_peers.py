@@ -1,6 +1,7 @@
 """Bootstrap filters of the two benchmark models, in each peer's own terms.
 
 A JAX peer is compiled whole and returns only its log-likelihood, so that it pays for nothing else.
+It is lent our arctangent, since the model's own cost is no merit of a filter.
 """
 
 import json
@@ -21,6 +22,7 @@ from jax import Array
 from jax.scipy.stats import norm
 
 import smcjax as sj
+from smcjax import _angles
 
 
 class Plain(NamedTuple):
@@ -43,7 +45,7 @@ def as_plain(model: Any) -> Plain:
     factor = model.acceleration_scale * np.kron(np.eye(2), np.linalg.cholesky([[1 / 3, 1 / 2], [1 / 2, 1]]))
 
     def log_likelihood(y: Array, x: Array) -> Array:
-        turn = y[0] - jnp.arctan2(x[2], x[0])
+        turn = y[0] - _angles.bearing(x[0], x[2])
         bearing = norm.logpdf(turn - 2 * math.pi * jnp.round(turn / (2 * math.pi)), 0, model.bearing_scale)
         return bearing + norm.logpdf(y[1], jnp.sqrt(x[0] ** 2 + x[2] ** 2), model.range_scale)
 

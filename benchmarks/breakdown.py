@@ -6,12 +6,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 import smcjax as sj
 from benchmarks._measure import print_table, timed
+from benchmarks.kalman import random_model
 from benchmarks.peers import KEY, TRACKING, VOLATILITY, floor, ours
+from smcjax._angles import bearing
 
 NUM_STEPS, COUNT = 300, 10_000
 
@@ -35,19 +36,11 @@ def filtering(model: sj.Model, threshold: float) -> float:
 
 
 def kalman(size: int, seen: int) -> list[list[Any]]:
-    generator = np.random.default_rng(0)
-    sensor, eye = generator.normal(size=(seen, size)), np.eye(size)
-    model = sj.models.LinearGaussian(0.9 * eye, eye, sensor, np.eye(seen), np.zeros(size), eye)
+    model, eye = random_model(size, seen), jnp.eye(size + seen)
     y = sj.simulate(model, NUM_STEPS, key=KEY)[1]
-    factorisations = sum(
-        looped(
-            lambda x: x + 1e-9 * jnp.linalg.qr(x, mode="r").sum(), jnp.asarray(generator.normal(size=shape))
-        )
-        for shape in [(2 * size, size), (size + seen, size + seen)]
-    )
     return [
         [f"Kalman, {size} entries", per_step(functools.partial(sj.filter, model, y, sj.Kalman()))],
-        ["its two QR factorisations alone", factorisations],
+        ["its Cholesky factorisation alone", looped(jnp.linalg.cholesky, eye)],
     ]
 
 
@@ -59,8 +52,7 @@ if __name__ == "__main__":
         ["with resampling at every step", filtering(VOLATILITY, 1)],
         ["tracking, with resampling at every step", filtering(TRACKING, 1)],
         ["with no resampling", filtering(TRACKING, 0)],
-        ["its arctangent alone", looped(lambda x: jnp.arctan2(x + 1, points), points)],
-        *kalman(10, 5),
+        ["its arctangent alone", looped(lambda x: bearing(points, x + 1), points)],
         *kalman(50, 25),
     ]
     print_table(f"Parts of a step, with {COUNT:,} particles", ["part", "µs"], rows)

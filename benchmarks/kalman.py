@@ -55,14 +55,17 @@ def with_cuthbert(model: Any, y: Array) -> Any:
     return found.log_normalizing_constant[-1], found.mean, jnp.sum(found.chol_cov**2, axis=-1)
 
 
+def random_model(size: int, seen: int) -> sj.Model:
+    generator = np.random.default_rng(0)
+    dynamics = 0.9 * np.linalg.qr(generator.normal(size=(size, size)))[0]
+    sensor, eye = generator.normal(size=(seen, size)), np.eye(size)
+    return sj.models.LinearGaussian(dynamics, eye, sensor, np.eye(seen), np.zeros(size), eye)
+
+
 if __name__ == "__main__":
-    generator, rows = np.random.default_rng(0), []
+    rows = []
     for size, seen in [(1, 1), (4, 2), (10, 5), (50, 25)]:
-        dynamics = 0.9 * np.linalg.qr(generator.normal(size=(size, size)))[0]
-        sensor = generator.normal(size=(seen, size))
-        model = sj.models.LinearGaussian(
-            dynamics, np.eye(size), sensor, np.eye(seen), np.zeros(size), np.eye(size)
-        )
+        model = random_model(size, seen)
         y = sj.simulate(model, NUM_STEPS, key=jax.random.key(0))[1]
         times = [
             timed(functools.partial(run, model, y)).best * 1e6 / NUM_STEPS

@@ -85,9 +85,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=2)
     parser.add_argument("--steps", type=int, default=5)
-    parser.add_argument(
-        "--chain-steps", type=int, default=1, help="for Riemannian HMC: a minute or more each"
-    )
+    parser.add_argument("--chain-trials", type=int, default=5, help="for Riemannian HMC")
     parser.add_argument("--allowance", type=float, default=110, help="the peer's time, as a multiple of ours")
     parser.add_argument("--memory", action="store_true", help="measure only the memory at 1024 sensors")
     options = parser.parse_args()
@@ -107,10 +105,10 @@ def main() -> None:
     count = round(20_000 * options.allowance * unit / measure(peer_filter(model, 20_000), trials)[1])
     rows[f"smcx bootstrap, {count:,} particles"] = measure(peer_filter(model, count), trials)
     report(f"{SIZE} sensors, {options.trials} trials of {options.steps} steps", rows)
-    short = [trial(model, options.chain_steps, 0)]
+    trials = [trial(model, options.steps, number) for number in range(options.chain_trials)]
     names = {"default, 200 samples": DEFAULT, "one chain of Riemannian HMC, 200 samples": "SmHMC"}
-    rows = {label: measure(ours(name), short) for label, name in names.items()}
-    return report(f"{SIZE} sensors, one trial of length {options.chain_steps}", rows)
+    rows = {label: measure(ours(name), trials) for label, name in names.items()}
+    return report(f"{SIZE} sensors, {len(trials)} trials of {options.steps} steps", rows)
 
 
 if __name__ == "__main__":
