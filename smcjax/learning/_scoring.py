@@ -18,6 +18,7 @@ from smcjax.learning._scores import Metric, Scores, Terms, average_scores
 
 # What a random objective may fall short of its maximum by, in expectation.
 _RANDOM_TOLERANCE = 0.01
+_MIN_FINAL_RUNS = 16  # fewer can understate their own noise by half, and stop the search early
 _MAX_RUNS_PER_POINT = 128
 _MAX_RUNS = 1024
 # In unconstrained coordinates. Together they span float32, and none can jump over a peak.
@@ -70,23 +71,10 @@ def _judge(search: _Search, found: Scores, is_constrained: Any, is_random: bool)
     """Accept or reject the trial, and choose the next."""
     outcome, before = search.outcome, search.scores
     is_first, eps = outcome.num_iterations == 0, jnp.finfo(search.trial.dtype).eps
-    move = search.trial - outcome.coordinates
-    promised, slope = jnp.sum(before.total * move), jnp.sum(found.total * move)
-    slack = 3 * jnp.sqrt(before.value_noise + found.value_noise) + 16 * eps * jnp.abs(before.value)
-    is_flat = promised < eps**0.85
-    has_risen = (found.value >= before.value - slack) & (is_random | is_flat | (slope > -promised))
-    # Far from the maximum a particle filter's values are wild, and its slopes are the better guide.
-    accepted = found.is_finite & (is_first | has_risen | (is_random & (slope > 0)))
-    secant = jnp.clip(promised / jnp.maximum(promised - slope, 1e-3 * promised), 0.25, 4.0)
-    # A longer step is no use while the bound on constrained coordinates is what holds it back.
-    held_back = jnp.sum(before.total * move, where=is_constrained & (jnp.abs(move) > 0.9))
-    secant = jnp.where(held_back > promised / 2, jnp.minimum(secant, 1.0), secant)
-    if is_random:
-        secant = jnp.where(promised < 1, jnp.sqrt(secant), secant)
-    length = search.length * jnp.where(accepted, jnp.where(is_flat, 1.0, secant), 0.25)
     is_probe = search.num_probes > 0
-    accepted = jnp.where(is_probe, found.is_finite & (found.value > before.value + slack + 1e-3), accepted)
-    length = jnp.where(is_probe, 1.0, length)
+    accepted, length = _trees.select(
+        is_probe, _weigh_probe(before, found), _weigh_step(search, found, is_constrained, is_random)
+    )
     point, scores = _trees.select(accepted | is_first, (search.trial, found), (outcome.coordinates, before))
 
     metric = Metric.of(scores, is_constrained)
@@ -101,9 +89,10 @@ def _judge(search: _Search, found: Scores, is_constrained: Any, is_random: bool)
         is_constrained & (jnp.abs(full_step) > 0.5) & (jnp.abs(scores.total) > 1.2 * jnp.abs(before.total))
     )
     if is_random:
-        is_done = (scores.num_runs >= 8) & (noise < _RANDOM_TOLERANCE) & (gain < 5 * _RANDOM_TOLERANCE)
+        is_measured = scores.num_runs >= _MIN_FINAL_RUNS
+        is_done = is_measured & (noise < _RANDOM_TOLERANCE) & (gain < 5 * _RANDOM_TOLERANCE)
         wanted = 1.25 * scores.num_runs * noise / jnp.maximum((gain - noise) / 16, _RANDOM_TOLERANCE)
-        wanted = jnp.where(gain < 10 * _RANDOM_TOLERANCE, jnp.maximum(wanted, 8), wanted)
+        wanted = jnp.where(gain < 10 * _RANDOM_TOLERANCE, jnp.maximum(wanted, _MIN_FINAL_RUNS), wanted)
         num_runs = jnp.ceil(jnp.clip(wanted, 2, jnp.minimum(3 * found.num_runs, _MAX_RUNS_PER_POINT)))
         length = jnp.where(accepted & (gain < 4 * noise), jnp.clip(length, 0.5, 2.0), length)
     else:
@@ -127,6 +116,38 @@ def _judge(search: _Search, found: Scores, is_constrained: Any, is_random: bool)
     outcome = outcome.record(point, scores.value, search.trial, stops)
     trial = point + jnp.where(probes, probe, step)
     return _Search(outcome, scores, length, trial, num_runs, runs_used, jnp.where(probes, num_probes + 1, 0))
+
+
+def _weigh_step(search: _Search, found: Scores, is_constrained: Any, is_random: bool) -> tuple[Array, Array]:
+    """Whether to accept a step of the ascent, and the length of the next."""
+    before, move = search.scores, search.trial - search.outcome.coordinates
+    promised, slope = jnp.sum(before.total * move), jnp.sum(found.total * move)
+    is_flat = promised < jnp.finfo(move.dtype).eps ** 0.85
+    has_held = found.value >= before.value - _slack(before, found)
+    has_risen = has_held & (is_random | is_flat | (slope > -promised))
+    # Far from the maximum a particle filter's values are wild, and its slopes are the better guide.
+    accepted = found.is_finite & (
+        (search.outcome.num_iterations == 0) | has_risen | (is_random & (slope > 0))
+    )
+    secant = jnp.clip(promised / jnp.maximum(promised - slope, 1e-3 * promised), 0.25, 4.0)
+    # A longer step is no use while the bound on constrained coordinates is what holds it back.
+    held_back = jnp.sum(before.total * move, where=is_constrained & (jnp.abs(move) > 0.9))
+    secant = jnp.where(held_back > promised / 2, jnp.minimum(secant, 1.0), secant)
+    if is_random:
+        secant = jnp.where(promised < 1, jnp.sqrt(secant), secant)
+    return accepted, search.length * jnp.where(accepted, jnp.where(is_flat, 1.0, secant), 0.25)
+
+
+def _weigh_probe(before: Scores, found: Scores) -> tuple[Array, Array]:
+    """Only a clear gain is worth leaving a plateau for, and the ascent then starts afresh."""
+    has_gained = found.value > before.value + _slack(before, found) + 1e-3
+    return found.is_finite & has_gained, _trees.as_float(1)
+
+
+def _slack(before: Scores, found: Scores) -> Array:
+    """How far two values can differ by noise and rounding alone."""
+    eps = jnp.finfo(before.value.dtype).eps
+    return 3 * jnp.sqrt(before.value_noise + found.value_noise) + 16 * eps * jnp.abs(before.value)
 
 
 def _next_probe(scores: Scores, is_constrained: Array, number: Array) -> Array:
