@@ -1,6 +1,7 @@
 """Where a filter's time goes, by timing its parts alone."""
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -45,6 +46,7 @@ def kalman(size: int, seen: int) -> list[list[Any]]:
 
 
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore", "The weights collapsed")  # as they must, with no resampling
     returns, points = sj.simulate(VOLATILITY, NUM_STEPS, key=KEY)[1], jnp.linspace(1, 2, COUNT)
     rows = [
         ["volatility: the floor", per_step(functools.partial(floor, VOLATILITY, returns, KEY, COUNT))],

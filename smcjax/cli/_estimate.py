@@ -1,5 +1,6 @@
 """`smcjax filter` and `smcjax smooth`."""
 
+import functools
 import math
 import types
 import warnings
@@ -82,14 +83,9 @@ def run_smooth(job: Job) -> Report:
         result = sj.smooth(job.model, observations, job.method, key=key, inputs=inputs, lag=settings.lag)
         parts = _frames.estimates(result, settings.level)
     if not is_random:
-        for side, name in enumerate(("lower", "upper")):
-            parts[name] = jax.tree.map(
-                lambda mean, variance, side=side: _frames.normal_interval(mean, variance, settings.level)[
-                    side
-                ],
-                parts["mean"],
-                parts["variance"],
-            )
+        interval = functools.partial(_frames.normal_interval, level=settings.level)
+        ends = jax.tree.map(interval, parts["mean"], parts["variance"])
+        parts["lower"], parts["upper"] = jax.tree.transpose(jax.tree.structure(parts["mean"]), None, ends)
     return Report(job.summary(_likelihood(job, result)), _files(job, parts, "Smoothed state"))
 
 
@@ -113,9 +109,8 @@ def _files(job: Job, parts: dict[str, PyTree], what: str) -> dict[str, Any]:
     data = job.data
     means, variances = (list(_frames.entries(parts[part]).values()) for part in ("mean", "variance"))
     columns = list(data.frame.columns)
-    follows = (job.recipe.follows_columns or data.positions is not None) and len(means) == len(
-        set(columns)
-    ) > 1
+    has_entry_per_column = len(means) == len(set(columns)) > 1
+    follows = has_entry_per_column and (job.recipe.follows_columns or data.positions is not None)
     frame = _frames.assemble(parts, data.frame.index, columns if follows else job.recipe.entry_names)
     files = {"estimates.csv": frame, "estimates.png": _figures.estimates_figure(job, frame, what)}
     if data.positions is not None and follows:

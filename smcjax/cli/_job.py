@@ -50,9 +50,8 @@ class Job:
         name = settings.method or _default_method(recipe, settings)
         method, count = build_method(name, settings)
         refuse_if_blind(name, model, data.inputs)
-        frozen = [
-            name.strip() for text in settings.frozen or () for name in text.split(",") if name != "none"
-        ]
+        listed = (name.strip() for text in settings.frozen or () for name in text.split(","))
+        frozen = [name for name in listed if name != "none"]
         settings = dataclasses.replace(
             settings,
             out=out,

@@ -91,9 +91,8 @@ def _draw(job: Job) -> sj.Posterior:
 
     length = chunk_length(settings.num_draws, CHUNK_DRAWS)
     with progress("Sampling", settings.num_warmup + settings.num_draws) as report, warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", "The chains have not converged"
-        )  # a chunk alone is too short to say
+        # A chunk alone is too short to say.
+        warnings.filterwarnings("ignore", "The chains have not converged")
         last, rows = run_in_chunks(job, advance, rows_of, settings.num_draws, length, lambda done: None)
     variance = jax.tree.map(lambda kept: kept[-1, 0], rows.pop("variance"))
     return dataclasses.replace(last, **_swap_axes(rows), log_likelihood_variance=variance)

@@ -33,10 +33,6 @@ class Inference(Problem):
                 f"but it is {self.prior!r}."
             )
 
-    def first_rows(self) -> Array:
-        """The (T,) booleans that mark where each series begins."""
-        return jnp.arange(self.num_rows) == 0 if self.restarts is None else self.restarts
-
     def log_prior(self, position: Array) -> Array:
         """The log prior density of the position, with the Jacobian of the constraints."""
         value = self.prior(self.model(position))

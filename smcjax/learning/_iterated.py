@@ -115,7 +115,7 @@ def _filter_swarm(problem: Problem, scales: Array, key: Array, swarm: Array) -> 
     method: Any = problem.method
     resampler, count, num_rows = method.resampler, len(swarm), problem.num_rows
     bound = BoundModel(problem.template, _trees.take(problem.inputs, 0))
-    restarts = jnp.arange(num_rows) == 0 if problem.restarts is None else problem.restarts
+    restarts = problem.first_rows()
     is_initial = _initial_only(problem, bound)
 
     def step(cloud: tuple[Array, PyTree], row: tuple[Array, Array, PyTree, PyTree]) -> tuple[PyTree, Array]:

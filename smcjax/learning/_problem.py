@@ -57,6 +57,10 @@ class Problem(eqx.Module):
     def num_rows(self) -> int:
         return _trees.length(self.observations)
 
+    def first_rows(self) -> Array:
+        """The (T,) booleans that mark where each series begins."""
+        return jnp.arange(self.num_rows) == 0 if self.restarts is None else self.restarts
+
     def model(self, coordinates: Array) -> Any:
         return self.space.model(self.template, coordinates)
 

@@ -37,6 +37,11 @@ class ConstantVelocity(Model):
                 "ConstantVelocity needs a position and a velocity for each axis in initial_mean, and one "
                 f"or as many numbers in initial_scale, not shapes {shape} and {self.initial_scale.shape}."
             )
+        if jnp.shape(self.acceleration_scale) not in ((), (1,), (shape[0] // 2,)):
+            raise ValueError(
+                "ConstantVelocity.acceleration_scale must be one number, or one for each of the "
+                f"{shape[0] // 2} axes, but it has shape {jnp.shape(self.acceleration_scale)}."
+            )
 
     def initial(self) -> Normal:
         return Normal(self.initial_mean, self.initial_scale)

@@ -38,6 +38,13 @@ class Field(Model):
 
     def __check_init__(self) -> None:
         _check_positions(self.positions)
+        if jnp.size(self.persistence) > 1:
+            self._check_per_sensor("persistence")
+        if jnp.ndim(self.variance) == 1 and jnp.size(self.variance) > 1:
+            raise ValueError(
+                f"{type(self).__name__}.variance is shared by the sensors, so it must be one number. "
+                "To give each sensor more of its own, pass a vector as nugget."
+            )
 
     @classmethod
     def on_grid(cls, num_sensors: int, **parameters: Any) -> Self:

@@ -49,7 +49,8 @@ class LinearGaussian(Model):
     """x' = F x + B u + b + N(0, Q) and y = H x + c + N(0, R), for a (d,) state and an (m,) observation.
 
     F, Q, H and R are the parameters. They are not all identifiable together, so freeze some to fit. The
-    initial law, the offsets b and c, and the (d, k) `input_matrix` B are fixed data.
+    initial law, the offsets b and c, and the (d, k) `input_matrix` B are fixed data. A B of one row, or a
+    vector, moves every entry of the state alike.
     """
 
     transition_matrix: Array = real()
@@ -90,7 +91,13 @@ class LinearGaussian(Model):
     def transition(self, x: Array, u: PyTree) -> MultivariateNormal:
         mean = matmul(self.transition_matrix, x) + self.transition_offset
         if self.input_matrix is not None:
-            mean += matmul(self.input_matrix, as_float(u).ravel())
+            inputs = as_float(u).ravel()
+            if self.input_matrix.shape not in ((len(x), len(inputs)), (1, len(inputs)), inputs.shape):
+                raise ValueError(
+                    f"LinearGaussian.input_matrix has shape {self.input_matrix.shape}, but it needs a row "
+                    f"for each entry of the state and a column for each input: shape {(len(x), len(inputs))}."
+                )
+            mean += matmul(self.input_matrix, inputs)
         return MultivariateNormal(mean, self.transition_covariance)
 
     def observation(self, x: Array, u: PyTree) -> MultivariateNormal:

@@ -60,6 +60,15 @@ def test_nan_from_the_model_is_traced_to_its_step(method):
         sj.filter(ScaledByInput(), [1, 2, 3], method, key=KEY, inputs=[1.0, 1.0, -1.0])
 
 
+def test_a_ready_made_model_names_the_field_of_a_wrong_shape():
+    with pytest.raises(ValueError, match=r"acceleration_scale must be .* each of the 2 axes"):
+        sj.models.ConstantVelocity([1.0, 2.0, 3.0])
+    eye = np.eye(2)
+    model = sj.models.LinearGaussian(eye, eye, eye, eye, np.zeros(2), eye, input_matrix=np.ones((2, 3)))
+    with pytest.raises(ValueError, match=r"input_matrix has shape \(2, 3\).*shape \(2, 1\)"):
+        sj.filter(model, np.ones((4, 2)), sj.Kalman(), inputs=np.ones(4))
+
+
 def test_a_column_of_observations_is_the_same_as_a_vector():
     column = sj.log_likelihood(MODEL, np.array([[1.0], [2.0], [3.0]]), sj.Kalman())
     assert column == pytest.approx(-5.231598)

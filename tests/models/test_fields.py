@@ -36,6 +36,8 @@ def test_defaults_from_data_follow_its_units():
         (lambda: sj.models.GaussianField([1.0, 2.0]), r"positions\[:, None\]"),
         (lambda: sj.models.GaussianField([[np.nan, 1.0]]), "positions must be finite"),
         (lambda: sj.models.SkewedTField.on_grid(4, base_rate=[1, 2]), "each of the 4 sensors"),
+        (lambda: sj.models.GaussianField.on_grid(4, persistence=[0.1, 0.2]), "each of the 4 sensors"),
+        (lambda: sj.models.GaussianField.on_grid(4, variance=[1, 2, 3, 4]), "shared by the sensors"),
         (lambda: sj.models.GaussianField.from_data(np.eye(2), np.ones((5, 3))), "a column for each of the 2"),
         (lambda: sj.models.SkewedTField.from_data(np.eye(2), -np.ones((5, 2))), "Each count"),
     ],
