@@ -30,6 +30,14 @@ class Draws(NamedTuple):
     log_validity: Array
 
 
+def bulk_noise(law: Distribution, key: Array, count: int, *, is_sharded: bool) -> Array | None:
+    """The (count, k) noise for draws of such a law, or None where each should make its own."""
+    # The two draws of a pair lie far apart, so on a mesh they would have to travel.
+    if not law.is_gaussian or count < _BULK or is_sharded:
+        return None
+    return _random.bulk_normal(key, (count, law.noise_size or 0))
+
+
 def draw_each(
     distribution_at: Callable[[PyTree], Distribution],
     key: Array,
@@ -38,12 +46,8 @@ def draw_each(
     is_sharded: bool = False,
 ) -> Draws:
     """One draw for each row of `conditions`, with all the noise generated in bulk."""
-
     count = _trees.length(conditions)
-    first = distribution_at(_trees.take(conditions, 0))
-    # The two draws of a pair lie far apart, so on a mesh they would have to travel.
-    in_bulk = first.is_gaussian and count >= _BULK and not is_sharded
-    noise = _random.bulk_normal(key, (count, first.noise_size or 0)) if in_bulk else None
+    noise = bulk_noise(distribution_at(_trees.take(conditions, 0)), key, count, is_sharded=is_sharded)
 
     def draw(condition: PyTree, index: Array, noise: Array | None) -> Draws:
         distribution = distribution_at(condition)

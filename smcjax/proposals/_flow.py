@@ -19,7 +19,7 @@ from smcjax import _layout, _random, _trees, _weighted
 from smcjax._angles import wrap
 from smcjax._checks import check_count
 from smcjax._linalg import matmul, solve_lower, triangular
-from smcjax._target import Target
+from smcjax._target import Target, bulk_noise
 from smcjax.distributions._base import Distribution
 from smcjax.distributions._foreign import Foreign
 from smcjax.proposals._base import Proposal, Proposed
@@ -73,12 +73,12 @@ class Flow(Proposal):
         _require_full_support(typical, name)
         transport = self._conditional_map(target, _moments(typical))
 
-        def one(row: tuple[PyTree, Array]) -> tuple[Proposed, Array]:
-            parent, index = row
+        def one(row: tuple[PyTree, Array, Array | None]) -> tuple[Proposed, Array]:
+            parent, index, noise = row
             prior = target.prior(parent)
             own = _moments(prior)
             if prior.is_gaussian:
-                start = _random.normal(key, own.factor.shape[1:], index)
+                start = _random.normal(key, own.factor.shape[1:], index) if noise is None else noise
             else:
                 drawn = prior.sample_at(key, index)
                 whitener = solve_lower(own.factor, jnp.eye(len(own.mean)))
@@ -89,11 +89,12 @@ class Flow(Proposal):
                 log_ratio = jnp.sum((start - end) * (start + end)) / 2
             else:
                 log_ratio = prior.log_prob(particle) - prior.log_prob(drawn)
-            return Proposed(
-                particle, log_ratio + log_determinant, {}, end if prior.is_gaussian else None
-            ), diverged
+            proposed = Proposed(particle, log_ratio + log_determinant, {}, end if prior.is_gaussian else None)
+            return proposed, diverged
 
-        proposed, diverged = self._map_rows(target, one, (parents, lax.iota(jnp.uint32, len(log_weights))))
+        count = len(log_weights)
+        noises = bulk_noise(typical, key, count, is_sharded=target.mesh is not None)
+        proposed, diverged = self._map_rows(target, one, (parents, lax.iota(jnp.uint32, count), noises))
         return proposed._replace(diagnostics={"flow_divergence_rate": _trees.as_float(diverged).mean()})
 
 
@@ -119,11 +120,11 @@ class EDH(Flow):
         slopes, _ = expand(target, typical.mean + matmul(typical.factor, shared.centre), jnp.eye(size))
         response = -Gain.at(matmul(slopes, typical.factor), 1.0)(slopes)
         response = jnp.where(jnp.isfinite(response).all() & ~shared.diverged, response, 0.0)
-        matrix = jnp.concatenate([shared.deviations, response], axis=1)
 
         def transport(own: Gaussian, start: Array) -> Image:
-            joined = jnp.concatenate([start, wrap(own.mean - typical.mean, period)])
-            return Image(shared.centre + matmul(joined, matrix.T), shared.log_determinant, shared.diverged)
+            offset = wrap(own.mean - typical.mean, period)
+            end = shared.centre + matmul(start, shared.deviations.T) + matmul(offset, response.T)
+            return Image(end, shared.log_determinant, shared.diverged)
 
         return transport
 
