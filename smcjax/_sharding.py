@@ -32,11 +32,16 @@ def as_mesh(mesh: Any, name: str, count: int) -> Mesh | None:
 
 def shard(tree: PyTree, mesh: Mesh | None) -> PyTree:
     """Inside compiled code, split every leaf's leading axis over the mesh. With no mesh, do nothing."""
-    return (
-        tree
-        if mesh is None
-        else lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec(_AXIS)))
-    )
+    return _place(tree, mesh, PartitionSpec(_AXIS))
+
+
+def replicate(tree: PyTree, mesh: Mesh | None) -> PyTree:
+    """Give every device the whole tree. Left to itself, the compiler gathers it again for each lookup."""
+    return _place(tree, mesh, PartitionSpec())
+
+
+def _place(tree: PyTree, mesh: Mesh | None, axes: PartitionSpec) -> PyTree:
+    return tree if mesh is None else lax.with_sharding_constraint(tree, NamedSharding(mesh, axes))
 
 
 def on_each_device(function: Callable[..., PyTree], mesh: Mesh | None) -> Callable[..., PyTree]:

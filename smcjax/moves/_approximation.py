@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from smcjax import _random, _trees, resampling
+from smcjax import _random, _sharding, _trees, resampling
 from smcjax._linalg import matmul, standard_log_density
 from smcjax.kernels._metrics import Automatic, Preconditioner, ridged_cholesky
 from smcjax.moves._coordinates import Coordinates
@@ -43,7 +43,7 @@ def approximate(coordinates: Coordinates, key: Array, parents: PyTree, log_weigh
     identity = jnp.eye(centres.shape[1])
 
     def improve(carry: tuple[Array, Array, Approximation]) -> tuple[Array, Array, Approximation]:
-        count, _, last = carry
+        count, _, last = _sharding.replicate(carry, coordinates.target.mesh)
         best = jnp.argmax(last.log_weights)
         density = coordinates.density(_trees.take(parents, best))
         lower = ridged_cholesky(Automatic()._shared(density, last.centres[best]))
@@ -90,7 +90,9 @@ def _recentre(
         )
         return found, value + jnp.sum(shared * (found - centre))
 
-    centres, heights = jax.vmap(own_centre)(parents, centres)
+    mesh = coordinates.target.mesh
+    found = jax.vmap(own_centre)(*_sharding.shard((parents, centres), mesh))
+    centres, heights = _sharding.replicate(found, mesh)
     updated = jnp.where(jnp.isfinite(heights), log_weights + heights, -jnp.inf)
     updated = jnp.where(jnp.isfinite(updated).any(), updated, log_weights)
     return approximation._replace(centres=centres, log_weights=jax.nn.log_softmax(updated))

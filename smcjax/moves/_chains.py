@@ -81,6 +81,7 @@ class Chains(Move):
         tuning: Array,
     ) -> Moved:
         draw_key, start_key, pilot_key, run_key = _random.split(key, 4)
+        parents = _sharding.replicate(parents, target.mesh)  # any chain may take any ancestor
         count, length = len(log_weights), -(-len(log_weights) // self.num_chains)
         # The default proposal arrives as `Prior` too. Only these two have a density at any state.
         redraws = self.joint_draws and isinstance(proposal, Prior)
@@ -104,12 +105,13 @@ class Chains(Move):
             return composite.redraw(key, pairs, offered, drawn.log_ratios + drawn.log_likelihoods)
 
         beginnings = _trees.take(pilot.pairs, pilots), _trees.take(first.pairs, starts)
-        end = self._run(composite, run_key, *beginnings, tuning, length, redraw if redraws else None)
+        piloted, begun = _sharding.shard(beginnings, target.mesh)
+        end = self._run(composite, run_key, piloted, begun, tuning, length, redraw if redraws else None)
         trace = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), end.trace)
         # After an impossible observation the sample is the prediction, so that the run can go on.
         predicted = _trees.take(first.pairs, first.select(start_key, count)[0])
         kept = _trees.slice_rows(trace, self.num_chains, self.num_chains + count)
-        kept = _trees.select(jnp.isfinite(weights.log_total), kept, predicted)
+        kept = _sharding.shard(_trees.select(jnp.isfinite(weights.log_total), kept, predicted), target.mesh)
 
         def states(pairs: Pairs) -> PyTree:
             return composite.coordinates.states(_trees.take(parents, pairs.ancestors), pairs.positions)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-from smcjax import _random, _trees, resampling
+from smcjax import _random, _sharding, _trees, resampling
 from smcjax.moves._approximation import Approximation
 from smcjax.moves._coordinates import Coordinates
 
@@ -58,7 +58,8 @@ def from_approximation(
     """Draws from the Gaussians, mixed with the prior (Hesterberg 1995). `counts` are those of `draw_rows`."""
     row_key, prior_key, noise_key = _random.split(key, 3)
     shares = defensive(approximation, log_weights)
-    from_prior, ancestors = jnp.divmod(draw_rows(row_key, shares.ravel(), *counts), len(log_weights))
+    rows = _sharding.shard(draw_rows(row_key, shares.ravel(), *counts), coordinates.target.mesh)
+    from_prior, ancestors = jnp.divmod(rows, len(log_weights))
     prior_draws = coordinates.sample(prior_key, _trees.take(parents, ancestors))
     noise = _random.normal(noise_key, prior_draws.shape)
     gaussian_draws = approximation.centres[ancestors] + jax.vmap(approximation.preconditioner.colour)(noise)

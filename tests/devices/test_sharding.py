@@ -47,6 +47,8 @@ def test_four_devices_are_unbiased_as_precise_as_one_and_share_the_memory():
     assert four < 0.55 * two < 0.55**2 * one
     assert max(found["gathers"]) <= 4
     assert found["own_chains"] == [5000] * 4
+    on_one, on_four = found["chain_bytes"]
+    assert on_four < 0.7 * on_one
     assert_allclose(found["chains"], EXACT, atol=0.03)
 
 

@@ -38,6 +38,15 @@ def both(method):
     return jax.value_and_grad(lambda model, key: sj.log_likelihood(model, Y, method, key=key))
 
 
+def compiled(model, y, method):
+    return jax.jit(lambda key: sj.filter(model, y, method, key=key)).lower(keys(1)[0]).compile()
+
+
+def bytes_on_a_device(program):
+    memory = program.memory_analysis()
+    return memory.temp_size_in_bytes + memory.output_size_in_bytes
+
+
 result = sj.filter(
     Autoregression(), Y, sj.ParticleFilter(200_000, mesh=MESH, threshold=0.9), key=jax.random.key(0)
 )
@@ -52,17 +61,16 @@ if sys.argv[1] == "virtual":
         run = both(sj.ParticleFilter(12, mesh=mesh, threshold=1))
         values, scores = jax.jit(jax.vmap(run, (None, 0)))(Autoregression(), keys(20_000))
         found[name] = np.stack([values, *jax.tree.leaves(scores)], axis=1).tolist()
-    found["bytes"], found["gathers"] = [], []
-    for size in (1, 2, 4):
-        method = sj.ParticleFilter(400_000, mesh=jax.sharding.Mesh(np.array(jax.devices()[:size]), "i"))
-        program = (
-            jax.jit(lambda key, method=method: sj.filter(Autoregression(), Y, method, key=key))
-            .lower(keys(1)[0])
-            .compile()
-        )
-        memory = program.memory_analysis()
-        found["bytes"].append(memory.temp_size_in_bytes + memory.output_size_in_bytes)
-        found["gathers"] += map(int, re.findall(r"(\d+)\]\S* all-(?:gather|reduce)", program.as_text()))
+    meshes = [jax.sharding.Mesh(np.array(jax.devices()[:size]), "i") for size in (1, 2, 4)]
+    programs = [compiled(Autoregression(), Y, sj.ParticleFilter(400_000, mesh=mesh)) for mesh in meshes]
+    found["bytes"] = [bytes_on_a_device(program) for program in programs]
+    texts = "".join(program.as_text() for program in programs)
+    found["gathers"] = [int(size) for size in re.findall(r"(\d+)\]\S* all-(?:gather|reduce)", texts)]
+    field, readings = sj.models.GaussianField.on_grid(16), np.ones((3, 16))
+    found["chain_bytes"] = [
+        bytes_on_a_device(compiled(field, readings, sj.SequentialMCMC(20_000, mesh=mesh)))
+        for mesh in meshes[::2]
+    ]
     method = sj.SequentialMCMC(20_000, kernel=sj.kernels.MALA(), mesh=MESH)
     chains = sj.filter(Autoregression(), Y, method, key=jax.random.key(0))
     found["chains"] = [float(chains.log_likelihood), *chains.mean.tolist()]
