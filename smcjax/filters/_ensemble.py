@@ -14,6 +14,7 @@ from jaxtyping import PyTree
 from smcjax import _layout, _random, _trees
 from smcjax._angles import unwrap, wrap
 from smcjax._checks import check_count, check_values
+from smcjax._fusion import apart
 from smcjax._gaussian import Image, condition
 from smcjax._linalg import matmul
 from smcjax._target import Target
@@ -67,7 +68,9 @@ class EnsembleKalman(Method):
         errors = deviations + matmul(noise, image.noise.T)
         errors = jnp.where(jnp.isnan(_trees.flatten(target.y))[None], 0.0, errors)
         anomalies -= matmul(errors, update.gain.T)
-        members = jax.vmap(lambda anomaly: wrap(mean + update.shift + anomaly, target.period))(anomalies)
+        place = jax.vmap(lambda anomaly: wrap(mean + update.shift + anomaly, target.period))
+        # Computed again for the history, the members could round differently from those that go on.
+        members = apart(lambda: place(anomalies))
         log_weights = drawn.log_validity - math.log(self.num_members)
         state, estimate = state.weigh(_trees.unflatten(members, target.layout), log_weights, target.period)
         variance = jax.tree.map(lambda leaf: leaf * self.num_members * scale**2, estimate.variance)
