@@ -37,7 +37,7 @@ class Counted(Pointing):
 
 def plan(controls=0 * GUESS, *, slack=1.0, unit=1.0, estimator="pathwise", **options):
     leash = Leash(jnp.asarray(unit * GUESS), jnp.asarray(np.float32(slack)))
-    options |= {"estimator": estimator, "num_iterations": 200, "num_simulations": 16}
+    options = {"estimator": estimator, "num_iterations": 200, "num_simulations": 16} | options
     return sj.control.schedule(Counted(unit), controls, key=KEY, method=METHOD, to_actions=leash, **options)
 
 
@@ -48,7 +48,8 @@ def test_each_estimator_has_the_exact_gradient_and_finds_the_optimum(estimator):
     exact = slope(lambda actions: exact_pointing(actions, 0.8), GUESS.ravel()).reshape(4, 2)
     assert_mean_close(gradients, exact, slack=0.01)
 
-    found = plan(estimator=estimator)
+    # The plain score is so noisy that 16 simulations come within 2% for only half of all keys.
+    found = plan(estimator=estimator, num_simulations=256 if estimator == "score" else 16)
     cost = exact_pointing(np.asarray(found.actions))
     assert cost < 1.02 * minimize(exact_pointing, GUESS.ravel()).fun
     assert found.converged
