@@ -11,6 +11,7 @@ from smcjax._parameters import positive
 from smcjax._trees import as_float
 from smcjax.distributions import MultivariateNormal, Normal
 from smcjax.model import Model
+from smcjax.models._time_step import as_time_step
 
 __all__ = ["ConstantVelocity"]
 
@@ -51,7 +52,7 @@ class ConstantVelocity(Model):
             raise ValueError(
                 "The inputs of ConstantVelocity must be the time steps: one number for each row."
             )
-        step = self.time_step if u is None else as_float(u)
+        step = self.time_step if u is None else as_time_step(u)
         velocities = jnp.where(np.arange(len(x)) % 2 == 0, jnp.roll(x, -1), 0.0)
         axes = jnp.diag(jnp.broadcast_to(self.acceleration_scale, len(x) // 2))
         return MultivariateNormal(

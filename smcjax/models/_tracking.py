@@ -14,6 +14,7 @@ from smcjax._parameters import positive
 from smcjax._trees import as_float
 from smcjax.distributions import MultivariateNormal, Normal, WrappedNormal
 from smcjax.model import Model
+from smcjax.models._time_step import as_time_step
 
 __all__ = ["BearingsRange"]
 
@@ -50,7 +51,7 @@ class BearingsRange(Model):
         return Normal(self.initial_mean, self.initial_scale)
 
     def transition(self, x: Array, u: PyTree) -> MultivariateNormal:
-        step = self._setting("time_step", u)
+        step = as_time_step(self._setting("time_step", u))
         # The Cholesky factor of [[t^3 / 3, t^2 / 2], [t^2 / 2, t]], once for each axis.
         axis = jnp.sqrt(step) * jnp.array([[step / math.sqrt(3), 0.0], [math.sqrt(3) / 2, 0.5]])
         velocities = jnp.where(np.array([True, False, True, False]), jnp.roll(x, -1), 0.0)

@@ -60,6 +60,24 @@ def test_nan_from_the_model_is_traced_to_its_step(method):
         sj.filter(ScaledByInput(), [1, 2, 3], method, key=KEY, inputs=[1.0, 1.0, -1.0])
 
 
+@pytest.mark.parametrize("method", [PARTICLES, sj.Kalman()], ids=["particles", "kalman"])
+def test_a_step_back_in_time_is_refused(method):
+    message = r"at step 2.*time step must be at least 0.*it is -1"
+    steps, y = np.array([1.0, 1.0, -1.0]), np.ones((3, 2))
+    with pytest.raises(ValueError, match=message):
+        sj.filter(sj.models.ConstantVelocity(0.5), y, method, key=KEY, inputs=steps)
+    radar = sj.models.BearingsRange(0.5, 1.0, 1.0, [1, 0, 1, 0], 1.0)
+    with pytest.raises(ValueError, match=message):
+        sj.filter(radar, y, method, key=KEY, inputs={"time_step": steps})
+
+
+def test_a_time_step_may_be_zero_and_the_first_is_not_read():
+    model, y = sj.models.ConstantVelocity(0.5), np.array([[1.0, 2.0], [2.0, 4.0]])
+    result = sj.filter(model, y, sj.Kalman(), inputs=[np.nan, 0.0])
+    # Two readings of one position, each as precise as the prior at zero.
+    np.testing.assert_allclose(result.mean[-1], [1, 0, 2, 0], atol=1e-5)
+
+
 def test_a_ready_made_model_names_the_field_of_a_wrong_shape():
     with pytest.raises(ValueError, match=r"acceleration_scale must be .* each of the 2 axes"):
         sj.models.ConstantVelocity([1.0, 2.0, 3.0])
