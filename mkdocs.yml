@@ -12,7 +12,11 @@ plugins:
       handlers:
         python:
           options:
-            docstring_style: null
+            docstring_style: google
+            docstring_section_style: list
+            docstring_options:
+              warn_unknown_params: false
+              warn_missing_types: false
             filters: ["!^_"]
             merge_init_into_class: true
             show_bases: false
@@ -35,6 +39,7 @@ nav:
   - networks.md
   - tracking.md
   - devices.md
+  - extending.md
   - command.md
   - files.md
   - benchmarks.md

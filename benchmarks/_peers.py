@@ -22,7 +22,7 @@ from jax import Array
 from jax.scipy.stats import norm
 
 import smcjax as sj
-from smcjax import _angles
+from smcjax._numerics import _angles
 
 
 class Plain(NamedTuple):

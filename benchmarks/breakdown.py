@@ -13,7 +13,7 @@ import smcjax as sj
 from benchmarks._measure import print_table, timed
 from benchmarks.kalman import random_model
 from benchmarks.peers import KEY, TRACKING, VOLATILITY, floor, ours
-from smcjax._angles import bearing
+from smcjax._numerics._angles import bearing
 
 NUM_STEPS, COUNT = 300, 10_000
 

@@ -14,7 +14,7 @@ from jax import Array
 import smcjax as sj
 from benchmarks import _peers
 from benchmarks._measure import print_table, timed
-from smcjax import _random
+from smcjax._numerics import _random
 
 VOLATILITY = sj.models.StochasticVolatility(-0.9194, 0.9741, 0.1715)
 TRACKING = sj.models.BearingsRange(0.3, 0.02, 5.0, [500, 2, 500, -1], [10, 1, 10, 1])

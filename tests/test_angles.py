@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.testing import assert_allclose
 
-from smcjax._angles import bearing
+from smcjax._numerics._angles import bearing
 
 
 def test_a_bearing_is_the_arctangent_to_rounding_at_any_range():

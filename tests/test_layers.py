@@ -4,22 +4,25 @@ import sys
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-# A package may import from its own layer and from those above it. Loose modules are in the first.
+# A package may import from its own layer and from those above it.
 LAYERS = [
+    {"_numerics"},
     {"distributions"},
+    {"model"},
+    {"resampling", "_storage"},
     {"kernels", "proposals", "gradients"},
     {"moves"},
     {"filters"},
-    {"smoothing", "learning", "diagnostics", "_storage"},
+    {"smoothing", "learning", "diagnostics"},
     {"control", "networks", "tracking"},
     {"models"},
-    {"cli", "plot", "tables", "__main__", "__init__"},
+    {"cli", "plot", "tables", "testing", "_testing", "__main__", "__init__"},
 ]
 
 
 def layer(module):
     top = [*module.split("."), "__init__"][1]
-    return next((rank for rank, names in enumerate(LAYERS) if top in names), 0)
+    return next((rank for rank, names in enumerate(LAYERS) if top in names), len(LAYERS))
 
 
 def imported_modules(path):
@@ -42,6 +45,7 @@ def test_imports_point_only_up_the_layers():
         and layer(module) > layer(".".join(path.relative_to(ROOT).with_suffix("").parts))
     ]
     assert not wrong
+    assert {path.stem for path in ROOT.glob("smcjax/*.py")} == {"__init__", "__main__", "testing"}
 
 
 def test_importing_loads_no_edge_and_changes_no_setting():

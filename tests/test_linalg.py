@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from smcjax import _linalg
+from smcjax._numerics import _linalg
 
 
 @pytest.mark.parametrize("size", [3, 6])

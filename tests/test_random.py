@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from smcjax import _random
+from smcjax._numerics import _random
 
 
 # The known-answer vectors of Random123 for Threefry-2x32 with 20 rounds.

@@ -8,7 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax
 
-from smcjax import _prefix_sum, resampling
+from smcjax import resampling
+from smcjax._numerics.cpu import _prefix_sum
 from tests.reference import assert_mean_close, keys
 
 RESAMPLERS = [resampling.systematic, resampling.stratified, resampling.multinomial, resampling.residual]

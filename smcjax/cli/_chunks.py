@@ -12,7 +12,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from smcjax import _storage, _trees
+from smcjax._numerics import _trees
+from smcjax._storage import _files
 from smcjax.cli._console import say
 from smcjax.cli._job import Job
 
@@ -56,7 +57,7 @@ def run_in_chunks(
         if path is not None and (time.monotonic() >= due or done == total):
             began, pieces = time.monotonic(), [_joined(pieces)]
             run = json.dumps(fingerprint)
-            _storage.save(path, {"run": run, "done": done, "state": result.state, "rows": pieces[0]})
+            _files.save(path, {"run": run, "done": done, "state": result.state, "rows": pieces[0]})
             # The pause grows with the file, so that writing it stays a small part of the work.
             due = time.monotonic() + CHECKPOINT_SECONDS * max(1, 2 * (time.monotonic() - began))
         report(done)
@@ -67,14 +68,14 @@ def _joined(pieces: list[PyTree]) -> PyTree:
     return jax.tree.map(lambda *parts: np.concatenate(parts), *pieces)
 
 
-def _open(path: Path, fingerprint: dict[str, str]) -> _storage.Contents | None:
+def _open(path: Path, fingerprint: dict[str, str]) -> _files.Contents | None:
     """The checkpoint, if there is one yet. Any other file is refused, and left as it is."""
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
         return None
     remedy = "Delete it to start again, or name another `checkpoint`."
     try:
-        saved = _storage.read(path)
+        saved = _files.read(path)
     except ValueError as error:
         raise ValueError(f"{str(error).rpartition('. ')[0]}. {remedy}") from None
     if not isinstance(saved.values.get("run"), str):
@@ -88,8 +89,8 @@ def _open(path: Path, fingerprint: dict[str, str]) -> _storage.Contents | None:
     return saved
 
 
-def _restore(saved: _storage.Contents, state: Any, rows: PyTree, source: str) -> tuple[Any, PyTree]:
+def _restore(saved: _files.Contents, state: Any, rows: PyTree, source: str) -> tuple[Any, PyTree]:
     done = saved.values["done"]
     rows = jax.tree.map(lambda leaf: np.empty((done, *leaf.shape[1:]), leaf.dtype), rows)
-    found = _storage.restore(saved, {"run": "", "done": 0, "state": state, "rows": rows}, source)
+    found = _files.restore(saved, {"run": "", "done": 0, "state": state, "rows": rows}, source)
     return found["state"], found["rows"]

@@ -5,7 +5,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from smcjax._checks import suggest
+from smcjax._numerics._checks import suggest
 from smcjax.cli._settings import OPTIONS, Settings
 from smcjax.tables import _files
 from smcjax.tables._read import naming

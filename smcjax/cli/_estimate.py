@@ -15,7 +15,7 @@ from smcjax.cli import _figures
 from smcjax.cli._chunks import chunk_length, run_in_chunks
 from smcjax.cli._console import progress, say
 from smcjax.cli._job import Job
-from smcjax.filters._collapse import WeightCollapseWarning, warn_if_collapsed
+from smcjax.filters._collapse import warn_if_collapsed
 from smcjax.tables import _frames
 from smcjax.tables._times import label_of
 
@@ -57,7 +57,7 @@ def filter_in_chunks(job: Job) -> tuple[Any, dict[str, PyTree]]:
 
     # One warning about the whole run serves better than one for each chunk.
     with progress("Filtering", job.num_steps) as report, warnings.catch_warnings():
-        warnings.simplefilter("ignore", WeightCollapseWarning)
+        warnings.simplefilter("ignore", sj.WeightCollapseWarning)
         last, parts = run_in_chunks(job, advance, rows_of, job.num_steps, steps_per_chunk(job), report)
     warn_if_collapsed(
         job.method, types.SimpleNamespace(ess=parts.get("ess"), mean=parts["mean"], state=last.state)

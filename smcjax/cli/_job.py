@@ -13,8 +13,8 @@ from jax import Array
 from jaxtyping import PyTree
 
 import smcjax as sj
-from smcjax import _trees
-from smcjax._names import named_leaves
+from smcjax._numerics import _trees
+from smcjax._numerics._names import named_leaves
 from smcjax.cli._data import Data, load_data
 from smcjax.cli._methods import build_method, refuse_if_blind
 from smcjax.cli._models import build_model, find_recipe
@@ -24,6 +24,21 @@ from smcjax.cli._settings import Settings
 from smcjax.filters._method import Method
 
 _LARGEST_LISTED = 100
+# Checkpoints of format 1 digest these names, wherever the classes are now.
+_FORMAT_1_MODULES = {
+    "BearingsOnly": "._bearings",
+    "ConstantVelocity": "._constant_velocity",
+    "DoubleWell": "._double_well",
+    "SIR": "._epidemic",
+    "GaussianField": "._fields",
+    "SkewedTField": "._fields",
+    "JumpMarkovTarget": "._jump_markov",
+    "LocalLevel": "._linear",
+    "LinearGaussian": "._linear",
+    "TemperatureField": "._temperature",
+    "BearingsRange": "._tracking",
+    "StochasticVolatility": "._volatility",
+}
 # What a checkpoint's fingerprint holds directly, or what changes no result.
 _PLACES = ("data", "positions", "model", "load", "out", "checkpoint", "cache")
 
@@ -101,7 +116,7 @@ class Job:
         }
         # The module of a model from a file is named after the file's digest.
         model = (
-            type(self.model).__module__ if ":" in str(self.settings.model) else "",
+            _stable_module(type(self.model)) if ":" in str(self.settings.model) else "",
             type(self.model).__name__,
         )
         return {
@@ -113,6 +128,13 @@ class Job:
             },
             "model": _digest((model, eqx.filter(self.model, lambda leaf: not callable(leaf)))),
         }
+
+
+def _stable_module(kind: type) -> str:
+    """A name for the module of a model's class that stays the same when the library's private files move."""
+    if not kind.__module__.startswith("smcjax."):
+        return kind.__module__
+    return "smcjax.models" + _FORMAT_1_MODULES.get(kind.__name__, "")
 
 
 def _default_method(recipe: Recipe, settings: Settings) -> str:

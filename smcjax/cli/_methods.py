@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 import smcjax as sj
-from smcjax import _series, _trees
-from smcjax._target import BoundModel
-from smcjax.filters._kalman import warn_if_blind
+from smcjax._numerics import _trees
 from smcjax.filters._method import Method
+from smcjax.filters.gaussian._kalman import warn_if_blind
+from smcjax.model import _series
+from smcjax.model._target import BoundModel
 
 if TYPE_CHECKING:
     from smcjax.cli._settings import Settings

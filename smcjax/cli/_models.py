@@ -13,7 +13,7 @@ import equinox as eqx
 import numpy as np
 
 import smcjax as sj
-from smcjax._checks import suggest
+from smcjax._numerics._checks import suggest
 from smcjax.cli._config import as_choice
 from smcjax.cli._data import Data
 from smcjax.cli._recipes import RECIPES, Recipe, Values

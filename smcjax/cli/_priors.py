@@ -12,7 +12,7 @@ from jax import Array
 from jax.scipy import stats
 
 import smcjax as sj
-from smcjax._checks import suggest
+from smcjax._numerics._checks import suggest
 from smcjax.cli._config import as_choice
 from smcjax.cli._space import free_values, is_covariance
 

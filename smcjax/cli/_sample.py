@@ -16,7 +16,7 @@ from smcjax.cli._estimate import Report
 from smcjax.cli._job import Job
 from smcjax.cli._methods import SAMPLERS
 from smcjax.cli._priors import build_prior
-from smcjax.learning._posterior import R_HAT_LIMIT
+from smcjax.learning.posterior._posterior import R_HAT_LIMIT
 from smcjax.tables._frames import parameter_entries
 
 CHUNK_DRAWS = 200

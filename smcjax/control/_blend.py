@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax import _trees
-from smcjax._autodiff import with_derivative
-from smcjax._target import Target
+from smcjax._numerics import _trees
+from smcjax._numerics._autodiff import with_derivative
 from smcjax.gradients import PathSpace, Pathwise
 from smcjax.gradients._base import Cloud, Estimator, Generation
+from smcjax.model._target import Target
 
 _MEMORY = 0.8
 

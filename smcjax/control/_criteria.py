@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-from smcjax import _trees, _weighted
-from smcjax._angles import wrap
-from smcjax._target import Target
+from smcjax._numerics import _trees
+from smcjax._numerics._angles import wrap
 from smcjax.filters._states import Estimate, FilterState, GaussianState, ParticleState
 from smcjax.gradients._base import Cloud
+from smcjax.model._target import Target
+from smcjax.resampling import _moments, _weights
 
 Quantity = Callable[[PyTree], PyTree]
 
@@ -26,7 +27,7 @@ def variance_and_error(
         return _trees.flatten(estimate.variance).sum(), jnp.sum(error**2)
     points, log_weights = _cloud(target, state)
     values = jax.vmap(lambda point: _trees.flatten(quantity(point)))(points)
-    mean, variance = _weighted.moments(_weighted.exponentiate(log_weights), values, None)
+    mean, variance = _moments.moments(_weights.exponentiate(log_weights), values, None)
     return variance.sum(), jnp.sum((_trees.flatten(quantity(x)) - mean) ** 2)
 
 

@@ -8,7 +8,7 @@ import optax
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from smcjax import _random, _trees
+from smcjax._numerics import _random, _trees
 
 # (vector, carry, fraction of the run done, key) -> (gradient, carry, record)
 GradientEstimate = Callable[[Array, Any, Array, Array], tuple[Array, Any, PyTree]]

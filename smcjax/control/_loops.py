@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from smcjax import _loop, _random, _trees
-from smcjax._autodiff import constant
+from smcjax._numerics import _loop, _random, _trees
+from smcjax._numerics._autodiff import stop_gradient
 from smcjax.control._blend import blend
 from smcjax.control._world import others_total
 
@@ -101,10 +101,10 @@ def window_gradient(
     def surrogate(vector: Array, loop: ClosedLoop) -> tuple[Array, tuple[PyTree, Array, Array, Array]]:
         state, stages = loop.run(policy_at(vector), risk, window.state, key, num_steps, reach)
         costs = weights[:, None] * stages.cost
-        to_go = constant(jnp.cumsum(costs[::-1], axis=0)[::-1])
+        to_go = stop_gradient(jnp.cumsum(costs[::-1], axis=0)[::-1])
         advantage = to_go - others_total(to_go.T).T / max(to_go.shape[1] - 1, 1)
         sizes = jnp.abs(stages.cost).mean(axis=1)
-        level = constant(jnp.sum(weights * sizes))
+        level = stop_gradient(jnp.sum(weights * sizes))
         # The last window's level is independent of this one's noise, so dividing by it adds no bias.
         divisor = jnp.where((level < 2 * window.level) & (window.level < 2 * level), window.level, level)
         total = jnp.sum(costs + advantage * stages.log_probability, axis=0).mean()

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smcjax._checks import check_values
-from smcjax._trees import as_float
+from smcjax._numerics._checks import check_values
+from smcjax._numerics._trees import as_float
 
 
 class Observers(eqx.Module):

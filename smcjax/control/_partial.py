@@ -14,17 +14,18 @@ import optax
 from jax import Array
 from jaxtyping import PyTree
 
-from smcjax import _layout, _random, _series, _trees
-from smcjax._checks import check_count, check_values, is_concrete
-from smcjax._target import BoundModel
+from smcjax._numerics import _random, _trees
+from smcjax._numerics._checks import check_count, check_values, is_concrete
 from smcjax.control._loops import ClosedLoop, Cost, Stage, stage_cost
 from smcjax.control._search import PolicyResult, search
 from smcjax.control._world import draw, require_smooth_likelihood, step_world
 from smcjax.distributions._foreign import as_distribution, is_distribution
 from smcjax.filters import ParticleFilter
-from smcjax.filters._method import Method, advance, check_method
+from smcjax.filters._method import Method, advance, method_key
 from smcjax.filters._states import Estimate, FilterState
-from smcjax.model import Model
+from smcjax.model import _layout, _series
+from smcjax.model._model import Model
+from smcjax.model._target import BoundModel
 
 Summary = Callable[[FilterState, Estimate], PyTree]
 
@@ -62,7 +63,7 @@ def policy_gradient(
     _layout.check_model(model)
     # Not `Pathwise`: in an unstable plant the derivative of a particle's own path grows without bound.
     method = ParticleFilter(200) if method is None else method
-    check_method(method, key)
+    method_key(method, key)
     if summary is not None and not callable(summary):
         raise TypeError(f"summary must be a function (state, estimate), not {summary!r}.")
     if discount is not None:

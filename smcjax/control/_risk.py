@@ -16,10 +16,9 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from smcjax import _layout, _trees
-from smcjax._autodiff import constant
-from smcjax._checks import check_count, check_values
-from smcjax._target import BoundModel
+from smcjax._numerics import _trees
+from smcjax._numerics._autodiff import stop_gradient
+from smcjax._numerics._checks import check_count, check_values
 from smcjax.control._blend import Either
 from smcjax.control._loops import ClosedLoop, Cost, Stage, stage_cost
 from smcjax.control._search import PolicyResult, search
@@ -29,7 +28,9 @@ from smcjax.filters import ParticleFilter
 from smcjax.filters._method import advance
 from smcjax.filters._states import ParticleState
 from smcjax.gradients._base import Estimator
-from smcjax.model import Model
+from smcjax.model import _layout
+from smcjax.model._model import Model
+from smcjax.model._target import BoundModel
 
 _MOST_PATHS = 1024
 
@@ -159,9 +160,9 @@ def _certainty_equivalent(risk: Array, log_weights: Array, costs: Array) -> Arra
     """
     log_weights = jax.nn.log_softmax(log_weights)
     weights = jnp.exp(log_weights)
-    centre = constant(jnp.sum(weights * costs))
+    centre = stop_gradient(jnp.sum(weights * costs))
     exponents = -risk * (costs - centre)
-    largest = constant(jnp.abs(exponents).max())
+    largest = stop_gradient(jnp.abs(exponents).max())
     neutral, mild = largest < jnp.finfo(costs.dtype).eps, largest < 1
     near_zero = jnp.log1p(jnp.sum(weights * jnp.expm1(jnp.where(mild, exponents, 0.0))))
     logarithm = jnp.where(mild, near_zero, jax.nn.logsumexp(log_weights + exponents))

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from smcjax import _loop, _random, _trees
-from smcjax._autodiff import constant
-from smcjax._target import BoundModel
+from smcjax._numerics import _loop, _random, _trees
+from smcjax._numerics._autodiff import stop_gradient
 from smcjax.control._criteria import Quantity, information, variance_and_error
-from smcjax.control._world import Outcome, others_total, require_smooth_likelihood, step_world
+from smcjax.control._world import WorldStep, others_total, require_smooth_likelihood, step_world
 from smcjax.filters._method import Method, advance, resume
 from smcjax.filters._states import FilterState, ParticleState
-from smcjax.model import Model
+from smcjax.model._model import Model
+from smcjax.model._target import BoundModel
 
 Criterion = Literal["variance", "information"]
 Estimator = Literal["pathwise", "control_variates", "score"]
@@ -68,18 +68,20 @@ class Problem(eqx.Module):
         real, fixed = eqx.partition(actions, eqx.is_inexact_array)
 
         def one(key: Array) -> tuple[Array, Array, Array]:
-            def world(real: PyTree) -> tuple[Array, Outcome]:
+            def world(real: PyTree) -> tuple[Array, WorldStep]:
                 outcomes = self._world(eqx.combine(real, fixed), key)
                 return outcomes.log_probability.sum(), outcomes
 
             def surrogate(real: PyTree) -> tuple[Array, Array]:
                 _, outcomes = world(real)
                 if self.estimator == "score":
-                    cost, _, log_probability = self._assess(eqx.combine(real, fixed), constant(outcomes), key)
+                    cost, _, log_probability = self._assess(
+                        eqx.combine(real, fixed), stop_gradient(outcomes), key
+                    )
                 else:
                     cost = self._assess(eqx.combine(real, fixed), outcomes, key).cost
                     log_probability = outcomes.log_probability
-                cost_to_go = constant(jnp.cumsum(cost[::-1])[::-1])
+                cost_to_go = stop_gradient(jnp.cumsum(cost[::-1])[::-1])
                 return jnp.sum(cost + cost_to_go * log_probability), cost.sum()
 
             gradient, cost = jax.grad(surrogate, has_aux=True)(real)
@@ -97,29 +99,29 @@ class Problem(eqx.Module):
         sums = _trees.select(jnp.isfinite(_trees.flatten(updated)).all(), updated, sums)
         return _trees.unflatten(gradient, real), sums, costs.mean()
 
-    def _world(self, actions: PyTree, key: Array) -> Outcome:
+    def _world(self, actions: PyTree, key: Array) -> WorldStep:
         """True states and observations, from a draw of the filter's state. Rows already taken hold still."""
         bound = BoundModel(self.model, _trees.take(actions, 0))
         require_smooth_likelihood(bound, self.method, _trees.take(actions, 0))
         start_key, path_key = _random.split(_random.fold_in(key, 0))
         self._start(bound, start_key)  # checks that the state belongs to the model
-        start = _trees.take(constant(self.state).sample(start_key, 1), 0)
+        start = _trees.take(stop_gradient(self.state).sample(start_key, 1), 0)
 
-        def step(parent: PyTree, row: tuple[Array, PyTree]) -> tuple[PyTree, Outcome]:
+        def step(parent: PyTree, row: tuple[Array, PyTree]) -> tuple[PyTree, WorldStep]:
             ahead, u = row
             target = bound.at(self.state.step + ahead, None, u)
             pathwise = self.estimator == "pathwise"
             x, y, term = step_world(target, _random.fold_in(path_key, ahead), parent, pathwise=pathwise)
-            return _trees.select(ahead < 0, parent, x), Outcome(x, y, jnp.where(ahead < 0, 0.0, term))
+            return _trees.select(ahead < 0, parent, x), WorldStep(x, y, jnp.where(ahead < 0, 0.0, term))
 
         return lax.scan(step, _trees.cast_like(start, bound.state_layout), self._rows(actions))[1]
 
-    def _assess(self, actions: PyTree, outcomes: Outcome, key: Array) -> Stages:
+    def _assess(self, actions: PyTree, outcomes: WorldStep, key: Array) -> Stages:
         """Filter a run of the world."""
         bound = BoundModel(self.model, _trees.take(actions, 0))
         start_key, filter_key = _random.split(_random.fold_in(key, 1))
 
-        def observe(state: FilterState, u: PyTree, outcome: Outcome) -> tuple[FilterState, Stages]:
+        def observe(state: FilterState, u: PyTree, outcome: WorldStep) -> tuple[FilterState, Stages]:
             target = bound.at(state.step, outcome.y, u)
             state, estimate = advance(self.method, bound, state, outcome.y, u, filter_key)
             cost, squared_error = variance_and_error(self.quantity, target, state, estimate, outcome.x)
@@ -128,10 +130,10 @@ class Problem(eqx.Module):
             # Given the observations, the mean of the world's score is the filter's (equation 4.16).
             increment = estimate.log_likelihood_increment if self.estimator == "score" else None
             return state, Stages(
-                cost, constant(squared_error), jnp.zeros(()) if increment is None else increment
+                cost, stop_gradient(squared_error), jnp.zeros(()) if increment is None else increment
             )
 
-        def step(state: FilterState, row: tuple[Array, PyTree, Outcome]) -> tuple[FilterState, Stages]:
+        def step(state: FilterState, row: tuple[Array, PyTree, WorldStep]) -> tuple[FilterState, Stages]:
             ahead, u, outcome = row
             return lax.cond(
                 ahead < 0, lambda: (state, Stages(*jnp.zeros(3))), lambda: observe(state, u, outcome)
@@ -143,10 +145,10 @@ class Problem(eqx.Module):
 
     def _start(self, bound: BoundModel, key: Array) -> FilterState:
         """The given state, or draws from it if it is that of a larger filter, or of another kind."""
-        state, fresh = constant(self.state), self.method.init(self.model)
+        state, fresh = stop_gradient(self.state), self.method.init(self.model)
         if isinstance(fresh, ParticleState) and _trees.describe(state) != _trees.describe(fresh):
             state = fresh.replace(particles=state.sample(key, len(fresh.log_weights)), step=state.step)
-        return resume(self.method, bound, state)
+        return resume(self.method, bound.model, state)
 
     def _rows(self, actions: PyTree) -> tuple[Array, PyTree]:
         """How far each row lies ahead of the filter's state, and the rows."""

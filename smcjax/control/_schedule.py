@@ -13,18 +13,20 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from smcjax import _layout, _random, _series, _trees
-from smcjax._checks import check_count, check_values, is_concrete, suggest
+from smcjax._numerics import _random, _trees
+from smcjax._numerics._checks import check_count, check_values, is_concrete, suggest
+from smcjax._numerics._warnings import ConvergenceWarning
 from smcjax.control._criteria import Quantity
 from smcjax.control._descent import check_optimizer, descend, relative_adam, units_of
 from smcjax.control._rollout import Criterion, Estimator, Problem, Regression
 from smcjax.control._world import mean_and_error
 from smcjax.filters import ParticleFilter, forecast
 from smcjax.filters._filter import require_likelihood
-from smcjax.filters._method import Method, check_method
+from smcjax.filters._method import Method, method_key
 from smcjax.filters._states import FilterState
 from smcjax.gradients import Pathwise
-from smcjax.model import Model
+from smcjax.model import _layout, _series
+from smcjax.model._model import Model
 
 
 class Plan(eqx.Module):
@@ -82,7 +84,7 @@ def schedule(
     """
     _layout.check_model(model)
     method = ParticleFilter(1000, gradient=Pathwise()) if method is None else method
-    check_method(method, key)
+    method_key(method, key)
     _check_options(method, quantity, criterion, estimator)
     check_optimizer(optimizer)
     check_values("discount", discount, lambda factor: (factor >= 0) & (factor <= 1), "from 0 to 1")
@@ -226,5 +228,6 @@ def _report(problem: Problem, plan: Plan, key: Array) -> None:
             f"Under this plan the filter's variance is {plan.cost:.3g} but its squared error is "
             f"{plan.diagnostics['squared_error']:.3g}, so the plan may exploit the filter's flaws. "
             "Pass a method with more particles.",
+            ConvergenceWarning,
             stacklevel=3,
         )

@@ -11,13 +11,14 @@ import optax
 from jax import Array
 from jaxtyping import PyTree
 
-from smcjax import _random
-from smcjax._checks import check_count, is_concrete
-from smcjax._parameters import real
+from smcjax._numerics import _random
+from smcjax._numerics._checks import check_count, is_concrete
+from smcjax._numerics._warnings import ConvergenceWarning
 from smcjax.control._descent import check_optimizer, descend, relative_adam, units_of
 from smcjax.control._loops import ClosedLoop, Window, window_gradient
 from smcjax.control._verdict import judge
 from smcjax.learning._space import ParameterSpace
+from smcjax.model._parameters import real
 
 # On a linear plant with a quadratic cost, this is also the share of the gradient that a window misses.
 _MOST_CORRELATION = 0.1
@@ -156,11 +157,13 @@ def _report(result: PolicyResult, broken: bool, risk: Array | None, num_steps: i
         warnings.warn(
             f"Costs {num_steps // 2} steps apart have correlation {result.diagnostics['correlation']:.2f}, "
             f"so the gradient misses part of an action's effect. Raise num_steps from {num_steps}.",
+            ConvergenceWarning,
             stacklevel=4,
         )
     if result.diagnostics["cut_short"] >= _MOST_CUT_SHORT:
         warnings.warn(
             "The gradient kept exploding, as it does in a chaotic loop, so the policy was learnt over short "
             "windows. Lower num_steps, or use more particles if a filter is losing its state.",
+            ConvergenceWarning,
             stacklevel=4,
         )

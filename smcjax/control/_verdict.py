@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from smcjax import _trees
+from smcjax._numerics import _trees
 from smcjax.control._loops import ClosedLoop, Stage
 from smcjax.control._world import mean_and_error
 

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-from smcjax import _layout, _random, _trees
-from smcjax._autodiff import constant
-from smcjax._target import Target
-from smcjax.model import Model
+from smcjax._numerics import _random, _trees
+from smcjax._numerics._autodiff import stop_gradient
+from smcjax.model import _layout
+from smcjax.model._model import Model
+from smcjax.model._target import Target
 from smcjax.proposals import Prior
 from smcjax.proposals._base import Proposal, Proposed
 
@@ -54,5 +55,5 @@ class Widened(Proposal):
         """The proposal for the next step, from the normalised weights and the diagnostics of this one."""
         if not self.variances.size:
             return self
-        squares = constant(jnp.sum(jnp.exp(log_weights)[:, None] * diagnostics["noise"] ** 2, axis=0))
+        squares = stop_gradient(jnp.sum(jnp.exp(log_weights)[:, None] * diagnostics["noise"] ** 2, axis=0))
         return type(self)(jnp.clip(self.variances + _RATE * (squares - self.variances), 1.0, _WIDEST))

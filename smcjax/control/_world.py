@@ -13,16 +13,15 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-from smcjax import _random, _trees
-from smcjax._dependence import depends_on
-from smcjax._target import BoundModel, Target
+from smcjax._numerics import _random, _trees
+from smcjax._numerics._dependence import depends_on
 from smcjax.control._blend import either
 from smcjax.distributions._base import Distribution, nan_unless
-from smcjax.filters._kalman import GaussianFilter
 from smcjax.filters._method import Method
+from smcjax.model._target import BoundModel, Target
 
 
-class Outcome(NamedTuple):
+class WorldStep(NamedTuple):
     """One step of the world. Only the derivative of `log_probability` has a meaning."""
 
     x: PyTree
@@ -39,7 +38,7 @@ def draw(distribution: Distribution, key: Array, *, pathwise: Array | bool) -> t
     return value, nan_unless(distribution.is_valid, term)
 
 
-def step_world(target: Target, key: Array, parent: PyTree, *, pathwise: Array | bool) -> Outcome:
+def step_world(target: Target, key: Array, parent: PyTree, *, pathwise: Array | bool) -> WorldStep:
     """The successor of `parent`, or the initial state at step 0, and its observation."""
     state_key, observation_key = _random.split(key)
 
@@ -49,12 +48,12 @@ def step_world(target: Target, key: Array, parent: PyTree, *, pathwise: Array | 
 
     x, state_term = target.branch(move)
     y, observation_term = draw(target.observation(x), observation_key, pathwise=pathwise)
-    return Outcome(x, jax.tree.map(_trees.as_float, y), state_term + observation_term)
+    return WorldStep(x, jax.tree.map(_trees.as_float, y), state_term + observation_term)
 
 
 def require_smooth_likelihood(bound: BoundModel, method: Method, u: PyTree) -> None:
     """Raise if the likelihood jumps at an edge that moves: weighted particles cannot feel such an edge."""
-    if isinstance(method, GaussianFilter):
+    if not method.is_random:
         return
 
     def edges(arguments: tuple[PyTree, PyTree]) -> list[Array]:

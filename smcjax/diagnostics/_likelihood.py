@@ -7,13 +7,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.nn import logsumexp
-from jaxtyping import PyTree
 
-from smcjax import _random, _trees
-from smcjax._checks import check_count, is_concrete
+from smcjax._numerics import _random, _trees
+from smcjax._numerics._checks import check_count, is_concrete
 from smcjax.filters._filter import filter, prepare, require_likelihood, run
 from smcjax.filters._method import Method
-from smcjax.model import Model
+from smcjax.model._model import Model
+from smcjax.model._series import Series
 
 
 class LikelihoodError(NamedTuple):
@@ -41,8 +41,8 @@ def log_likelihood_error(
     has no Monte Carlo error, which does not mean that it is exact.
     """
     require_likelihood(method)
-    observations, inputs, key = prepare(model, observations, method, inputs, key)
-    error = _replicate(model, method, observations, inputs, key, check_count("num_runs", num_runs, minimum=2))
+    series, key = prepare(model, observations, method, inputs, key)
+    error = _replicate(model, method, series, key, check_count("num_runs", num_runs, minimum=2))
     if is_concrete(error) and jnp.isnan(error.runs).any():
         run_key = None if key is None else _random.fold_in(key, jnp.argmax(jnp.isnan(error.runs)))
         filter(model, observations, method, key=run_key, inputs=inputs)  # raises, and names the cause
@@ -51,10 +51,10 @@ def log_likelihood_error(
 
 @eqx.filter_jit
 def _replicate(
-    model: Model, method: Method, observations: PyTree, inputs: PyTree, key: Array | None, num_runs: int
+    model: Model, method: Method, series: Series, key: Array | None, num_runs: int
 ) -> LikelihoodError:
     def one(key: Array | None) -> Array:
-        total = run(model, method, method.init(model), observations, inputs, key, False).log_likelihood
+        total = run(model, method, method.init(model), series, key, False).log_likelihood
         return _trees.as_float(total)
 
     if key is None:

@@ -10,20 +10,22 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.nn import logsumexp
 from jax.scipy.special import log_ndtr, ndtri
 from jaxtyping import PyTree
 
-from smcjax import _loop, _random, _trees
-from smcjax._angles import circular_mean, wrap
-from smcjax._checks import check_count, is_concrete
-from smcjax._target import BoundModel, Target, draw_each
-from smcjax.filters._filter import filter, prepare
-from smcjax.filters._kalman import GaussianFilter
-from smcjax.filters._method import Method, advance
+from smcjax._numerics import _loop, _random, _trees
+from smcjax._numerics._angles import circular_mean, wrap
+from smcjax._numerics._checks import check_count, is_concrete
+from smcjax.distributions._base import Distribution
+from smcjax.distributions._foreign import as_distribution
+from smcjax.filters._filter import filter, prepare, run
+from smcjax.filters._method import Method, advance, is_builtin
 from smcjax.filters._states import FilterState
-from smcjax.model import Model
+from smcjax.model._model import Model
+from smcjax.model._series import Series
+from smcjax.model._target import BoundModel, Target, draw_each
 
 # Keeps the predictive draws independent of the filter, which folds the step number into the same key.
 _PREDICTION_STREAM = 2**32 - 2
@@ -48,9 +50,10 @@ def residuals(
     the state. Unless the observation is Gaussian, its residual then comes from a rank among as many draws
     of it, so all values beyond those draws look alike: about 3.3 for 1000.
     """
-    observations, inputs, key = prepare(model, observations, method, inputs, key)
+    series, filter_key = prepare(model, observations, method, inputs, key)
+    key = jax.random.key(0) if key is None else _random.as_key(key)
     num_samples = check_count("num_samples", num_samples)
-    scores, log_likelihood = _run(model, method, observations, inputs, key, num_samples)
+    scores, log_likelihood = _run(model, method, series, filter_key, key, num_samples)
     if log_likelihood is not None and is_concrete(log_likelihood) and jnp.isnan(log_likelihood):
         filter(model, observations, method, key=key, inputs=inputs)  # raises, and names the cause
     return scores
@@ -58,66 +61,73 @@ def residuals(
 
 @eqx.filter_jit
 def _run(
-    model: Model, method: Method, observations: PyTree, inputs: PyTree, key: Array | None, num_samples: int
+    model: Model, method: Method, series: Series, filter_key: Array | None, key: Array, num_samples: int
 ) -> tuple[PyTree, Array | None]:
-    bound = BoundModel(model, _trees.take(inputs, 0))
+    bound, start = BoundModel(model, _trees.take(series.inputs, 0)), method.init(model)
+    rows = (series.observations, series.inputs)
+
+    def scores_at(state: FilterState, row: tuple[PyTree, PyTree]) -> Array:
+        step_key = _random.fold_in(_random.fold_in(key, jnp.uint32(_PREDICTION_STREAM)), state.step)
+        target = bound.at(state.step, *row)
+        scores = target.branch(lambda target: _scores(method, target, state, step_key, num_samples))
+        return jnp.where(jnp.isnan(_trees.flatten(target.y)), jnp.nan, scores)
 
     def step(state: FilterState, row: tuple[PyTree, PyTree]) -> tuple[FilterState, Array]:
-        target = bound.at(state.step, *row)
-        if isinstance(method, GaussianFilter):
-            scores = _innovations(method, target, state)
-        elif key is None:
-            raise TypeError(
-                f"Residuals need a Kalman filter or a random method, not {type(method).__name__}."
-            )
-        else:
-            step_key = _random.fold_in(_random.fold_in(key, jnp.uint32(_PREDICTION_STREAM)), state.step)
-            scores = _simulated_scores(target, state, step_key, num_samples)
-        scores = jnp.where(jnp.isnan(_trees.flatten(target.y)), jnp.nan, scores)
-        return advance(method, bound, state, *row, key)[0], scores
+        return advance(method, bound, state, *row, filter_key)[0], scores_at(state, row)
 
-    state, scores = _loop.scan(step, method.init(model), (observations, inputs))
-    return _trees.unflatten(scores, _trees.layout_of(observations, drop_axes=1)), state.log_likelihood
+    if is_builtin(method, "run"):
+        state, scores = _loop.scan(step, start, rows)
+    else:
+        result = run(model, method, start, series, filter_key, True)
+        before = jax.tree.map(
+            lambda first, rest: jnp.concatenate([first[None], rest[:-1]]), start, result.history
+        )
+        state, scores = result.state, lax.map(lambda own: scores_at(*own), (before, rows))
+    return _trees.unflatten(scores, _trees.layout_of(series.observations, drop_axes=1)), state.log_likelihood
 
 
-def _innovations(method: GaussianFilter, target: Target, state: FilterState) -> Array:
-    # With every entry missing, an update is only a prediction.
-    unseen = jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.nan), target.y)
-    predicted: Any = advance(method, target.bound, state, unseen, target.u, None)[0]
-    image = method._image(
-        lambda x: target.observation(_trees.unflatten(x, target.layout)),
-        _trees.flatten(predicted.mean),
-        predicted.factor,
-    )
-    deviation = jnp.linalg.norm(jnp.concatenate([image.after, image.noise], axis=1), axis=1)
-    return wrap(_trees.flatten(target.y) - image.mean, image.period) / deviation
-
-
-def _simulated_scores(target: Target, state: FilterState, key: Array, count: int) -> Array:
+def _scores(method: Method, target: Target, state: FilterState, key: Array, count: int) -> Array:
     parent_key, state_key, observation_key, tie_key = _random.split(key, 4)
+    y, predicted = _trees.flatten(target.y), method.predict_observation(target, state)
+    if predicted is not None:
+        source = f"{type(method).__name__}.predict_observation"
+        law = as_distribution(predicted, source)
+        if _trees.size(law.layout) != len(y):
+            raise ValueError(
+                f"{source} must describe shape {_trees.describe(target.y)}, "
+                f"not {_trees.describe(law.layout)}."
+            )
+        if law.is_gaussian:
+            return _standardised(y, law)
+        draws = draw_each(lambda _: law, observation_key, jnp.arange(count)).values
+        return _rank_score(y, draws, law.period, tie_key)
+
     parents = _trees.cast_like(state.sample(parent_key, count), target.layout)
-    states = target.branch(lambda target: target.sample_prior(state_key, parents)).values
+    states = target.sample_prior(state_key, parents).values
     example = target.observation(_trees.take(states, 0))
-    y = _trees.flatten(target.y)
     if example.is_gaussian and example.period is None:
+        return _mixture_score(jax.vmap(lambda x: _standardised(y, target.observation(x)))(states))
+    return _rank_score(
+        y, draw_each(target.observation, observation_key, states).values, example.period, tie_key
+    )
 
-        def standardised(x: PyTree) -> Array:
-            observation = target.observation(x)
-            return (y - _trees.flatten(observation.mean)) / jnp.linalg.norm(observation.factor, axis=1)
 
-        return _mixture_score(jax.vmap(standardised)(states))
+def _standardised(y: Array, law: Distribution) -> Array:
+    return wrap(y - _trees.flatten(law.mean), law.period) / jnp.linalg.norm(law.factor, axis=1)
 
-    draws = jax.vmap(_trees.flatten)(draw_each(target.observation, observation_key, states).values)
-    if example.period is not None:
+
+def _rank_score(y: Array, draws: PyTree, period: Array | None, key: Array) -> Array:
+    draws = jax.vmap(_trees.flatten)(draws)
+    if period is not None:
         # Cut the circle opposite the prediction.
-        centre = circular_mean(jnp.ones(count), draws, example.period)
-        y, draws = wrap(y - centre, example.period), wrap(draws - centre[None], example.period[None])
+        centre = circular_mean(jnp.ones(len(draws)), draws, period)
+        y, draws = wrap(y - centre, period), wrap(draws - centre[None], period[None])
     below, tied, above = (
         jnp.sum(side, axis=0) for side in (draws < y[None], draws == y[None], draws > y[None])
     )
-    share = _random.uniform(tie_key, y.shape)
+    share = _random.uniform(key, y.shape)
     lower, upper = below + share * (tied + 1), above + (1 - share) * (tied + 1)
-    return jnp.sign(upper - lower) * ndtri(jnp.minimum(lower, upper) / (count + 1))
+    return jnp.sign(upper - lower) * ndtri(jnp.minimum(lower, upper) / (len(draws) + 1))
 
 
 def _mixture_score(standardised: Array) -> Array:

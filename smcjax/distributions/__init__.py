@@ -1,5 +1,6 @@
 """The distributions that a model's methods return."""
 
+from smcjax.distributions._base import Distribution
 from smcjax.distributions._compound import Mixture, Product
 from smcjax.distributions._continuous import Normal, StudentT, Uniform
 from smcjax.distributions._discrete import Binomial, Categorical, NegativeBinomial, Poisson
@@ -13,6 +14,7 @@ from smcjax.distributions._wrapped_normal import WrappedNormal
 __all__ = [
     "Binomial",
     "Categorical",
+    "Distribution",
     "EulerMaruyama",
     "GeneralisedHyperbolic",
     "Mixture",

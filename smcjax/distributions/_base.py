@@ -3,59 +3,84 @@
 import abc
 import functools
 import operator
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from smcjax import _random, _small_matrices, _trees
-from smcjax._angles import wrap
-from smcjax._autodiff import constant
-from smcjax._checks import check_values, is_concrete
-from smcjax._fusion import apart
-from smcjax._linalg import gram, matmul
+from smcjax._numerics import _random, _small_matrices, _trees
+from smcjax._numerics._angles import wrap
+from smcjax._numerics._autodiff import stop_gradient
+from smcjax._numerics._checks import check_values, is_concrete
+from smcjax._numerics._linalg import factorise, gram, matmul
+from smcjax._numerics.cpu import materialise
+
+USE_PARTICLES = "Add it, or use sj.ParticleFilter with no proposal, which needs no moments."
 
 
 class Distribution(eqx.Module):
-    """The law of one state or observation. Vectors and matrices refer to its flattened entries."""
+    """The law of one state or observation. Vectors and matrices refer to its flattened entries.
+
+    A subclass writes `sample` (or `sample_at`, which is faster in bulk) and `log_prob`. That serves the
+    particle filters. Add `mean`, and `covariance` or `factor`, for the Kalman filters and the proposals, and
+    `observed_log_prob` if a part of a value may be missing. `smcjax.testing.check_distribution` tests them
+    against each other.
+    """
+
+    def __check_init__(self) -> None:
+        if not (self._overrides("sample") or self._overrides("sample_at")):
+            raise TypeError(f"{type(self).__name__} cannot be sampled. Give it a method sample(self, key).")
+
+    def _overrides(self, name: str) -> bool:
+        return next(base for base in type(self).__mro__ if name in vars(base)) is not Distribution
 
     def sample(self, key: Array) -> PyTree:
         """One draw."""
         key = _random.as_key(key)
         # Inside a simulator, a draw would otherwise be made again for each use of it.
-        return self.sample_at(key, 0) if is_concrete(key) else apart(lambda: self.sample_at(key, 0))
+        return self.sample_at(key, 0) if is_concrete(key) else materialise(lambda: self.sample_at(key, 0))
 
     @property
     def layout(self) -> PyTree:
         """The shapes and types of a draw."""
         return _trees.layout_of(jax.eval_shape(lambda: self.sample_at(jax.random.key(0), 0)))
 
-    @abc.abstractmethod
     def sample_at(self, key: Array, index: ArrayLike) -> PyTree:
         """Draw number `index` of a key's independent draws. Mapping over `index` samples in bulk."""
+        return sample_with_own_key(self.sample, key, index)
 
     @abc.abstractmethod
     def log_prob(self, value: PyTree) -> Array:
         """The log density or mass: one number, summed over all entries."""
 
-    @abc.abstractmethod
     def observed_log_prob(self, value: PyTree) -> Array:
-        """The marginal log density of the entries that are not NaN."""
+        """The marginal log density of the entries that are not NaN. By default, NaN if only some are."""
+        missing = jnp.isnan(_trees.flatten(value))
+        return lax.cond(
+            missing.any(),
+            lambda: nan_unless(missing.all(), jnp.zeros(())),
+            lambda: _trees.as_float(self.log_prob(value)),
+        )
 
     @property
-    @abc.abstractmethod
     def mean(self) -> PyTree:
         """The mean, shaped like a draw."""
+        raise TypeError(f"This method needs `mean`, and {type(self).__name__} has none. {USE_PARTICLES}")
 
     @property
-    @abc.abstractmethod
     def factor(self) -> Array:
         """A (d, k) matrix L such that L L' is the covariance."""
+        if not self._overrides("covariance"):
+            raise TypeError(
+                f"This method needs `covariance`, and {type(self).__name__} has none. {USE_PARTICLES}"
+            )
+        return factorise(jnp.atleast_2d(_trees.as_float(self.covariance)))[0]
 
     @property
     def covariance(self) -> Array:
@@ -105,7 +130,7 @@ class Distribution(eqx.Module):
         moves, follows its parameters at fixed noise instead; `pathwise` asks for that wherever possible.
         `own_draw` says that `value` came from `sample_at` and still has that derivative.
         """
-        value = constant(value)
+        value = stop_gradient(value)
         return value, self.log_prob(value)
 
 
@@ -162,6 +187,19 @@ class Entrywise(Distribution):
                 "Reshape one to match the other."
             )
         return value
+
+
+def sample_with_own_key(sample: Callable[[Array], PyTree], key: Array, index: ArrayLike) -> PyTree:
+    """Draw number `index` from a sampler that takes one key for each draw."""
+
+    def canonical(leaf: ArrayLike) -> Array:
+        leaf = jnp.asarray(leaf)
+        return _trees.as_float(leaf) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+
+    if is_concrete((key, index)):
+        return jax.tree.map(canonical, sample(_random.fold_in(key, index)))
+    words = materialise(lambda: jax.random.key_data(_random.fold_in(key, index)))
+    return jax.tree.map(canonical, sample(_random.as_key(words)))
 
 
 def _sum_entries(entries: Array) -> Array:

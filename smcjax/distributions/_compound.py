@@ -13,9 +13,9 @@ from jax.scipy.linalg import block_diag
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from smcjax import _random, _trees
-from smcjax._angles import wrap
-from smcjax._autodiff import constant, refuse_derivative, with_derivative
+from smcjax._numerics import _random, _trees
+from smcjax._numerics._angles import wrap
+from smcjax._numerics._autodiff import refuse_derivative, stop_gradient, with_derivative
 from smcjax.distributions._base import Distribution, nan_unless
 from smcjax.distributions._discrete import Categorical
 from smcjax.distributions._foreign import as_distribution, is_distribution
@@ -163,7 +163,7 @@ class Mixture(Distribution):
         live = [
             jnp.where(weight == 0, -jnp.inf, term) for weight, term in zip(weights, log_probs, strict=True)
         ]
-        peak = constant(functools.reduce(jnp.maximum, live))
+        peak = stop_gradient(functools.reduce(jnp.maximum, live))
         impossible = peak == -jnp.inf
         peak = jnp.where(impossible, 0.0, peak)
         total = sum(weight * jnp.exp(term - peak) for weight, term in zip(weights, live, strict=True))
@@ -209,7 +209,7 @@ class Mixture(Distribution):
                 "component's label in the state, with sj.Product and sj.Categorical."
             )
             return value, refuse_derivative(_trees.flatten((value, self.choice)).sum(), message)
-        held = constant(value)
+        held = stop_gradient(value)
         values, log_probs = [], []
         for part in self.components:
             moved, term = part.differentiate_at(held, pathwise=pathwise, own_draw=False)
@@ -218,7 +218,7 @@ class Mixture(Distribution):
         total = self._mix(log_probs)
         # Each component moves the value in its own way, so average over which of them drew it.
         weights = self.choice.probabilities
-        shares = constant(jnp.exp(jnp.log(weights) + jnp.stack(log_probs) - total))
+        shares = stop_gradient(jnp.exp(jnp.log(weights) + jnp.stack(log_probs) - total))
 
         def average(leaf: Array, *moved: Array) -> Array:
             if not _trees.is_real(leaf):

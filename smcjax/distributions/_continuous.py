@@ -9,9 +9,9 @@ from jax.lax import stop_gradient
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
-from smcjax import _random
-from smcjax._autodiff import with_derivative
-from smcjax._checks import check_values, is_concrete
+from smcjax._numerics import _random
+from smcjax._numerics._autodiff import with_derivative
+from smcjax._numerics._checks import check_values, is_concrete
 from smcjax.distributions._base import Entrywise, finite, nan_unless, nonnegative, positive
 
 __all__ = ["Normal", "StudentT", "Uniform"]
@@ -24,7 +24,7 @@ def normal_log_density(residual: Array, scale: Array) -> Array:
     return jnp.where(jnp.isinf(standard), -jnp.inf, log_density)
 
 
-def follow(value: Array, loc: Array, scale: Array) -> Array:
+def reparameterise(value: Array, loc: Array, scale: Array) -> Array:
     """`value`, moving with a location and a scale as a draw does when its noise is held fixed."""
     noise = stop_gradient((value - loc) / jnp.where(scale > 0, scale, jnp.inf))
     return with_derivative(value, loc + scale * noise)
@@ -67,7 +67,7 @@ class Normal(Entrywise):
 
     def differentiate_at(self, value: Array, *, pathwise: bool, own_draw: bool) -> tuple[Array, Array]:
         if pathwise:
-            return follow(value, self.loc, self.scale), jnp.zeros(())
+            return reparameterise(value, self.loc, self.scale), jnp.zeros(())
         random = self.scale > 0
         log_probs = normal_log_density(stop_gradient(value) - self.loc, jnp.where(random, self.scale, 1.0))
         value = with_derivative(value, jnp.where(random, 0.0, self.loc))
@@ -156,4 +156,4 @@ class Uniform(Entrywise):
 
     def differentiate_at(self, value: Array, *, pathwise: bool, own_draw: bool) -> tuple[Array, Array]:
         # The support moves with the parameters, which the derivative of the density does not see.
-        return follow(value, self.low, self._width), jnp.zeros(())
+        return reparameterise(value, self.low, self._width), jnp.zeros(())

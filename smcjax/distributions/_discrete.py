@@ -9,8 +9,8 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
-from smcjax import _random, _trees
-from smcjax._checks import check_values
+from smcjax._numerics import _random, _trees
+from smcjax._numerics._checks import check_values
 from smcjax.distributions._base import Entrywise, finite, nan_unless, nonnegative, positive
 
 __all__ = ["Binomial", "Categorical", "NegativeBinomial", "Poisson"]

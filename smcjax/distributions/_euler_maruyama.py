@@ -10,9 +10,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from smcjax import _random, _trees
-from smcjax._checks import check_count
-from smcjax._linalg import matmul
+from smcjax._numerics import _random, _trees
+from smcjax._numerics._checks import check_count
+from smcjax._numerics._linalg import matmul
 from smcjax.distributions._base import Distribution, finite, nan_unless, nonnegative
 
 __all__ = ["EulerMaruyama"]

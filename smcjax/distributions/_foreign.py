@@ -10,12 +10,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from smcjax import _random, _trees
-from smcjax._autodiff import constant
-from smcjax._checks import is_concrete
-from smcjax._fusion import apart
-from smcjax._linalg import factorise
-from smcjax.distributions._base import Distribution
+from smcjax._numerics import _trees
+from smcjax._numerics._autodiff import stop_gradient
+from smcjax._numerics._checks import is_concrete
+from smcjax._numerics._linalg import factorise
+from smcjax.distributions._base import USE_PARTICLES, Distribution, sample_with_own_key
 
 __all__ = ["Simulator"]
 
@@ -55,10 +54,7 @@ class Foreign(Distribution):
 
     def sample_at(self, key: Array, index: ArrayLike) -> PyTree:
         sample = self._require("sample", "Add a sample(key) method to it.")
-        if is_concrete((key, index)):
-            return jax.tree.map(_canonical, sample(_random.fold_in(key, index)))
-        words = apart(lambda: jax.random.key_data(_random.fold_in(key, index)))
-        return jax.tree.map(_canonical, sample(_random.as_key(words)))
+        return sample_with_own_key(sample, key, index)
 
     def log_prob(self, value: PyTree) -> Array:
         return self._log_probs(value).sum()
@@ -68,7 +64,9 @@ class Foreign(Distribution):
             # Any value in the support will do under the mask, and a draw is sure to be one.
             can_sample = hasattr(self.wrapped, "sample")
             filler = (
-                constant(self.sample(jax.random.key(0))) if can_sample else jax.tree.map(jnp.ones_like, value)
+                stop_gradient(self.sample(jax.random.key(0)))
+                if can_sample
+                else jax.tree.map(jnp.ones_like, value)
             )
             filled = jax.tree.map(lambda given, fill: jnp.where(jnp.isnan(given), fill, given), value, filler)
             log_probs = self._log_probs(filled)
@@ -85,7 +83,7 @@ class Foreign(Distribution):
 
     @property
     def mean(self) -> PyTree:
-        return jax.tree.map(_trees.as_float, self._require("mean", _USE_PARTICLES))
+        return jax.tree.map(_trees.as_float, self._require("mean", USE_PARTICLES))
 
     @property
     def factor(self) -> Array:
@@ -93,7 +91,7 @@ class Foreign(Distribution):
             covariance = getattr(self.wrapped, name, None)
             if covariance is not None and jnp.ndim(covariance) == 2:
                 return factorise(_trees.as_float(covariance))[0]
-        return jnp.diag(jnp.sqrt(_trees.flatten(self._require("variance", _USE_PARTICLES))))
+        return jnp.diag(jnp.sqrt(_trees.flatten(self._require("variance", USE_PARTICLES))))
 
     @property
     def has_density(self) -> bool:
@@ -139,11 +137,3 @@ class Foreign(Distribution):
                 f"This method needs `{name}` from {self.source}, and {type(self.wrapped).__name__} "
                 f"has none. {remedy}"
             ) from None
-
-
-_USE_PARTICLES = "Add it, or use sj.ParticleFilter with no proposal, which needs no moments."
-
-
-def _canonical(leaf: ArrayLike) -> Array:
-    leaf = jnp.asarray(leaf)
-    return _trees.as_float(leaf) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf

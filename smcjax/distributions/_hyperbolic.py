@@ -5,10 +5,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from smcjax import _random, _trees
-from smcjax._autodiff import with_derivative
-from smcjax._checks import check_values
-from smcjax._linalg import matmul, solve_lower, standard_log_density, triangular
+from smcjax._numerics import _random, _trees
+from smcjax._numerics._autodiff import with_derivative
+from smcjax._numerics._checks import check_values
+from smcjax._numerics._linalg import matmul, solve_lower, standard_log_density, triangular
 from smcjax.distributions._base import Distribution, finite, nan_unless, nonnegative, positive
 from smcjax.distributions._inverse_gaussian import log_normaliser, log_quantile, quantile_table
 from smcjax.distributions._multivariate_normal import MultivariateNormal

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.scipy.special import gammaln, ndtri
 from jax.typing import ArrayLike
 
-from smcjax import _trees
+from smcjax._numerics import _trees
 from smcjax.distributions._base import finite, nan_unless, positive
 
 __all__ = ["log_bessel_k"]

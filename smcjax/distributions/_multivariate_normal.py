@@ -4,10 +4,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from smcjax import _random, _trees
-from smcjax._autodiff import with_derivative
-from smcjax._checks import is_concrete
-from smcjax._linalg import factorise, matmul, nonzero_pivots, solve_lower, standard_log_density, triangular
+from smcjax._numerics import _random, _trees
+from smcjax._numerics._autodiff import with_derivative
+from smcjax._numerics._checks import is_concrete
+from smcjax._numerics._linalg import (
+    factorise,
+    matmul,
+    nonzero_pivots,
+    solve_lower,
+    standard_log_density,
+    triangular,
+)
 from smcjax.distributions._base import Distribution, finite, nan_unless
 
 __all__ = ["MultivariateNormal"]

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from smcjax import _random, _trees
-from smcjax._angles import wrap
-from smcjax._autodiff import with_derivative
-from smcjax._checks import check_values
+from smcjax._numerics import _random, _trees
+from smcjax._numerics._angles import wrap
+from smcjax._numerics._autodiff import with_derivative
+from smcjax._numerics._checks import check_values
 from smcjax.distributions._base import Entrywise, finite, nan_unless, nonnegative
 from smcjax.distributions._continuous import normal_log_density
 

@@ -1,27 +1,40 @@
 """The filtering methods, and the verbs that run a model through time."""
 
-from smcjax.filters._block import BlockParticleFilter
-from smcjax.filters._ensemble import EnsembleKalman
-from smcjax.filters._filter import FilterResult, filter, log_likelihood
-from smcjax.filters._flow import FlowFilter
-from smcjax.filters._kalman import Kalman, UnscentedKalman
-from smcjax.filters._particle import ParticleFilter
-from smcjax.filters._rao_blackwellised import RaoBlackwellised
-from smcjax.filters._sequential_mcmc import SequentialMCMC
+from smcjax.filters._filter import filter, log_likelihood
+from smcjax.filters._method import Method
+from smcjax.filters._results import Filtered, FilterResult, PanelResult, SmoothResult
 from smcjax.filters._simulate import forecast, simulate
+from smcjax.filters._smooth import smooth
+from smcjax.filters._states import Estimate, FilterState, GaussianState, ParticleState
+from smcjax.filters.gaussian._ensemble import EnsembleKalman
+from smcjax.filters.gaussian._flow import FlowFilter
+from smcjax.filters.gaussian._kalman import Kalman, UnscentedKalman
+from smcjax.filters.mcmc._filter import SequentialMCMC
+from smcjax.filters.particle._block import BlockParticleFilter
+from smcjax.filters.particle._filter import ParticleFilter
+from smcjax.filters.rao_blackwellised._filter import RaoBlackwellised
 
 __all__ = [
     "BlockParticleFilter",
     "EnsembleKalman",
+    "Estimate",
     "FilterResult",
+    "FilterState",
+    "Filtered",
     "FlowFilter",
+    "GaussianState",
     "Kalman",
+    "Method",
+    "PanelResult",
     "ParticleFilter",
+    "ParticleState",
     "RaoBlackwellised",
     "SequentialMCMC",
+    "SmoothResult",
     "UnscentedKalman",
     "filter",
     "forecast",
     "log_likelihood",
     "simulate",
+    "smooth",
 ]

@@ -6,18 +6,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from smcjax import _trees
-from smcjax._checks import is_concrete
+from smcjax._numerics import _trees
+from smcjax._numerics._checks import is_concrete
+from smcjax._numerics._warnings import WeightCollapseWarning
 from smcjax.proposals._prior import Prior
 
 # An ESS counts as a collapse only if it is under both of these, so 50 particles or fewer never warn.
 _FEWEST_PARTICLES = 3.0
 _SMALLEST_SHARE = 0.02
 _HIGH_DIMENSION = 20
-
-
-class WeightCollapseWarning(RuntimeWarning):
-    """At some step, the estimates of a particle filter rest on fewer than three particles."""
 
 
 def warn_if_collapsed(method: Any, result: Any, stacklevel: int = 3) -> None:

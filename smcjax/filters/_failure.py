@@ -9,11 +9,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from smcjax import _layout, _trees
-from smcjax._target import BoundModel, draw_each
+from smcjax._numerics import _trees
 from smcjax.distributions._base import Distribution
 from smcjax.filters._states import FilterState
-from smcjax.model import Model
+from smcjax.model import _layout
+from smcjax.model._model import Model
+from smcjax.model._target import BoundModel, draw_each
 
 _NUM_PROBES = 4096
 _ADVICE = (
@@ -66,7 +67,8 @@ def explain_nan(model: Model, state: FilterState, y: PyTree, u: PyTree) -> NoRet
     raise ValueError(
         f"NaN arose at step {step} of {type(model).__name__}, though typical states of the model give none. "
         f"{_ADVICE} A proposal of your own must cope with missing entries, and needs a transition with a "
-        "density. A Kalman filter needs finite moments, and some noise in each observed entry."
+        "density. A resampler of your own must give indices in range. A Kalman filter needs finite "
+        "moments, and some noise in each observed entry."
     )
 
 

@@ -1,46 +1,32 @@
 """The verbs `filter` and `log_likelihood`."""
 
+import dataclasses
 from typing import Any
 
-import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jaxtyping import PyTree
 
-from smcjax import _layout, _loop, _random, _series, _trees
-from smcjax._checks import is_concrete
-from smcjax._compile import tuned_jit
-from smcjax._memory import require_memory
-from smcjax._target import BoundModel
+from smcjax._numerics import _trees
+from smcjax._numerics._checks import is_concrete
+from smcjax._numerics._contracts import check_arrays, check_kind, floats
+from smcjax._numerics._memory import require_memory
+from smcjax._numerics.cpu import tuned_jit
 from smcjax.filters._collapse import warn_if_collapsed
 from smcjax.filters._failure import explain_nan, first_nan
-from smcjax.filters._method import Method, advance, check_method, resume
+from smcjax.filters._method import Method, is_builtin, method_key, resume, series_key
+from smcjax.filters._results import FilterResult, PanelResult
 from smcjax.filters._states import FilterState
-from smcjax.model import Model
+from smcjax.model import _layout
+from smcjax.model._model import Model
+from smcjax.model._panel import Panel, as_panel, join
+from smcjax.model._series import Series
 
-__all__ = ["FilterResult", "filter", "log_likelihood"]
+__all__ = ["filter", "log_likelihood"]
 
-
-class FilterResult(eqx.Module):
-    """A filter's estimates. Arrays have a leading time axis over the observations of this call.
-
-    `log_likelihood` and `failed_at` cover the whole run, with the calls that it was resumed from.
-    """
-
-    log_likelihood: Array | None
-    log_likelihood_increments: Array | None
-    mean: PyTree
-    variance: PyTree
-    ess: Array | None  # None for a method with no weights
-    failed_at: Array  # the first step, from 0, whose observation was impossible; or -1
-    diagnostics: dict[str, Array]
-    state: Any
-    history: Any  # the state at every step, if asked for
-
-    def to_frame(self, **options: Any) -> Any:
-        """A pandas DataFrame with a row for each step. The options are those of `smcjax.tables.to_frame`."""
-        from smcjax.tables import to_frame
-
-        return to_frame(self, **options)
+# A panel's last states come from one run's history up to this size. Past it, compiling costs less.
+_JOINED_BYTES = 2**28
 
 
 def filter(
@@ -52,42 +38,54 @@ def filter(
     inputs: Any = None,
     state: FilterState | None = None,
     history: bool = False,
-) -> FilterResult:
+) -> Any:
     """Estimate the state at each step from the observations up to that step.
-
-    `observations` and `inputs` are pytrees with a leading time axis; NaN marks a missing entry. Passing
-    a result's `state`, with the same key, continues that run. `history=True` keeps every step's state,
-    with `result.history.quantiles(levels)`; for N particles it takes memory of order N T.
 
     An impossible observation gives a log-likelihood of -inf and sets `failed_at`; the filter goes on
     without it. NaN from the model raises an error that names the step. Under `jit` or `vmap` nothing
     can be raised, so the log-likelihood is NaN and `failed_at` is set.
+
+    Args:
+        model: The state-space model.
+        observations: (T, ...) arrays, or a pytree of them, with NaN where missing; or an `sj.Panel`.
+        method: Such as `sj.Kalman()` or `sj.ParticleFilter(1000)`.
+        key: A JAX key, for a method that draws random numbers.
+        inputs: (T, ...) arrays. Row t serves the transition into step t and the observation at t.
+        state: A result's `state`. With the same key, this call continues that run. For a panel, a list of
+            one state for each series.
+        history: Keep every step's state, for `result.history.quantiles(levels)`. For N particles it takes
+            memory of order N T.
+
+    Returns:
+        A `FilterResult`, or a `PanelResult` of them.
     """
-    observations, inputs, key = prepare(model, observations, method, inputs, key)
-    state = method.init(model) if state is None else state
-    result = run(model, method, state, observations, inputs, key, bool(history))
-    if is_concrete(result.failed_at) and is_concrete(result.mean) and result.failed_at.item() >= 0:
-        row = first_nan(result.log_likelihood_increments, result.mean)
-        if row is not None:
-            if row > 0:
-                seen, given = _trees.slice_rows((observations, inputs), 0, row)
-                state = run(model, method, state, seen, given, key, False).state
-            explain_nan(model, state, _trees.take(observations, row), _trees.take(inputs, row))
-    warn_if_collapsed(method, result)
+    _layout.check_model(model)
+    key = method_key(method, key)
+    panel = as_panel(model, observations, inputs)
+    if panel is not None:
+        return _filter_panel(model, method, panel, key, state, bool(history))
+    series, state = Series.of(observations, inputs), method.init(model) if state is None else state
+    result = run(model, method, state, series, key, bool(history))
+    _examine(model, method, state, series, key, result)
     return result
 
 
 def log_likelihood(
     model: Model, observations: Any, method: Method, *, key: Array | None = None, inputs: Any = None
 ) -> Array:
-    """The log-likelihood, as a scalar whose `jax.grad` estimates the score.
+    """The log marginal likelihood, as a scalar whose `jax.grad` estimates the score.
 
     A particle filter's estimate of the likelihood is unbiased. Its logarithm and the score are consistent.
+
+    Args:
+        model: The state-space model.
+        observations: (T, ...) arrays with NaN where missing, or an `sj.Panel`, whose series are summed over.
+        method: A method that has a likelihood.
+        key: A JAX key, for a method that draws random numbers.
+        inputs: (T, ...) arrays, as in `sj.filter`.
     """
     require_likelihood(method)
-    total = filter(model, observations, method, key=key, inputs=inputs).log_likelihood
-    assert total is not None
-    return total
+    return filter(model, observations, method, key=key, inputs=inputs).log_likelihood
 
 
 def require_likelihood(method: Method) -> None:
@@ -101,57 +99,135 @@ def require_likelihood(method: Method) -> None:
 
 def prepare(
     model: Model, observations: Any, method: Method, inputs: Any, key: Any
-) -> tuple[PyTree, PyTree, Array | None]:
-    """Check the arguments that the verbs share; return the observations, the inputs and the key."""
+) -> tuple[Series, Array | None]:
+    """Check the arguments of a verb that takes one series; return that and the key."""
     _layout.check_model(model)
-    key = check_method(method, key)
-    observations = _series.as_observations(observations)
-    return observations, _series.as_inputs(inputs, _trees.length(observations)), key
+    key = method_key(method, key)
+    if isinstance(observations, Panel):
+        raise TypeError("This takes one series, not a panel. Call it on each: for series in panel.")
+    return Series.of(observations, inputs), key
 
 
 @tuned_jit
 def run(
+    model: Model, method: Method, state: FilterState, series: Series, key: Array | None, history: bool
+) -> FilterResult:
+    """`filter` on prepared arguments, with no check of its outcome. Joined series share the first state."""
+    if history:
+        require_history(method, state, series)
+    result = run_hook(model, method, state, series, key)
+    if history and result.history is None:
+        raise TypeError(f"{type(method).__name__}.run gives no history. Leave history out, or return one.")
+    return result if history else dataclasses.replace(result, history=None)
+
+
+def run_hook(
+    model: Model, method: Method, state: FilterState, series: Series, key: Array | None
+) -> FilterResult:
+    """`method.run`, inside compiled code."""
+    start = resume(method, model, state)
+    if is_builtin(method, "run"):
+        return method.run(model, series, start, key)
+    if series._lengths is not None:
+        parts = [
+            run_hook(model, method, start, one, series_key(key, at)) for at, one in enumerate(series._parts())
+        ]
+        rows = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *map(_rows, parts))
+        return dataclasses.replace(parts[-1], **rows)
+    result, source = method.run(model, series, start, key), f"{type(method).__name__}.run"
+    check_kind(source, result, FilterResult, "an sj.FilterResult")
+    moments = jax.tree.map(lambda leaf: floats(series.num_steps, *leaf.shape), _layout.state_layout(model))
+    check_arrays(source, "means", result.mean, moments)
+    check_arrays(source, "variances", result.variance, moments)
+    if method.has_likelihood:
+        check_arrays(
+            source, "log_likelihood_increments", result.log_likelihood_increments, floats(series.num_steps)
+        )
+    return result
+
+
+def require_history(method: Method, state: FilterState, series: Series) -> None:
+    """Raise if a state for each step cannot fit in memory."""
+    require_memory(
+        series.num_steps * _trees.num_bytes(state) / method.num_devices,
+        f"The history of {series.num_steps:,} steps",
+        "Use fewer particles, or filter in pieces with state=. To smooth, pass lag=.",
+    )
+
+
+def can_join(model: Model, method: Method, panel: Panel) -> bool:
+    """Whether one run with a history should serve all of a panel's series."""
+    return sum(series.num_steps for series in panel) * _trees.num_bytes(method.init(model)) <= _JOINED_BYTES
+
+
+def last_rows(series: Series, rows: Any) -> list[Any]:
+    """The row at the end of each of the joined series."""
+    return [jax.tree.map(lambda leaf: leaf[-1], own) for own in series._split(rows)]
+
+
+def on_device(tree: Any) -> Any:
+    """Results that were cut on the host, as JAX arrays again."""
+    return jax.tree.map(
+        lambda leaf: jax.device_put(leaf) if isinstance(leaf, np.ndarray | np.generic) else leaf, tree
+    )
+
+
+def _rows(result: FilterResult) -> dict[str, Any]:
+    """The fields that have a time axis."""
+    names = ("log_likelihood_increments", "mean", "variance", "ess", "diagnostics", "history")
+    return {name: getattr(result, name) for name in names}
+
+
+def _filter_panel(
+    model: Model, method: Method, panel: Panel, key: Array | None, states: Any, history: bool
+) -> PanelResult:
+    if states is not None and (not isinstance(states, list | tuple) or len(states) != len(panel)):
+        raise ValueError(
+            f"There are {len(panel)} series, so state must be a list of as many states: "
+            "[result.state for result in results]."
+        )
+    keys, starts = (
+        [series_key(key, at) for at in range(len(panel))],
+        states or [method.init(model)] * len(panel),
+    )
+    if states is None and is_builtin(method, "run") and can_join(model, method, panel):
+        joined = join(panel)
+        whole = run(model, method, starts[0], joined, key, True)
+        pieces = joined._split(_rows(whole) | ({} if history else {"history": None}))
+        results = [
+            on_device(
+                FilterResult(log_likelihood=last.log_likelihood, failed_at=last.failed_at, state=last, **rows)
+            )
+            for last, rows in zip(last_rows(joined, whole.history), pieces, strict=True)
+        ]
+    else:
+        results = [run(model, method, *own, history) for own in zip(starts, panel, keys, strict=True)]
+    for name, start, own_key, result in zip(panel.names, starts, keys, results, strict=True):
+        try:
+            _examine(model, method, start, panel[name], own_key, result, stacklevel=5)
+        except ValueError as error:
+            raise ValueError(f"In series {name!r}: {error}") from None
+    return PanelResult._like(panel, results)
+
+
+def _examine(
     model: Model,
     method: Method,
-    state: FilterState,
-    observations: PyTree,
-    inputs: PyTree,
+    start: FilterState,
+    series: Series,
     key: Array | None,
-    history: bool,
-    restarts: Array | None = None,
-) -> FilterResult:
-    """`filter` on prepared arguments, with no check of its outcome.
-
-    Several series can be laid end to end: the (T,) booleans `restarts` mark the first row of each.
-    """
-    bound = BoundModel(model, _trees.take(inputs, 0))
-    start = resume(method, bound, state)
-    if history:
-        require_memory(
-            _trees.length(observations) * _trees.num_bytes(start) / method.num_devices,
-            f"The history of {_trees.length(observations):,} steps",
-            "Use fewer particles, or filter in pieces with state=. To smooth, pass lag=.",
-        )
-
-    def step(state: FilterState, row: tuple[PyTree, PyTree, Any, Any]) -> tuple[FilterState, Any]:
-        y, u, restart, series = row
-        series_key = key
-        if restart is not None:
-            state = _trees.select(restart, start, state)
-            series_key = None if key is None else _random.fold_in(key, series)
-        state, estimate = advance(method, bound, state, y, u, series_key)
-        return state, (estimate, state if history else None)
-
-    series = None if restarts is None else restarts.cumsum()
-    state, (estimates, states) = _loop.scan(step, start, (observations, inputs, restarts, series))
-    return FilterResult(
-        log_likelihood=state.log_likelihood,
-        log_likelihood_increments=estimates.log_likelihood_increment,
-        mean=estimates.mean,
-        variance=estimates.variance,
-        ess=estimates.ess,
-        failed_at=state.failed_at,
-        diagnostics=estimates.diagnostics,
-        state=state,
-        history=states,
-    )
+    result: FilterResult,
+    *,
+    stacklevel: int = 4,
+) -> None:
+    """Raise if a concrete run gave NaN, and warn if its weights collapsed."""
+    if is_concrete(result.failed_at) and is_concrete(result.mean) and result.failed_at.item() >= 0:
+        row = first_nan(result.log_likelihood_increments, result.mean)
+        if row is not None:
+            before = (
+                start
+                if row == 0
+                else run(model, method, start, _trees.slice_rows(series, 0, row), key, False).state
+            )
+            explain_nan(model, before, *_trees.take((series.observations, series.inputs), row))
+    warn_if_collapsed(method, result, stacklevel)

@@ -1,26 +1,48 @@
-"""What every filtering method offers: pure `init` and `step` functions."""
+"""What every filtering method offers, and the loop through time that they share."""
 
 import abc
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-from smcjax import _layout, _random, _series, _trees
-from smcjax._compile import tuned_jit
-from smcjax._memory import require_memory
-from smcjax._target import BoundModel, Target
+from smcjax._numerics import _loop, _random, _trees
+from smcjax._numerics._contracts import check_arrays, check_kind, floats
+from smcjax._numerics._memory import require_memory
+from smcjax._numerics.cpu import tuned_jit
+from smcjax.filters._results import Filtered, FilterResult, SmoothResult
 from smcjax.filters._states import Estimate, FilterState
 from smcjax.gradients._base import Estimator
-from smcjax.model import Model
+from smcjax.model import _layout, _series
+from smcjax.model._model import Model
+from smcjax.model._series import Series
+from smcjax.model._target import BoundModel, Target
 
 
 class Method(eqx.Module):
-    """A filtering method. A subclass writes `_start` and `_update`."""
+    """A filtering method. A subclass writes `start` and `update`, and every verb then takes it.
+
+    `run`, `smooth` and `predict_observation` are optional. `init` and `step` are for callers: they check
+    their arguments and call the hooks, and overriding them is an error. `smcjax.testing.method_key` tests
+    a subclass against exact answers.
+
+    Attributes:
+        is_random: Whether the method needs a key. If False, its hooks get None, and fits treat it as exact.
+    """
 
     is_random: ClassVar[bool] = True
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for name, hook in (("init", "start"), ("step", "update")):
+            if _owner(cls, name) is not Method:
+                raise TypeError(
+                    f"{cls.__name__} overrides `{name}`, which the verbs never call. "
+                    f"Override `{hook}` instead."
+                )
 
     @property
     def has_likelihood(self) -> bool:
@@ -38,38 +60,134 @@ class Method(eqx.Module):
         return 1
 
     def init(self, model: Model) -> FilterState:
-        """The state before the first observation."""
+        """The state before the first observation.
+
+        Args:
+            model: The model to be filtered.
+        """
         _layout.check_model(model)
         return _init(self, model)
 
     def step(
         self, model: Model, state: FilterState, y: Any, u: Any = None, *, key: Array | None = None
     ) -> tuple[FilterState, Estimate]:
-        """Take in one observation `y`, with its row of inputs `u`.
+        """Take in one observation, and return the new state and its estimate.
 
-        The step number is folded into the key, so a loop that passes one key throughout is `sj.filter`.
+        Args:
+            model: The model.
+            state: From `init`, from the last step, or from a result.
+            y: One observation, with no time axis.
+            u: Its row of the inputs.
+            key: The step number is folded into it, so a loop that passes one key throughout is `sj.filter`.
         """
         _layout.check_model(model)
         y, u = _series.as_observations(y, has_time_axis=False), _series.as_inputs(u, None)
-        return _step(self, model, state, y, u, check_method(self, key))
+        return _step(self, model, state, y, u, method_key(self, key))
+
+    @abc.abstractmethod
+    def start(self, model: Model, layout: PyTree) -> FilterState:
+        """A state of the right shapes. The first `update` fills it, so that it can use the first y.
+
+        Args:
+            model: The model.
+            layout: One state's shapes and types, as a pytree of `jax.ShapeDtypeStruct`.
+        """
+
+    @abc.abstractmethod
+    def update(self, target: Target, state: Any, key: Any) -> tuple[FilterState, Estimate]:
+        """One step. The caller keeps the step count and the totals.
+
+        If y is impossible, the increment is -inf and the state is the prediction, so the run goes on.
+
+        Args:
+            target: The step's prior, likelihood and observation.
+            state: The last state, whose shapes the new one keeps.
+            key: A key for this step alone.
+        """
+
+    def run(self, model: Model, series: Series, state: FilterState, key: Any) -> FilterResult:
+        """Filter a whole series; by default, `update` at each step in turn.
+
+        A method that looks at all the data at once replaces it. The result has its `history`: if the caller
+        does not want that, the compiler never computes it.
+
+        Args:
+            model: The model.
+            series: The observations and inputs.
+            state: The state to go on from.
+            key: The run's key.
+        """
+        bound, start = BoundModel(model, _trees.take(series.inputs, 0)), state
+
+        def step(state: FilterState, row: tuple[PyTree, PyTree, Any, Any]) -> tuple[FilterState, Any]:
+            y, u, restart, position = row
+            if restart is not None:
+                state = _trees.select(restart, start, state)
+            state, estimate = advance(
+                self, bound, state, y, u, key if restart is None else series_key(key, position)
+            )
+            return state, (estimate, state)
+
+        marks = (None, None) if series._lengths is None else (series._restarts, series._restarts.cumsum() - 1)
+        state, (estimates, history) = _loop.scan(step, start, (series.observations, series.inputs, *marks))
+        return FilterResult(
+            log_likelihood=state.log_likelihood,
+            log_likelihood_increments=estimates.log_likelihood_increment,
+            mean=estimates.mean,
+            variance=estimates.variance,
+            ess=estimates.ess,
+            failed_at=state.failed_at,
+            diagnostics=estimates.diagnostics,
+            state=state,
+            history=history,
+        )
+
+    def smooth(self, model: Model, filtered: Filtered, key: Any) -> SmoothResult:
+        """Estimate each state from the whole series, for `sj.smooth` and `sj.EM`. By default it refuses.
+
+        Add the keyword arguments `num_paths` and `lag` to offer those options of `sj.smooth`.
+
+        Args:
+            model: The model.
+            filtered: The result of `run`, with its history and its series.
+            key: Independent of the filter's; None if the caller gave none.
+        """
+        raise TypeError(
+            f"{type(self).__name__} has no smoother, so it cannot smooth. Use sj.ParticleFilter, sj.Kalman "
+            "or sj.UnscentedKalman; a method of your own can write `smooth`."
+        )
+
+    def predict_observation(self, target: Target, state: Any) -> Any:
+        """The distribution of y given the earlier observations, for `sj.diagnostics.residuals`.
+
+        The default, None, has it simulated from `state.sample`.
+
+        Args:
+            target: The step to predict.
+            state: The filter before that step.
+        """
+        return None
 
     def _preferring(self, gradient: Estimator) -> Self:
         """The method with this estimator, if it takes one and the user has named none."""
         return self
 
-    @abc.abstractmethod
-    def _start(self, model: Model, layout: PyTree) -> FilterState:
-        """A state of the right shapes. The first `_update` fills it, so that it can use the first y."""
 
-    @abc.abstractmethod
-    def _update(self, target: Target, state: Any, key: Any) -> tuple[FilterState, Estimate]:
-        """One step, with this step's own key. The caller keeps the step count and the totals.
-
-        If y is impossible, the increment is -inf and the state is the prediction, so the run goes on.
-        """
+def _owner(cls: type, hook: str) -> type:
+    return next(base for base in cls.__mro__ if hook in vars(base))
 
 
-def check_method(method: Any, key: Any) -> Array | None:
+def is_builtin(method: Method, *hooks: str) -> bool:
+    """Whether these hooks are the library's, which see to the first step and to joined series themselves."""
+    return all(_owner(type(method), hook).__module__.startswith("smcjax.") for hook in hooks)
+
+
+def series_key(key: Array | None, position: Array | int) -> Array | None:
+    """The key for one series of a panel."""
+    return None if key is None else _random.fold_in(key, position + 1)
+
+
+def method_key(method: Any, key: Any) -> Array | None:
     """Raise unless the method can run; return the key that it needs."""
     if not isinstance(method, Method):
         raise TypeError(
@@ -82,12 +200,12 @@ def check_method(method: Any, key: Any) -> Array | None:
     return _random.as_key(key)
 
 
-def resume(method: Method, bound: BoundModel, state: Any) -> FilterState:
+def resume(method: Method, model: Model, state: Any) -> FilterState:
     """The state to continue from, checked against the model and the method."""
-    fresh = _fresh(method, bound.model, bound.state_layout)
+    fresh = _fresh(method, model, _layout.state_layout(model))
     if not _trees.same_shapes(state, fresh):
         raise ValueError(
-            f"The state does not belong to this {type(method).__name__} and {type(bound.model).__name__}. "
+            f"The state does not belong to this {type(method).__name__} and {type(model).__name__}. "
             "Pass the `.state` of a result from the same method, particle count and shape of state."
         )
     return _trees.cast_like(state, fresh)
@@ -98,7 +216,11 @@ def advance(
 ) -> tuple[FilterState, Estimate]:
     """One step of any method, with the bookkeeping that they all share."""
     step_key = None if key is None else _random.fold_in(key, state.step)
-    state, estimate = method._update(bound.at(state.step, y, u), state, step_key)
+    target = bound.at(state.step, y, u)
+    if is_builtin(method, "update"):
+        state, estimate = method.update(target, state, step_key)
+    else:
+        state, estimate = target.branch(lambda target: _checked_update(method, target, state, step_key))
     # NaN in a part of the state that is not observed would otherwise pass unnoticed.
     broken = _trees.has_nan(estimate.mean)
     increment = estimate.log_likelihood_increment
@@ -110,8 +232,28 @@ def advance(
     return state._count(increment, failed), estimate._replace(log_likelihood_increment=increment)
 
 
+def _checked_update(
+    method: Method, target: Target, state: FilterState, key: Any
+) -> tuple[FilterState, Estimate]:
+    returned, source = method.update(target, state, key), f"{type(method).__name__}.update"
+    check_kind(source, returned, tuple, "a pair of a state and an sj.Estimate")
+    updated, estimate = returned
+    check_kind(source, estimate, Estimate, "an sj.Estimate after the state")
+    # A state built afresh has lost the totals, which are the caller's.
+    check_kind(source, updated, type(state), f"a {type(state).__name__}, as `start` does")
+    updated = updated._with_totals_of(state)
+    check_arrays(source, "a state", updated, state)
+    moments = jax.tree.map(lambda leaf: floats(*leaf.shape), target.layout)
+    check_arrays(source, "a mean", estimate.mean, moments)
+    check_arrays(source, "a variance", estimate.variance, moments)
+    if method.has_likelihood:
+        check_arrays(source, "a log_likelihood_increment", estimate.log_likelihood_increment, floats())
+    return _trees.cast_like(updated, state), estimate
+
+
 def _fresh(method: Method, model: Model, layout: PyTree) -> FilterState:
-    state = method._start(model, layout)
+    state = method.start(model, layout)
+    check_kind(f"{type(method).__name__}.start", state, FilterState, "an sj.FilterState")
     # A step holds the old state, the new one and about as much again.
     needed = 3 * _trees.num_bytes(state) / method.num_devices
     require_memory(needed, f"This {type(method).__name__}", "Use fewer particles, or a mesh of more devices.")
@@ -128,4 +270,4 @@ def _step(
     method: Method, model: Model, state: FilterState, y: PyTree, u: PyTree, key: Array | None
 ) -> tuple[FilterState, Estimate]:
     bound = BoundModel(model, u)
-    return advance(method, bound, resume(method, bound, state), y, u, key)
+    return advance(method, bound, resume(method, model, state), y, u, key)

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-from smcjax import _layout, _loop, _random, _series, _trees
-from smcjax._checks import check_count, is_concrete
-from smcjax._memory import require_memory
-from smcjax._target import BoundModel, draw_each
+from smcjax._numerics import _loop, _random, _trees
+from smcjax._numerics._checks import check_count, is_concrete
+from smcjax._numerics._memory import require_memory
 from smcjax.filters._failure import explain_nan, first_nan
 from smcjax.filters._states import FilterState, ParticleState
-from smcjax.model import Model
+from smcjax.model import _layout, _series
+from smcjax.model._model import Model
+from smcjax.model._target import BoundModel, draw_each
 
 __all__ = ["forecast", "simulate"]
 

@@ -14,39 +14,63 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from smcjax import _random, _sharding, _trees, _weighted, resampling
-from smcjax._checks import check_values
-from smcjax._linalg import gram, matmul
+from smcjax import resampling
+from smcjax._numerics import _random, _sharding, _trees
+from smcjax._numerics._checks import check_values
+from smcjax._numerics._linalg import gram, matmul
+from smcjax.resampling import _moments, _weights
+
+_QUANTILE_DRAWS = 10_000
 
 
 class Estimate(NamedTuple):
-    """What one step reports. `mean` and `variance` are shaped like the state."""
+    """What one step reports.
+
+    Attributes:
+        log_likelihood_increment: log p(y_t | earlier y), a scalar; None if the method has no likelihood.
+        mean: The filtering mean, shaped like the state.
+        variance: The variance of each entry, shaped like the state.
+        ess: The effective sample size; None for a method with no weights.
+        diagnostics: Arrays by name, with the same names and shapes at every step.
+    """
 
     log_likelihood_increment: Array | None
     mean: PyTree
     variance: PyTree
-    ess: Array | None
-    diagnostics: dict[str, Array]
+    ess: Array | None = None
+    diagnostics: dict[str, Array] = {}  # noqa: RUF012  # never changed in place
 
 
 class FilterState(eqx.Module):
-    """The filter after `step` observations, with the log-likelihood and first failure of them all."""
+    """What a method carries from one step to the next. A subclass adds its arrays and writes `sample`.
+
+    The verbs keep the three fields below. `Method.update` passes them on, most simply by `replace`.
+
+    Attributes:
+        step: How many observations have been taken in.
+        log_likelihood: That of them all; None if the method has no likelihood.
+        failed_at: The first step, from 0, whose observation was impossible; or -1.
+    """
 
     step: Array = eqx.field(kw_only=True, default_factory=lambda: jnp.zeros((), jnp.int32))
     log_likelihood: Array | None = eqx.field(kw_only=True, default_factory=lambda: jnp.zeros(()))
     failed_at: Array = eqx.field(kw_only=True, default_factory=lambda: jnp.full((), -1, jnp.int32))
-    _rounding: Array = eqx.field(kw_only=True, default_factory=lambda: jnp.zeros(()))
+    _compensation: Array = eqx.field(kw_only=True, default_factory=lambda: jnp.zeros(()))
 
     @abc.abstractmethod
     def sample(self, key: Array, num_samples: int) -> PyTree:
         """Unweighted draws of the state, along a new leading axis."""
 
-    @abc.abstractmethod
     def _quantiles(self, levels: Array) -> PyTree:
         """Of one step, along a new leading axis."""
+        draws = self.sample(jax.random.key(0), _QUANTILE_DRAWS)
+        return jax.tree.map(lambda leaf: jnp.quantile(_trees.as_float(leaf), levels, axis=0), draws)
 
     def quantiles(self, levels: ArrayLike) -> PyTree:
-        """Each entry's quantiles: shape (*levels, ...), or (*levels, time, ...) in a history."""
+        """Each entry's quantiles: shape (*levels, ...), or (*levels, time, ...) in a history.
+
+        Those of a subclass from outside the library are taken from 10,000 draws.
+        """
         check_values(
             "Each quantile level", levels, lambda level: (level >= 0) & (level <= 1), "between 0 and 1"
         )
@@ -56,17 +80,24 @@ class FilterState(eqx.Module):
         """A copy with some fields changed."""
         return dataclasses.replace(self, **changes)
 
+    def _with_totals_of(self, other: "FilterState") -> Self:
+        return self.replace(
+            **{field.name: getattr(other, field.name) for field in dataclasses.fields(FilterState)}
+        )
+
     def _count(self, increment: Array | None, failed: Array) -> Self:
         """Add one step to the totals. Kahan's compensation keeps a float32 total from drifting."""
-        total, rounding = None, self._rounding
+        total, compensation = None, self._compensation
         if increment is not None and self.log_likelihood is not None:
-            addend = increment + rounding
+            addend = increment + compensation
             total = self.log_likelihood + addend
-            rounding = lax.stop_gradient(
+            compensation = lax.stop_gradient(
                 jnp.where(jnp.isfinite(total), addend - (total - self.log_likelihood), 0.0)
             )
         failed_at = jnp.where(failed & (self.failed_at < 0), self.step, self.failed_at)
-        return self.replace(step=self.step + 1, log_likelihood=total, failed_at=failed_at, _rounding=rounding)
+        return self.replace(
+            step=self.step + 1, log_likelihood=total, failed_at=failed_at, _compensation=compensation
+        )
 
 
 @eqx.filter_jit
@@ -80,14 +111,23 @@ def _quantiles_of_each(state: FilterState, levels: Array) -> PyTree:
 
 
 class ParticleState(FilterState):
-    """N particles. `log_weights` are normalised, and `ancestors` index the last step's particles."""
+    """Weighted particles. Start one with `placeholder`, and update it with `reweight`.
+
+    Attributes:
+        particles: (N, ...) states.
+        log_weights: (N,) normalised log weights.
+        ancestors: (N,) rows of the parents among the last step's particles.
+        ess: The effective sample size.
+        period: (d,) periods of the flat state; infinite where an entry is no angle.
+        tuning: What a move or a kernel has learnt, such as its step size.
+    """
 
     particles: PyTree
     log_weights: Array
     ancestors: Array
     ess: Array
-    period: Array  # (d,), of the flat state; infinite where an entry is no angle
-    tuning: PyTree = None  # what a move or a kernel has learnt, such as its step size
+    period: Array
+    tuning: PyTree = None
 
     @classmethod
     def placeholder(cls, layout: PyTree, count: int, **fields: PyTree) -> Self:
@@ -110,15 +150,33 @@ class ParticleState(FilterState):
         self, particles: PyTree, log_weights: Array, period: Array | None, *, peak: Array | None = None
     ) -> tuple[Self, Estimate]:
         """The state with new particles, and their summary. The increment is the log of the total weight."""
-        weights = _weighted.exponentiate(log_weights, peak)
+        weights = _weights.exponentiate(log_weights, peak)
         state = self.replace(
             particles=particles,
             log_weights=log_weights - weights.log_total,
             ess=lax.stop_gradient(weights.ess),
             period=self.period if period is None else lax.stop_gradient(period),
         )
-        mean, variance = _weighted.moments(weights, particles, period)
+        mean, variance = _moments.moments(weights, particles, period)
         return state, Estimate(weights.log_total, mean, variance, weights.ess, {})
+
+    def reweight(
+        self, particles: PyTree, log_weights: Array, log_potentials: Array, period: Array | None = None
+    ) -> tuple[Self, Estimate]:
+        """The state whose particles have their weights multiplied by the potentials, and its estimate.
+
+        If no weight is left, the increment is -inf, the ESS is 0 and the potentials are left out.
+
+        Args:
+            particles: (N, ...) new particles.
+            log_weights: (N,) log weights, whose total weight is 1 on average.
+            log_potentials: (N,) logs of the factors, usually `target.log_likelihood` at each particle.
+            period: `target.period`, so that angles get circular means.
+        """
+        product = _weights.reweight(log_weights, log_potentials)
+        state, estimate = self.weigh(particles, product.log_weights, period, peak=product.peak)
+        increment, ess = product.report(*map(jnp.asarray, (estimate.log_likelihood_increment, estimate.ess)))
+        return state, estimate._replace(log_likelihood_increment=increment, ess=ess)
 
     def sample(self, key: Array, num_samples: int) -> PyTree:
         return _trees.take(
@@ -126,11 +184,16 @@ class ParticleState(FilterState):
         )
 
     def _quantiles(self, levels: Array) -> PyTree:
-        return _weighted.quantiles(self.log_weights, self.particles, levels, self.period)
+        return _moments.quantiles(self.log_weights, self.particles, levels, self.period)
 
 
 class GaussianState(FilterState):
-    """A Gaussian with a `mean` shaped like the state, and a (d, d) triangular `factor`."""
+    """A Gaussian over the state.
+
+    Attributes:
+        mean: Shaped like the state.
+        factor: A (d, d) matrix L such that L L' is the covariance of the flat state.
+    """
 
     mean: PyTree
     factor: Array

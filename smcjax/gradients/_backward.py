@@ -9,13 +9,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from smcjax import _random, _trees, resampling
-from smcjax._autodiff import constant, refuse_derivative, with_derivative
-from smcjax._checks import check_count
-from smcjax._target import Target
+from smcjax import resampling
+from smcjax._numerics import _random, _trees
+from smcjax._numerics._autodiff import refuse_derivative, stop_gradient, with_derivative
+from smcjax._numerics._checks import check_count
 from smcjax.distributions._base import nan_unless
 from smcjax.gradients._base import Cloud, Estimator, Generation
 from smcjax.gradients._path import PathSpace
+from smcjax.model._target import Target
 
 __all__ = ["Marginal", "PaRIS"]
 
@@ -114,7 +115,7 @@ def _over_parents(
         )
         children, terms = PathSpace().differentiate(target, key, generation)
         return Cloud(children, refuse_derivative(terms, message))
-    children = constant(generation.children)
+    children = stop_gradient(generation.children)
     return Cloud(children, log_predictive(children) * nan_unless(prior.has_density, 1.0))
 
 
@@ -126,7 +127,7 @@ def _log_priors(target: Target, parents: PyTree, children: PyTree, child_axis: i
 
 def _log_sum(terms: Array) -> Array:
     """Has the derivatives of `logsumexp` over the leading axis; zero for a child that no parent can reach."""
-    peak = constant(terms.max(axis=0))
+    peak = stop_gradient(terms.max(axis=0))
     reachable = peak != -jnp.inf
     total = jnp.exp(terms - jnp.where(reachable, peak, 0.0)[None]).sum(axis=0)
     return jnp.log(jnp.where(reachable, total, 1.0))

@@ -14,8 +14,8 @@ import jax
 from jax import Array
 from jaxtyping import PyTree
 
-from smcjax._autodiff import with_derivative
-from smcjax._target import Target
+from smcjax._numerics._autodiff import with_derivative
+from smcjax.model._target import Target
 
 
 class Cloud(NamedTuple):

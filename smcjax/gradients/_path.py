@@ -7,11 +7,11 @@ import jax
 from jax import Array
 from jaxtyping import PyTree
 
-from smcjax import _trees
-from smcjax._autodiff import refuse_derivative
-from smcjax._target import Target
+from smcjax._numerics import _trees
+from smcjax._numerics._autodiff import refuse_derivative
 from smcjax.distributions._foreign import Foreign
 from smcjax.gradients._base import Cloud, Estimator, Generation
+from smcjax.model._target import Target
 
 __all__ = ["Naive", "PathSpace", "Pathwise"]
 

@@ -12,8 +12,9 @@ from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from smcjax import _random, _trees
-from smcjax._checks import check_count
+from smcjax._numerics import _random, _trees
+from smcjax._numerics._checks import check_count
+from smcjax._numerics._contracts import check_arrays, check_kind, floats
 from smcjax.distributions._base import positive
 from smcjax.kernels._density import Density, DensityAt
 from smcjax.kernels._metrics import Metric, Preconditioner, as_metric
@@ -25,19 +26,31 @@ _PRIOR_TRANSITIONS = 5
 
 
 class Chain(NamedTuple):
-    """Where one chain stands. Many chains are the same with a leading axis."""
+    """Where one chain stands. Many chains are the same with a leading axis.
 
-    position: Array  # (k,)
+    Attributes:
+        position: (k,) coordinates.
+        log_density: At the position.
+        gradient: (k,) gradient of the log density; None for a kernel that uses none.
+        velocity: What a kernel keeps between transitions. Its law must not depend on the target.
+    """
+
+    position: Array
     log_density: Array
-    gradient: Array | None  # None for a kernel that uses none
-    velocity: PyTree = None  # what a kernel keeps between transitions; its law must not depend on the target
+    gradient: Array | None
+    velocity: PyTree = None
 
 
-class Outcome(NamedTuple):
-    """How one transition went."""
+class TransitionInfo(NamedTuple):
+    """How one transition went.
 
-    acceptance: Array  # the probability that the step size is tuned on
-    divergent: Array  # the proposal was not finite, or lost more than 1000 in log probability
+    Attributes:
+        acceptance: The probability of acceptance, on which the step size is tuned.
+        divergent: Whether the proposal was not finite, or lost more than 1000 in log probability.
+    """
+
+    acceptance: Array
+    divergent: Array
 
 
 class Samples(NamedTuple):
@@ -52,8 +65,16 @@ class Samples(NamedTuple):
 class Kernel(eqx.Module):
     """A Markov kernel that leaves a density over a flat vector invariant.
 
-    A subclass writes `_transition` for one chain. `step_size` is in units of the metric; None lets it tune
-    itself towards an acceptance rate of `_aim`.
+    A subclass writes `transition` for one chain, usually with `evaluate` and `sj.kernels.metropolis`.
+    `smcjax.testing.check_kernel` tests its invariance.
+
+    Args:
+        metric: One of the metrics of `sj.kernels`, or a (k, k) matrix. By default it is found from the model.
+        step_size: In units of the metric. None lets it tune itself.
+
+    Attributes:
+        uses_gradient: Whether `evaluate` fills in `Chain.gradient`.
+        target_acceptance: The acceptance rate that the step size is tuned towards.
     """
 
     metric: Metric = eqx.field(kw_only=True, default=None, converter=as_metric)
@@ -63,8 +84,8 @@ class Kernel(eqx.Module):
         converter=lambda size: None if size is None else positive("step_size", size),
     )
 
-    _uses_gradient: ClassVar[bool] = True
-    _aim: ClassVar[float] = 0.8
+    uses_gradient: ClassVar[bool] = True
+    target_acceptance: ClassVar[float] = 0.8
 
     def sample(
         self,
@@ -89,27 +110,35 @@ class Kernel(eqx.Module):
         return _sample(self, log_density, positions, _random.as_key(key), *counts)
 
     @abc.abstractmethod
-    def _transition(
+    def transition(
         self, key: Array, density: Density, chain: Chain, step_size: Array, preconditioner: Preconditioner
-    ) -> tuple[Chain, Outcome]:
-        """One transition of one chain, with a key of its own."""
+    ) -> tuple[Chain, TransitionInfo]:
+        """One transition of one chain.
 
-    def _first_step_size(self, size: int) -> float:
+        Args:
+            key: A key for this transition alone.
+            density: The target.
+            chain: Where the chain stands.
+            step_size: A scalar, in units of the metric.
+            preconditioner: Turns a standard normal vector into a step of the metric's shape.
+        """
+
+    def initial_step_size(self, size: int) -> float:
         """A good step for a standard normal target of this size."""
         return size**-0.25
 
-    def _draw_velocity(self, key: Array, size: int) -> PyTree:
+    def draw_velocity(self, key: Array, size: int) -> PyTree:
         """A draw of `Chain.velocity` from its invariant law."""
         return None
 
-    def _evaluate(self, density: Density, position: Array, velocity: PyTree = None) -> Chain:
+    def evaluate(self, density: Density, position: Array, velocity: PyTree = None) -> Chain:
         """The chain at a position."""
-        if self._uses_gradient:
+        if self.uses_gradient:
             return Chain(position, *jax.value_and_grad(density.log_density)(position), velocity)
         return Chain(position, density.log_density(position), None, velocity)
 
 
-def check_kernel(kernel: Any) -> Kernel:
+def as_kernel(kernel: Any) -> Kernel:
     """Raise unless this is an instance of a kernel."""
     if not isinstance(kernel, Kernel):
         raise TypeError(f"kernel must be an instance such as sj.kernels.HMC(), but it is {kernel!r}.")
@@ -118,14 +147,21 @@ def check_kernel(kernel: Any) -> Kernel:
 
 def metropolis(
     key: Array, current: Chain, proposed: Chain, log_correction: ArrayLike = 0.0
-) -> tuple[Chain, Outcome]:
-    """Accept with the ratio of the densities times the correction. Nothing that is not finite is accepted."""
+) -> tuple[Chain, TransitionInfo]:
+    """The Metropolis-Hastings test, as the result of `Kernel.transition`. What is not finite is rejected.
+
+    Args:
+        key: A key for this test alone.
+        current: Where the chain stands.
+        proposed: From `Kernel.evaluate`.
+        log_correction: log q(current | proposed) - log q(proposed | current); 0 for a symmetric proposal.
+    """
     gain = proposed.log_density + log_correction
     finite = jnp.isfinite(gain) & jnp.isfinite(proposed.position).all()
     log_ratio = jnp.where(finite, gain - current.log_density, -jnp.inf)
     acceptance = jnp.exp(jnp.minimum(jnp.nan_to_num(log_ratio, nan=-jnp.inf), 0.0))
     chain = _trees.select(_random.uniform(key) < acceptance, proposed, current)
-    return chain, Outcome(acceptance, ~(log_ratio > -_DIVERGENCE))
+    return chain, TransitionInfo(acceptance, ~(log_ratio > -_DIVERGENCE))
 
 
 def chain_keys(key: Array, count: int) -> Array:
@@ -139,7 +175,7 @@ def start_chains(
     """Chains at the (N, k) positions, each with the density of its row of `conditions`."""
 
     def one(key: Array, condition: PyTree, position: Array) -> Chain:
-        return kernel._evaluate(density_at(condition), position, kernel._draw_velocity(key, len(position)))
+        return kernel.evaluate(density_at(condition), position, kernel.draw_velocity(key, len(position)))
 
     return jax.vmap(one)(chain_keys(key, len(positions)), conditions, positions)
 
@@ -152,14 +188,20 @@ def advance_chains(
     chains: Chain,
     step_size: Array,
     preconditioner: Preconditioner,
-) -> tuple[Chain, Outcome]:
+) -> tuple[Chain, TransitionInfo]:
     """One transition of every chain. The outcome is the mean acceptance and the count of divergences."""
 
-    def one(key: Array, condition: PyTree, chain: Chain) -> tuple[Chain, Outcome]:
-        return kernel._transition(key, density_at(condition), chain, step_size, preconditioner)
+    def one(key: Array, condition: PyTree, chain: Chain) -> tuple[Chain, TransitionInfo]:
+        moved, info = kernel.transition(key, density_at(condition), chain, step_size, preconditioner)
+        source = f"{type(kernel).__name__}.transition"
+        check_kind(source, moved, Chain, "an sj.kernels.Chain first")
+        check_kind(source, info, TransitionInfo, "an sj.kernels.TransitionInfo second")
+        check_arrays(source, "a chain", moved, chain)
+        check_arrays(source, "an acceptance", info.acceptance, floats())
+        return moved, info
 
     chains, outcomes = jax.vmap(one)(chain_keys(key, len(chains.position)), conditions, chains)
-    return chains, Outcome(outcomes.acceptance.mean(), outcomes.divergent.sum(dtype=jnp.int32))
+    return chains, TransitionInfo(outcomes.acceptance.mean(), outcomes.divergent.sum(dtype=jnp.int32))
 
 
 def run_chains(
@@ -176,7 +218,7 @@ def run_chains(
     """`num_warmup` transitions that tune the step size, then `num_steps` that hold it."""
     start_key, run_key = _random.split(key)
 
-    def step(carry: tuple[Chain, Array], index: Array) -> tuple[tuple[Chain, Array], Outcome]:
+    def step(carry: tuple[Chain, Array], index: Array) -> tuple[tuple[Chain, Array], TransitionInfo]:
         chains, size = carry
         chains, outcome = advance_chains(
             kernel, _random.fold_in(run_key, index), density_at, conditions, chains, size, preconditioner
@@ -193,7 +235,7 @@ def run_chains(
 
 def first_step_size(kernel: Kernel, size: int) -> Array:
     """The step size to carry before anything is known of a target with `size` entries."""
-    return _trees.as_float(kernel._first_step_size(size) if kernel.step_size is None else kernel.step_size)
+    return _trees.as_float(kernel.initial_step_size(size) if kernel.step_size is None else kernel.step_size)
 
 
 def tune(kernel: Kernel, step_size: Array, acceptance: Array, num_transitions: int) -> Array:
@@ -205,8 +247,10 @@ def tune(kernel: Kernel, step_size: Array, acceptance: Array, num_transitions: i
     if kernel.step_size is not None:
         return step_size
     trust = num_transitions / (num_transitions + _PRIOR_TRANSITIONS)
-    believed = jnp.clip(kernel._aim + trust * (acceptance - kernel._aim), 1e-4, 1 - 1e-4)
-    return step_size * jnp.minimum(jnp.sqrt(ndtri(kernel._aim / 2) / ndtri(believed / 2)), 1.5)
+    believed = jnp.clip(
+        kernel.target_acceptance + trust * (acceptance - kernel.target_acceptance), 1e-4, 1 - 1e-4
+    )
+    return step_size * jnp.minimum(jnp.sqrt(ndtri(kernel.target_acceptance / 2) / ndtri(believed / 2)), 1.5)
 
 
 @eqx.filter_jit

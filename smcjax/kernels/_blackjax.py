@@ -7,8 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax import _trees
-from smcjax.kernels._base import Chain, Kernel, Outcome
+from smcjax._numerics import _trees
+from smcjax.kernels._base import Chain, Kernel, TransitionInfo
 from smcjax.kernels._density import Density
 from smcjax.kernels._metrics import Preconditioner
 
@@ -34,7 +34,7 @@ class BlackJAX(Kernel):
 
     algorithm: Callable[..., Any] = eqx.field(default=_nuts, static=True)
 
-    _uses_gradient: ClassVar[bool] = False
+    uses_gradient: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         if not callable(self.algorithm):
@@ -42,9 +42,9 @@ class BlackJAX(Kernel):
                 f"algorithm must be a function such as blackjax.nuts, but it is {self.algorithm!r}."
             )
 
-    def _transition(
+    def transition(
         self, key: Array, density: Density, chain: Chain, step_size: Array, preconditioner: Preconditioner
-    ) -> tuple[Chain, Outcome]:
+    ) -> tuple[Chain, TransitionInfo]:
         def position_at(offset: Array) -> Array:
             return chain.position + preconditioner.colour(offset)
 
@@ -53,9 +53,9 @@ class BlackJAX(Kernel):
             lambda offset: density.log_density(position_at(offset)), step_size, origin + 1
         )
         state, info = sampler.step(key, sampler.init(origin))
-        proposed = self._evaluate(density, position_at(state.position))
+        proposed = self.evaluate(density, position_at(state.position))
         finite = jnp.isfinite(proposed.log_density) & jnp.isfinite(proposed.position).all()
-        outcome = Outcome(
+        outcome = TransitionInfo(
             jnp.nan_to_num(info.acceptance_rate), ~finite | getattr(info, "is_divergent", False)
         )
         return _trees.select(finite, proposed, chain), outcome

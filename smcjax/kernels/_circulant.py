@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smcjax._linalg import gram
-from smcjax._trees import as_float
+from smcjax._numerics._linalg import gram
+from smcjax._numerics._trees import as_float
 from smcjax.distributions._base import positive
 from smcjax.kernels._density import Density
 from smcjax.kernels._hmc import HMC

@@ -6,9 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-from smcjax import _random
-from smcjax._checks import check_count, check_values
-from smcjax.kernels._base import Chain, Kernel, Outcome, metropolis
+from smcjax._numerics import _random
+from smcjax._numerics._checks import check_count, check_values
+from smcjax.kernels._base import Chain, Kernel, TransitionInfo, metropolis
 from smcjax.kernels._density import Density
 from smcjax.kernels._metrics import Preconditioner
 
@@ -49,9 +49,9 @@ class HMC(Hamiltonian):
     `ConstantMetric()` those are the units of the state, so give `num_leapfrog_steps`.
     """
 
-    def _transition(
+    def transition(
         self, key: Array, density: Density, chain: Chain, step_size: Array, preconditioner: Preconditioner
-    ) -> tuple[Chain, Outcome]:
+    ) -> tuple[Chain, TransitionInfo]:
         momentum_key, jitter_key, accept_key = _random.split(key, 3)
         step, num_steps = self._trajectory(jitter_key, step_size)
         momentum = _random.normal(momentum_key, chain.position.shape)
@@ -77,7 +77,7 @@ def leapfrog(
     def advance(index: Array, carry: tuple[Chain, Array]) -> tuple[Chain, Array]:
         chain, momentum = carry
         position = chain.position + step * preconditioner.colour(momentum)
-        chain = kernel._evaluate(density, position, chain.velocity)
+        chain = kernel.evaluate(density, position, chain.velocity)
         return chain, momentum + jnp.where(index == num_steps - 1, step / 2, step) * force(chain)
 
     return lax.fori_loop(0, num_steps, advance, (chain, momentum + step / 2 * force(chain)))

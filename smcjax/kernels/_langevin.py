@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax import _random
-from smcjax._linalg import matmul, solve_lower
-from smcjax.kernels._base import Chain, Kernel, Outcome, metropolis
+from smcjax._numerics import _random
+from smcjax._numerics._linalg import matmul, solve_lower
+from smcjax.kernels._base import Chain, Kernel, TransitionInfo, metropolis
 from smcjax.kernels._density import Density
 from smcjax.kernels._hmc import leapfrog
 from smcjax.kernels._metrics import LocalMetric, Preconditioner
@@ -24,18 +24,18 @@ __all__ = ["MALA", "ManifoldMALA"]
 class Langevin(Kernel):
     """The scaling that the Langevin kernels share (Roberts and Rosenthal 1998)."""
 
-    _aim: ClassVar[float] = 0.574
+    target_acceptance: ClassVar[float] = 0.574
 
-    def _first_step_size(self, size: int) -> float:
+    def initial_step_size(self, size: int) -> float:
         return 1.4 * size ** (-1 / 6)
 
 
 class MALA(Langevin):
     """The Langevin kernel, preconditioned by the `metric` at one point; plain with `ConstantMetric()`."""
 
-    def _transition(
+    def transition(
         self, key: Array, density: Density, chain: Chain, step_size: Array, preconditioner: Preconditioner
-    ) -> tuple[Chain, Outcome]:
+    ) -> tuple[Chain, TransitionInfo]:
         noise_key, accept_key = _random.split(key)
         noise = _random.normal(noise_key, chain.position.shape)
         # One leapfrog step is the Langevin proposal, and its last momentum is the noise of the way back.
@@ -51,15 +51,15 @@ class ManifoldMALA(Langevin):
 
     simplified: bool = eqx.field(kw_only=True, default=False, static=True)
 
-    def _transition(
+    def transition(
         self, key: Array, density: Density, chain: Chain, step_size: Array, preconditioner: Preconditioner
-    ) -> tuple[Chain, Outcome]:
+    ) -> tuple[Chain, TransitionInfo]:
         noise_key, accept_key = _random.split(key)
         metric = self.metric.bind(density)
         noise = _random.normal(noise_key, chain.position.shape)
         lower, drift = self._drift(metric, chain)
         jump = solve_lower(lower, step_size * (step_size / 2 * drift + noise), transposed=True)
-        proposed = self._evaluate(density, chain.position + jump)
+        proposed = self.evaluate(density, chain.position + jump)
         lower_there, drift_there = self._drift(metric, proposed)
         reverse = matmul(jump, lower_there) / step_size + step_size / 2 * drift_there
         log_volumes = jnp.log(jnp.diagonal(lower_there) / jnp.diagonal(lower)).sum()

@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from smcjax._checks import is_concrete
-from smcjax._linalg import matmul, solve_lower
+from smcjax._numerics._checks import is_concrete
+from smcjax._numerics._linalg import matmul, solve_lower
 from smcjax.distributions._base import finite, positive
 from smcjax.kernels._density import Density, LinearMap
 

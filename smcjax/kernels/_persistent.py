@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from smcjax import _random, _trees
-from smcjax._checks import check_count, suggest
+from smcjax._numerics import _random, _trees
+from smcjax._numerics._checks import check_count, suggest
 from smcjax.distributions._base import nonnegative
-from smcjax.kernels._base import Chain, Kernel, Outcome, metropolis
+from smcjax.kernels._base import Chain, Kernel, TransitionInfo, metropolis
 from smcjax.kernels._density import Density
 from smcjax.kernels._metrics import Preconditioner
 
@@ -30,8 +30,8 @@ class Persistent(Kernel):
     num_moves: int = eqx.field(kw_only=True, default=8, static=True)
 
     # The gradient is needed where a move was rejected, never where the chain stands.
-    _uses_gradient: ClassVar[bool] = False
-    _aim: ClassVar[float] = 0.6
+    uses_gradient: ClassVar[bool] = False
+    target_acceptance: ClassVar[float] = 0.6
 
     def __check_init__(self) -> None:
         check_count("num_moves", self.num_moves)
@@ -48,15 +48,15 @@ class Persistent(Kernel):
         """The velocity after the noise that follows each move."""
         return velocity
 
-    def _first_step_size(self, size: int) -> float:
+    def initial_step_size(self, size: int) -> float:
         return 1.0
 
-    def _transition(
+    def transition(
         self, key: Array, density: Density, chain: Chain, step_size: Array, preconditioner: Preconditioner
-    ) -> tuple[Chain, Outcome]:
+    ) -> tuple[Chain, TransitionInfo]:
         launch_key, moves_key = _random.split(key)
 
-        def move(here: Chain, index: Array) -> tuple[Chain, Outcome]:
+        def move(here: Chain, index: Array) -> tuple[Chain, TransitionInfo]:
             first_key, turn_key, second_key, refresh_key = _random.split(_random.fold_in(moves_key, index), 4)
             corner = here.position + step_size * preconditioner.colour(here.velocity)
             log_density, gradient = jax.value_and_grad(density.log_density)(corner)
@@ -64,7 +64,7 @@ class Persistent(Kernel):
             _, outcome = metropolis(first_key, here, ahead)
 
             turned, log_odds = self._turn(turn_key, here.velocity, preconditioner.whiten_gradient(gradient))
-            beyond = self._evaluate(density, corner + step_size * preconditioner.colour(turned), turned)
+            beyond = self.evaluate(density, corner + step_size * preconditioner.colour(turned), turned)
             log_odds += _log_rejection(beyond, ahead) - _log_rejection(here, ahead)
             delayed, _ = metropolis(second_key, here._replace(velocity=-here.velocity), beyond, log_odds)
 
@@ -74,7 +74,7 @@ class Persistent(Kernel):
         launched = chain._replace(velocity=self._launch(launch_key, chain))
         end, outcomes = lax.scan(move, launched, jnp.arange(self.num_moves))
         end = end._replace(velocity=None) if chain.velocity is None else end
-        return end, Outcome(outcomes.acceptance.mean(), outcomes.divergent.any())
+        return end, TransitionInfo(outcomes.acceptance.mean(), outcomes.divergent.any())
 
 
 class ZigZag(Persistent):
@@ -124,7 +124,7 @@ class BouncyParticle(Persistent):
                 f"There is no refresh {self.refresh!r}. {suggest(str(self.refresh), _REFRESHES)}"
             )
 
-    def _draw_velocity(self, key: Array, size: int) -> Array:
+    def draw_velocity(self, key: Array, size: int) -> Array:
         return _fresh_velocity(key, size)
 
     def _launch(self, key: Array, chain: Chain) -> Array:

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from smcjax import _random
-from smcjax._checks import check_count
-from smcjax._linalg import matmul, solve_lower
-from smcjax.kernels._base import Chain, Kernel, Outcome, metropolis
+from smcjax._numerics import _random
+from smcjax._numerics._checks import check_count
+from smcjax._numerics._linalg import matmul, solve_lower
+from smcjax.kernels._base import Chain, Kernel, TransitionInfo, metropolis
 from smcjax.kernels._density import Density, GaussianPrior
 from smcjax.kernels._metrics import ConstantMetric, Preconditioner
 
@@ -20,18 +20,18 @@ __all__ = ["BlockGibbs", "RandomWalk"]
 class RandomWalk(Kernel):
     """Gaussian jumps, shaped by the `metric` at one point (scaled as in Roberts, Gelman and Gilks 1997)."""
 
-    _uses_gradient: ClassVar[bool] = False
-    _aim: ClassVar[float] = 0.3
+    uses_gradient: ClassVar[bool] = False
+    target_acceptance: ClassVar[float] = 0.3
 
-    def _first_step_size(self, size: int) -> float:
+    def initial_step_size(self, size: int) -> float:
         return 2.38 * size**-0.5
 
-    def _transition(
+    def transition(
         self, key: Array, density: Density, chain: Chain, step_size: Array, preconditioner: Preconditioner
-    ) -> tuple[Chain, Outcome]:
+    ) -> tuple[Chain, TransitionInfo]:
         jump_key, accept_key = _random.split(key)
         jump = step_size * preconditioner.colour(_random.normal(jump_key, chain.position.shape))
-        return metropolis(accept_key, chain, self._evaluate(density, chain.position + jump))
+        return metropolis(accept_key, chain, self.evaluate(density, chain.position + jump))
 
 
 class BlockGibbs(Kernel):
@@ -44,15 +44,15 @@ class BlockGibbs(Kernel):
 
     block_size: int = eqx.field(static=True)
 
-    _uses_gradient: ClassVar[bool] = False
+    uses_gradient: ClassVar[bool] = False
 
     def __init__(self, *, block_size: int = 4) -> None:
         self.block_size = check_count("block_size", block_size)
         self.metric, self.step_size = ConstantMetric(), jnp.ones(())
 
-    def _transition(
+    def transition(
         self, key: Array, density: Density, chain: Chain, step_size: Array, preconditioner: Preconditioner
-    ) -> tuple[Chain, Outcome]:
+    ) -> tuple[Chain, TransitionInfo]:
         size = len(chain.position)
         block_size = min(self.block_size, size)
         num_blocks = -(-size // block_size)
@@ -63,14 +63,14 @@ class BlockGibbs(Kernel):
         lowers = jnp.linalg.cholesky(prior.precision[blocks[:, :, None], blocks[:, None, :]])
         whiteners = jax.vmap(lambda lower: solve_lower(lower, jnp.eye(block_size)))(lowers)
 
-        def update(chain: Chain, row: tuple[Array, ...]) -> tuple[Chain, Outcome]:
+        def update(chain: Chain, row: tuple[Array, ...]) -> tuple[Chain, TransitionInfo]:
             index, block, whitener, noise = row
             # The block's present offset from its conditional mean, in standard units.
             offset = matmul(whitener, matmul(prior.precision[block], chain.position - prior.mean))
-            proposed = self._evaluate(density, chain.position.at[block].add(matmul(noise - offset, whitener)))
+            proposed = self.evaluate(density, chain.position.at[block].add(matmul(noise - offset, whitener)))
             correction = jnp.sum(noise**2 - offset**2) / 2
             return metropolis(_random.fold_in(accept_key, index), chain, proposed, correction)
 
         rows = (jnp.arange(num_blocks), blocks, whiteners, _random.normal(noise_key, blocks.shape))
         chain, outcomes = lax.scan(update, chain, rows)
-        return chain, Outcome(outcomes.acceptance.mean(), outcomes.divergent.any())
+        return chain, TransitionInfo(outcomes.acceptance.mean(), outcomes.divergent.any())

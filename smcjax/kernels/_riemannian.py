@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from smcjax import _random
-from smcjax._checks import check_count
-from smcjax._linalg import matmul, solve_lower
-from smcjax.kernels._base import Chain, Outcome, metropolis
+from smcjax._numerics import _random
+from smcjax._numerics._checks import check_count
+from smcjax._numerics._linalg import matmul, solve_lower
+from smcjax.kernels._base import Chain, TransitionInfo, metropolis
 from smcjax.kernels._density import Density
 from smcjax.kernels._hmc import Hamiltonian
 from smcjax.kernels._metrics import LocalMetric, Preconditioner
@@ -51,9 +51,9 @@ class RiemannianHMC(Hamiltonian):
     def __check_init__(self) -> None:
         check_count("max_iterations", self.max_iterations)
 
-    def _transition(
+    def transition(
         self, key: Array, density: Density, chain: Chain, step_size: Array, preconditioner: Preconditioner
-    ) -> tuple[Chain, Outcome]:
+    ) -> tuple[Chain, TransitionInfo]:
         momentum_key, jitter_key, accept_key = _random.split(key, 3)
         step, num_steps = self._trajectory(jitter_key, step_size)
         metric = self.metric.bind(density)
@@ -74,7 +74,7 @@ class RiemannianHMC(Hamiltonian):
         """One step. The momentum is NaN unless the solver finds both this step and the one that undoes it."""
         velocity, last_velocity, half = self._implicit_step(metric, point, momentum, step)
         end = _locate(
-            metric, self._evaluate(density, point.chain.position + step / 2 * (velocity + last_velocity))
+            metric, self.evaluate(density, point.chain.position + step / 2 * (velocity + last_velocity))
         )
         final = half + _kick(metric, end, last_velocity, step)
         _, returned, _ = self._implicit_step(metric, end, -final, step)

@@ -1,14 +1,14 @@
 """Fitting parameters, in a batch or online, and sampling their posterior."""
 
-from smcjax.learning._em import EM
-from smcjax.learning._fit import FitResult, fit
-from smcjax.learning._gibbs import ParticleGibbs
-from smcjax.learning._iterated import IteratedFiltering
-from smcjax.learning._marginal import MarginalLangevin, MarginalMetropolis
-from smcjax.learning._online import OnlineResult, fit_online
-from smcjax.learning._posterior import Posterior
-from smcjax.learning._sample import sample_posterior
-from smcjax.learning._smc_squared import RunningPosterior, smc_squared
+from smcjax.learning.likelihood._em import EM
+from smcjax.learning.likelihood._fit import FitResult, fit
+from smcjax.learning.likelihood._iterated import IteratedFiltering
+from smcjax.learning.likelihood._online import OnlineResult, fit_online
+from smcjax.learning.posterior._gibbs import ParticleGibbs
+from smcjax.learning.posterior._marginal import MarginalLangevin, MarginalMetropolis
+from smcjax.learning.posterior._posterior import Posterior
+from smcjax.learning.posterior._sample import sample_posterior
+from smcjax.learning.posterior._smc_squared import RunningPosterior, smc_squared
 
 __all__ = [
     "EM",

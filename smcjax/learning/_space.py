@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smcjax import _trees
-from smcjax._checks import is_concrete, suggest
-from smcjax._parameters import Constraint, Covariance, declared
+from smcjax._numerics import _trees
+from smcjax._numerics._checks import is_concrete, suggest
+from smcjax.model._parameters import Constraint, Covariance, declared
 
 
 class _Slot(NamedTuple):

@@ -7,11 +7,11 @@ import equinox as eqx
 from jax import Array
 from jaxtyping import PyTree
 
-from smcjax import _trees
-from smcjax._angles import bearing
-from smcjax._parameters import positive, real
+from smcjax._numerics import _trees
+from smcjax._numerics._angles import bearing
 from smcjax.distributions import WrappedNormal
-from smcjax.model import Model
+from smcjax.model._model import Model
+from smcjax.model._parameters import positive, real
 
 __all__ = ["BearingsOnly"]
 

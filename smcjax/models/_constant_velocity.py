@@ -6,11 +6,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from smcjax._checks import check_values
-from smcjax._parameters import positive
-from smcjax._trees import as_float
+from smcjax._numerics._checks import check_values
+from smcjax._numerics._trees import as_float
 from smcjax.distributions import MultivariateNormal, Normal
-from smcjax.model import Model
+from smcjax.model._model import Model
+from smcjax.model._parameters import positive
 from smcjax.models._time_step import as_time_step
 
 __all__ = ["ConstantVelocity"]

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-from smcjax._checks import check_values
-from smcjax._parameters import positive
-from smcjax._trees import as_float
+from smcjax._numerics._checks import check_values
+from smcjax._numerics._trees import as_float
 from smcjax.distributions import EulerMaruyama, Normal
-from smcjax.model import Model
+from smcjax.model._model import Model
+from smcjax.model._parameters import positive
 
 __all__ = ["DoubleWell"]
 

@@ -5,12 +5,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from smcjax import _random
-from smcjax._checks import check_count, check_values, is_concrete
-from smcjax._parameters import interval, positive
-from smcjax._trees import as_float
+from smcjax._numerics import _random
+from smcjax._numerics._checks import check_count, check_values, is_concrete
+from smcjax._numerics._trees import as_float
 from smcjax.distributions import Binomial, NegativeBinomial, Simulator
-from smcjax.model import Model
+from smcjax.model._model import Model
+from smcjax.model._parameters import interval, positive
 
 __all__ = ["SIR"]
 

@@ -13,12 +13,12 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from smcjax._checks import check_count, check_values
-from smcjax._parameters import interval, positive, real
-from smcjax._trees import as_float
+from smcjax._numerics._checks import check_count, check_values
+from smcjax._numerics._trees import as_float
 from smcjax.distributions import MultivariateNormal, Normal, Poisson
 from smcjax.distributions._hyperbolic import SkewedT
-from smcjax.model import Model
+from smcjax.model._model import Model
+from smcjax.model._parameters import interval, positive, real
 
 __all__ = ["GaussianField", "SkewedTField"]
 

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-from smcjax._checks import check_values
-from smcjax._parameters import interval, positive
-from smcjax._trees import as_float
+from smcjax._numerics._checks import check_values
+from smcjax._numerics._trees import as_float
 from smcjax.distributions import Categorical, MultivariateNormal, Normal, Product
-from smcjax.model import Model
+from smcjax.model._model import Model
+from smcjax.model._parameters import interval, positive
 
 __all__ = ["JumpMarkovTarget"]
 

@@ -5,12 +5,12 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-from smcjax._checks import check_values
-from smcjax._linalg import matmul
-from smcjax._parameters import covariance, positive, real
-from smcjax._trees import as_float
+from smcjax._numerics._checks import check_values
+from smcjax._numerics._linalg import matmul
+from smcjax._numerics._trees import as_float
 from smcjax.distributions import MultivariateNormal, Normal
-from smcjax.model import Model
+from smcjax.model._model import Model
+from smcjax.model._parameters import covariance, positive, real
 
 __all__ = ["LinearGaussian", "LocalLevel"]
 

@@ -8,14 +8,14 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from smcjax import _random
-from smcjax._checks import check_values
-from smcjax._linalg import matmul
-from smcjax._parameters import positive
-from smcjax._trees import as_float
+from smcjax._numerics import _random
+from smcjax._numerics._checks import check_values
+from smcjax._numerics._linalg import matmul
+from smcjax._numerics._trees import as_float
 from smcjax.distributions import MultivariateNormal, Normal, Uniform
 from smcjax.distributions._base import Entrywise
-from smcjax.model import Model
+from smcjax.model._model import Model
+from smcjax.model._parameters import positive
 
 __all__ = ["TemperatureField"]
 

@@ -3,8 +3,8 @@
 from jax import Array
 from jax.typing import ArrayLike
 
-from smcjax._checks import check_values
-from smcjax._trees import as_float
+from smcjax._numerics._checks import check_values
+from smcjax._numerics._trees import as_float
 from smcjax.distributions._base import nan_unless
 
 

@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from smcjax._angles import bearing
-from smcjax._checks import check_values
-from smcjax._parameters import positive
-from smcjax._trees import as_float
+from smcjax._numerics._angles import bearing
+from smcjax._numerics._checks import check_values
+from smcjax._numerics._trees import as_float
 from smcjax.distributions import MultivariateNormal, Normal, WrappedNormal
-from smcjax.model import Model
+from smcjax.model._model import Model
+from smcjax.model._parameters import positive
 from smcjax.models._time_step import as_time_step
 
 __all__ = ["BearingsRange"]

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-from smcjax._parameters import interval, positive, real
 from smcjax.distributions import Normal
-from smcjax.model import Model
+from smcjax.model._model import Model
+from smcjax.model._parameters import interval, positive, real
 
 __all__ = ["StochasticVolatility"]
 

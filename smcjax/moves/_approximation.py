@@ -13,8 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from smcjax import _random, _sharding, _trees, resampling
-from smcjax._linalg import matmul, standard_log_density
+from smcjax import resampling
+from smcjax._numerics import _random, _sharding, _trees
+from smcjax._numerics._linalg import matmul, standard_log_density
 from smcjax.kernels._metrics import Automatic, Preconditioner, ridged_cholesky
 from smcjax.moves._coordinates import Coordinates
 

@@ -7,8 +7,8 @@ import equinox as eqx
 from jax import Array
 from jaxtyping import PyTree
 
-from smcjax._target import Target
-from smcjax.model import Model
+from smcjax.model._model import Model
+from smcjax.model._target import Target
 from smcjax.proposals._base import Proposal
 
 

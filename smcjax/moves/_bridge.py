@@ -14,13 +14,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from smcjax import _random, _trees
-from smcjax._angles import wrap
-from smcjax._linalg import matmul
-from smcjax._target import Target
+from smcjax._numerics import _random, _trees
+from smcjax._numerics._angles import wrap
+from smcjax._numerics._linalg import matmul
 from smcjax.distributions._euler_maruyama import EulerMaruyama, colour, flatten_like
 from smcjax.kernels._density import Density, GaussianPrior
-from smcjax.model import Model
+from smcjax.model._model import Model
+from smcjax.model._target import Target
 from smcjax.moves._coordinates import Child
 
 Drift = Callable[[Model, PyTree, PyTree, PyTree], PyTree]

@@ -10,13 +10,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from smcjax import _random, _sharding, _trees
-from smcjax._angles import wrap
-from smcjax._target import Target
-from smcjax._weighted import Weights
+from smcjax._numerics import _random, _sharding, _trees
+from smcjax._numerics._angles import wrap
 from smcjax.kernels._base import Kernel, first_step_size, tune
 from smcjax.kernels._metrics import Automatic
-from smcjax.model import Model
+from smcjax.model._model import Model
+from smcjax.model._target import Target
 from smcjax.moves._approximation import approximate
 from smcjax.moves._base import Move, Moved
 from smcjax.moves._chain_ess import chain_ess
@@ -26,6 +25,7 @@ from smcjax.moves._joint_draw import JointDraws, Pairs, defensive, draw_rows, fr
 from smcjax.moves._resample_move import select_weighted
 from smcjax.proposals._base import Proposal
 from smcjax.proposals._prior import Prior
+from smcjax.resampling._weights import Weights
 
 _NAME = "sj.SequentialMCMC"
 _NUM_PILOT_DRAWS = 64
@@ -60,7 +60,7 @@ class Chains(Move):
     """
 
     kernel: Kernel
-    tilt: PyTree  # a look-ahead for the draws of a given proposal, or None
+    auxiliary_log_weights: PyTree  # a look-ahead's, for the draws of a given proposal; or None
     num_chains: int = eqx.field(static=True)
     num_warmup: int = eqx.field(static=True)
     uses_proposal: bool = eqx.field(static=True)
@@ -150,9 +150,11 @@ class Chains(Move):
         """The step's kernel, and all its joint draws, for which a proposal is called once."""
         row_key, draw_key, approximation_key = _random.split(key, 3)
         if self.uses_proposal:
-            tilted = jax.nn.log_softmax(log_weights + (0.0 if self.tilt is None else self.tilt))
-            rows = draw_rows(row_key, tilted, *counts)
-            corrections = jnp.where(tilted == -jnp.inf, -jnp.inf, log_weights - tilted)
+            steered = jax.nn.log_softmax(
+                log_weights + (0.0 if self.auxiliary_log_weights is None else self.auxiliary_log_weights)
+            )
+            rows = draw_rows(row_key, steered, *counts)
+            corrections = jnp.where(steered == -jnp.inf, -jnp.inf, log_weights - steered)
             sources, source_weights = _trees.take((parents, corrections), rows)
             coordinates, positions, log_ratios, diagnostics = draw_positions(
                 target, draw_key, proposal, sources, source_weights, _NAME, prefer_noise=self.prefer_noise

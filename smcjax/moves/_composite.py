@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from smcjax import _random, _trees, resampling
+from smcjax import resampling
+from smcjax._numerics import _random, _trees
 from smcjax.kernels._base import Chain, Kernel, advance_chains, chain_keys
 from smcjax.kernels._metrics import Preconditioner
 from smcjax.moves._coordinates import Coordinates
@@ -44,7 +45,7 @@ class Composite(NamedTuple):
 
     def velocities(self, key: Array, pairs: Pairs) -> PyTree:
         count, size = pairs.positions.shape
-        return jax.vmap(lambda key: self.kernel._draw_velocity(key, size))(chain_keys(key, count))
+        return jax.vmap(lambda key: self.kernel.draw_velocity(key, size))(chain_keys(key, count))
 
     def log_likelihoods(self, pairs: Pairs) -> Array:
         return self.coordinates.log_likelihoods(_trees.take(self.parents, pairs.ancestors), pairs.positions)
@@ -97,7 +98,7 @@ class Composite(NamedTuple):
         parents, density_at = _trees.take(self.parents, pairs.ancestors), self.coordinates.density
 
         def evaluate(parent: PyTree, position: Array, velocity: PyTree) -> Chain:
-            return self.kernel._evaluate(density_at(parent), position, velocity)
+            return self.kernel.evaluate(density_at(parent), position, velocity)
 
         chains = jax.vmap(evaluate)(parents, pairs.positions, velocities)
         chains, outcome = advance_chains(

@@ -14,15 +14,17 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from smcjax import _layout, _random, _trees
-from smcjax._angles import wrap
-from smcjax._target import Target
+from smcjax._numerics import _random, _trees
+from smcjax._numerics._angles import wrap
 from smcjax.distributions._base import Distribution, nan_unless
 from smcjax.distributions._continuous import normal_log_density
 from smcjax.kernels._density import Density, GaussianPrior, LinearMap
+from smcjax.model import _layout
+from smcjax.model._target import Target
 from smcjax.moves._information import fisher_product, precision
-from smcjax.proposals._base import Proposal
+from smcjax.proposals._base import Proposal, propose
 from smcjax.proposals._prior import Prior
+from smcjax.resampling._weights import log_product
 
 
 class Child(NamedTuple):
@@ -76,11 +78,7 @@ class Child(NamedTuple):
         """The prior times the likelihood to a positive power."""
 
         def log_density(position: Array) -> Array:
-            log_prior = self.log_prior(position)
-            # What the prior rules out stays out, even if the likelihood is not defined there.
-            return jnp.where(
-                log_prior == -jnp.inf, -jnp.inf, log_prior + power * self.log_likelihood(position)
-            )
+            return log_product(self.log_prior(position), power * self.log_likelihood(position))
 
         def fisher(position: Array) -> LinearMap:
             product = fisher_product(
@@ -175,7 +173,7 @@ def draw_positions(
     if isinstance(proposal, Prior):
         coordinates = Coordinates(target, method, prefer_noise=prefer_noise)
         return Drawn(coordinates, coordinates.sample(key, parents), jnp.zeros_like(log_weights), {})
-    proposed = proposal.propose(target, key, parents, log_weights)
+    proposed = propose(proposal, target, key, parents, log_weights)
     coordinates = Coordinates(target, method, prefer_noise=prefer_noise and proposed.noise is not None)
     if coordinates.is_noise and proposed.noise is not None:
         return Drawn(coordinates, proposed.noise, proposed.log_ratios, proposed.diagnostics)

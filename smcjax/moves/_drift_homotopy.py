@@ -14,19 +14,20 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from smcjax import _random, _trees
-from smcjax._checks import check_count, check_values
-from smcjax._target import Target
-from smcjax.kernels._base import Kernel, check_kernel, first_step_size, run_chains, tune
+from smcjax._numerics import _random, _trees
+from smcjax._numerics._checks import check_count, check_values
+from smcjax.kernels._base import Kernel, as_kernel, first_step_size, run_chains, tune
 from smcjax.kernels._circulant import GeneralisedHMC
 from smcjax.kernels._density import Density
-from smcjax.model import Model
+from smcjax.model._model import Model
+from smcjax.model._target import Target
 from smcjax.moves._base import Move, Moved
 from smcjax.moves._bridge import Bridge, DiffusionBridge, Drift, Point, bridge
 from smcjax.moves._coordinates import Coordinates
-from smcjax.moves._levels import as_levels, ess_of, level_by_ess, resample, reweigh
+from smcjax.moves._levels import as_levels, level_by_ess, resample
 from smcjax.proposals._base import Proposal
 from smcjax.proposals._prior import Prior
+from smcjax.resampling._weights import log_product, reweight
 
 __all__ = ["DriftHomotopy"]
 
@@ -101,7 +102,7 @@ class DriftHomotopy(Move):
         if drift is not None and not callable(drift):
             raise TypeError(f"drift must be a function (model, x, y, u), not {drift!r}.")
         check_values("ess_fraction", ess_fraction, lambda f: (f > 0) & (f < 1), "strictly between 0 and 1")
-        self.kernel = check_kernel(kernel)
+        self.kernel = as_kernel(kernel)
         self.drift = drift
         self.levels = None if levels is None else as_levels(levels)
         self.ess_fraction = _trees.as_float(ess_fraction)
@@ -194,10 +195,10 @@ class DriftHomotopy(Move):
         level, count = self._next_level(ladder), len(ladder.log_weights)
         origins, positions, log_weights = ladder.origins, ladder.positions, ladder.log_weights
         if self.weighted:
-            log_weights = reweigh(
+            log_weights = log_product(
                 log_weights, ladder.points.terms.log_ratio(ladder.level, level - ladder.level)
             )
-            ess = ess_of(log_weights)
+            ess = reweight(log_weights).weights.ess
             rows, log_weights = resample(selection_key, log_weights, 0.5)
             origins, positions = _trees.take((origins, positions), rows)
 
@@ -220,7 +221,7 @@ class DriftHomotopy(Move):
         points = problem.locate(origins, moved.positions)
         finished = (level >= 1) | ~jnp.isfinite(log_weights).any()
         if not self.weighted:
-            ess = ess_of(points.terms.log_likelihood)
+            ess = reweight(points.terms.log_likelihood).weights.ess
             finished |= (self.levels is None) & (ess >= self.ess_fraction * count)
         step_size = tune(self.kernel, ladder.step_size, moved.acceptance, count * self.num_moves)
         later = jnp.arange(self.max_levels) >= ladder.num_levels

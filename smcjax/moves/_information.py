@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-from smcjax import _trees
-from smcjax._linalg import matmul, solve_lower, triangular
+from smcjax._numerics import _trees
+from smcjax._numerics._linalg import matmul, solve_lower, triangular
 from smcjax.distributions import Normal, Product, StudentT
 from smcjax.distributions._base import Distribution, Entrywise
 from smcjax.kernels._density import LinearMap

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-from smcjax import _random, _sharding, _trees, resampling
+from smcjax import resampling
+from smcjax._numerics import _random, _sharding, _trees
 from smcjax.moves._approximation import Approximation
 from smcjax.moves._coordinates import Coordinates
 

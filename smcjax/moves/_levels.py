@@ -6,14 +6,16 @@ import numbers
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from smcjax import _trees, _weighted, resampling
-from smcjax._checks import check_count, check_values
+from smcjax import resampling
+from smcjax._numerics import _trees
+from smcjax._numerics._checks import check_count, check_values
 from smcjax.moves._bridge import Terms
+from smcjax.resampling import _weights
 
-_LOG_SHORTEST_STEP = -30.0
+_SHORTEST_STEP = math.exp(-30)
 _NUM_BISECTIONS = 12
 
 
@@ -30,17 +32,9 @@ def as_levels(levels: int | ArrayLike) -> Array:
     return array
 
 
-def reweigh(log_weights: Array, log_ratios: Array) -> Array:
-    return jnp.where(log_weights == -jnp.inf, -jnp.inf, log_weights + log_ratios)
-
-
-def ess_of(log_weights: Array) -> Array:
-    return jnp.where(jnp.all(log_weights == -jnp.inf), 0.0, _weighted.exponentiate(log_weights).ess)
-
-
 def resample(key: Array, log_weights: Array, threshold: float) -> tuple[Array, Array]:
     """Rows, and log weights of the same total. Only an ESS fraction below the threshold changes them."""
-    count, weights = len(log_weights), _weighted.exponentiate(log_weights)
+    count, weights = len(log_weights), _weights.exponentiate(log_weights)
     needed = weights.ess < threshold * count
     rows = resampling.systematic(key, jnp.where(needed, weights.relative, 1.0), count)
     return (
@@ -60,11 +54,7 @@ def level_by_ess(terms: Terms, log_weights: Array, level: Array, ess_fraction: A
         once, twice = (jax.nn.logsumexp(log_weights + power * log_ratios) for power in (1, 2))
         return 2 * once - twice >= jnp.log(ess_fraction)
 
-    def halve(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (bounds[0] + bounds[1]) / 2
-        return _trees.select(is_short(jnp.exp(middle)), (middle, bounds[1]), (bounds[0], middle))
-
     rest = 1 - level
-    shortest = jnp.maximum(_LOG_SHORTEST_STEP, jnp.log(4 * jnp.finfo(level.dtype).eps * level))
-    low, _ = lax.fori_loop(0, _NUM_BISECTIONS, halve, (shortest, jnp.log(rest)))
-    return jnp.where(is_short(rest), 1.0, jnp.minimum(level + jnp.exp(low), 1.0))
+    shortest = jnp.maximum(_SHORTEST_STEP, 4 * jnp.finfo(level.dtype).eps * level)
+    step = _weights.tempering_step(is_short, shortest, rest, _NUM_BISECTIONS)
+    return jnp.where(step == rest, 1.0, jnp.minimum(level + step, 1.0))

@@ -6,18 +6,19 @@ from typing import Any, Literal
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import logsumexp
 from jaxtyping import PyTree
 
-from smcjax import _random, _trees, _weighted, resampling
-from smcjax._checks import check_count
-from smcjax._target import Target
-from smcjax.kernels._base import Kernel, check_kernel, first_step_size, run_chains, tune
+from smcjax import resampling
+from smcjax._numerics import _random, _trees
+from smcjax._numerics._checks import check_count
+from smcjax.kernels._base import Kernel, as_kernel, first_step_size, run_chains, tune
 from smcjax.kernels._metrics import Preconditioner
-from smcjax.model import Model
+from smcjax.model._model import Model
+from smcjax.model._target import Target
 from smcjax.moves._base import Move, Moved
 from smcjax.moves._coordinates import Coordinates, draw_positions
 from smcjax.proposals._base import Proposal
+from smcjax.resampling import _weights
 
 __all__ = ["ResampleMove"]
 
@@ -41,7 +42,7 @@ class ResampleMove(Move):
     def __init__(
         self, kernel: Kernel, *, num_moves: int = 1, coordinates: Literal["auto", "state"] = "auto"
     ) -> None:
-        self.kernel = check_kernel(kernel)
+        self.kernel = as_kernel(kernel)
         self.num_moves = check_count("num_moves", num_moves)
         self.prefer_noise = prefers_noise(coordinates, kernel)
 
@@ -106,17 +107,11 @@ def prefers_noise(coordinates: str, kernel: Kernel) -> bool:
 
 def select_weighted(
     key: Array, log_weights: Array, log_likelihoods: Array, count: int
-) -> tuple[Array, _weighted.Weights]:
+) -> tuple[Array, _weights.Weights]:
     """`count` rows by their posterior weights; by `log_weights` alone if the observation is impossible."""
-    updated = jnp.where(log_weights == -jnp.inf, -jnp.inf, log_weights + log_likelihoods)
-    peak = jnp.where(jnp.isnan(updated).any(), jnp.nan, updated.max())
-    fallback = jnp.where(jnp.isfinite(logsumexp(log_weights)), log_weights, 0.0)
-    weights = _weighted.exponentiate(jnp.where(jnp.isfinite(peak), updated, fallback))
-    rows = resampling.systematic(key, weights.relative, count).astype(jnp.int32)
-    return rows, weights._replace(
-        log_total=jnp.where(jnp.isfinite(peak), weights.log_total, peak),
-        ess=jnp.where(jnp.isfinite(peak), weights.ess, 0.0),
-    )
+    weights = _weights.reweight(log_weights, log_likelihoods).weights
+    chances = jnp.where(jnp.isnan(weights.log_total), 1.0, weights.relative)
+    return resampling.systematic(key, chances, count), weights
 
 
 def pilot_preconditioner(
@@ -124,7 +119,7 @@ def pilot_preconditioner(
 ) -> Preconditioner:
     """The kernel's metric at the likeliest of a few fresh children, which the particles know nothing of."""
     selection_key, draw_key = _random.split(key)
-    rows = resampling.systematic(selection_key, _weighted.exponentiate(log_weights).relative, _NUM_PILOTS)
+    rows = resampling.systematic(selection_key, _weights.exponentiate(log_weights).relative, _NUM_PILOTS)
     parents = _trees.take(parents, rows)
     positions = coordinates.sample(draw_key, parents)
     best = jnp.argmax(jnp.nan_to_num(coordinates.log_likelihoods(parents, positions), nan=-jnp.inf))

@@ -9,11 +9,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from smcjax import _series, _trees
-from smcjax._checks import check_values, is_concrete
-from smcjax.filters._kalman import Kalman
-from smcjax.filters._particle import ParticleFilter
-from smcjax.learning._em import EM
+from smcjax._numerics import _trees
+from smcjax._numerics._checks import check_values, is_concrete
+from smcjax.filters.gaussian._kalman import Kalman
+from smcjax.filters.particle._filter import ParticleFilter
+from smcjax.learning.likelihood._em import EM
+from smcjax.model import _series
 from smcjax.networks._graph import Network
 from smcjax.networks._kalman import KalmanTracker
 from smcjax.networks._particle import BeliefPropagation

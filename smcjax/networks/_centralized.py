@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from smcjax import _random, _trees
-from smcjax.filters._particle import ParticleFilter
+from smcjax._numerics import _random, _trees
+from smcjax.filters.particle._filter import ParticleFilter
 from smcjax.networks import _cloud, _sensing
 from smcjax.networks._scene import Evidence, Readings, Scene, Track, Tracker
 
@@ -74,5 +74,5 @@ class Centralized(Tracker):
         evidence = Evidence(own.reshape(unknowns.shape), information[:, size:, size:], steepness, *shared)
         return cloud, track, evidence
 
-    def follow(self, scene: Scene, filters: _cloud.Cloud, motion: Array) -> _cloud.Cloud:
-        return _cloud.follow(scene, filters, motion[0])
+    def apply_motion(self, scene: Scene, filters: _cloud.Cloud, motion: Array) -> _cloud.Cloud:
+        return _cloud.apply_motion(scene, filters, motion[0])

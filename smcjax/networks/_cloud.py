@@ -14,16 +14,18 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from smcjax import _layout, _random, _trees, _weighted, resampling
-from smcjax._angles import wrap
-from smcjax._linalg import gram, matmul, solve_lower
-from smcjax._target import Target
-from smcjax._transport import OptimalTransport
-from smcjax.filters._particle import ParticleFilter
+from smcjax import resampling
+from smcjax._numerics import _random, _trees
+from smcjax._numerics._angles import wrap
+from smcjax._numerics._linalg import gram, matmul, solve_lower
 from smcjax.filters._states import Estimate, ParticleState
+from smcjax.filters.particle._filter import ParticleFilter
+from smcjax.model import _layout
+from smcjax.model._target import Target
 from smcjax.networks._derivative import Curvature, correct
 from smcjax.networks._scene import Scene, move
 from smcjax.proposals._prior import Prior
+from smcjax.resampling import _moments, _weights
 
 _NUM_PROBES = 32  # the particles at which an expectation is taken that only scales a step
 _LEAST_ESS = 0.03
@@ -60,7 +62,7 @@ class Spread(NamedTuple):
 def check_bootstrap(method: ParticleFilter) -> ParticleFilter:
     """Raise if the method has parts that need the whole likelihood in one place."""
     parts = (method.move, method.look_ahead, method.gradient, method.mesh)
-    is_plain = isinstance(method.proposal, Prior) and not isinstance(method.resampler, OptimalTransport)
+    is_plain = isinstance(method.proposal, Prior) and method.has_genealogy
     if not is_plain or any(part is not None for part in parts):
         raise ValueError(
             "In a network the particles are drawn before the messages arrive, and the derivative is fixed. "
@@ -79,24 +81,23 @@ def blank(scene: Scene, method: ParticleFilter, num_derivatives: int) -> Cloud:
 def predict(scene: Scene, method: ParticleFilter, target: Target, cloud: Cloud, key: Array) -> Cloud:
     """Resample if the ESS is low, and draw the next states. A new target starts afresh."""
     resample_key, jitter_key, draw_key, probe_key = _random.split(key, 4)
-    count, state = method.num_particles, cloud.state
-    uniform = jnp.zeros(count) - math.log(count)
-
-    def resample(target: Target) -> tuple[PyTree, Array]:
-        assert not isinstance(method.resampler, OptimalTransport)
-        parents = _trees.take(state.particles, method.resampler(resample_key, cloud.weights, count))
-        return _jitter(scene, target, parents, jitter_key), uniform
+    state = cloud.state
 
     def advance(target: Target) -> tuple[PyTree, Array, Array]:
-        parents, log_weights, derivative = state.particles, uniform, jnp.zeros_like(cloud.derivative)
-        if not target.is_first:
-            is_low = (state.ess < method.threshold * count) | (method.threshold == 1)
-            parents, log_weights = lax.cond(
-                is_low, lambda: resample(target), lambda: (state.particles, state.log_weights)
+        parents = method.resample(target, state, resample_key)
+        if target.is_first:
+            count = method.num_particles
+            parents = parents._replace(log_weights=jnp.zeros(count) - math.log(count))
+            derivative = jnp.zeros_like(cloud.derivative)
+        else:
+            copies = parents.particles
+            jittered = lax.cond(
+                parents.resampled, lambda: _jitter(scene, target, copies, jitter_key), lambda: copies
             )
+            parents = parents._replace(particles=jittered)
             derivative = matmul(_mean_slope(target, cloud.probes(probe_key), probe_key), cloud.derivative)
-        children = target.sample_prior(draw_key, parents)
-        return children.values, log_weights + children.log_validity, derivative
+        children = method.propagate(target, parents, None, draw_key)
+        return children.particles, children.log_weights, derivative
 
     particles, log_weights, derivative = target.branch(advance)
     return Cloud(state.replace(particles=particles, log_weights=log_weights), derivative)
@@ -115,7 +116,7 @@ def weigh(target: Target, cloud: Cloud, log_likelihoods: Array) -> tuple[Cloud, 
 
 def spread(cloud: Cloud, period: Array | None) -> Spread:
     particles = cloud.state.particles
-    mean, _ = _weighted.moments(_weighted.exponentiate(cloud.state.log_weights), particles, period)
+    mean, _ = _moments.moments(_weights.exponentiate(cloud.state.log_weights), particles, period)
     deviations = jax.vmap(lambda x: wrap(_trees.flatten(x) - _trees.flatten(mean), period))(particles)
     deviations = jnp.where(cloud.weights[:, None] > 0, deviations, 0.0)
     return Spread(
@@ -152,24 +153,17 @@ def temper(log_weights: Array, log_likelihoods: Array, least_ess: float) -> tupl
 
     Readings that every particle rules out are left out, with a power of 0.
     """
-    impossible = jnp.max(log_weights + log_likelihoods) == -jnp.inf
+    impossible = _weights.reweight(log_weights, log_likelihoods).is_impossible
     log_likelihoods = jnp.where(impossible, 0.0, log_likelihoods)
 
     def is_enough(power: Array | float) -> Array:
-        return _weighted.exponentiate(log_weights + power * log_likelihoods).ess >= least_ess
+        return _weights.exponentiate(log_weights + power * log_likelihoods).ess >= least_ess
 
-    def bisect() -> Array:
-        def halve(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = jnp.sqrt(bounds[0] * bounds[1])
-            return _trees.select(is_enough(middle), (middle, bounds[1]), (bounds[0], middle))
-
-        return lax.fori_loop(0, 7, halve, (_trees.as_float(_WEAKEST_POWER), jnp.ones(())))[0]
-
-    power = lax.cond(is_enough(1.0), lambda: jnp.ones(()), bisect)
+    power = _weights.tempering_step(is_enough, _trees.as_float(_WEAKEST_POWER), jnp.ones(()), 7)
     return log_weights + power * log_likelihoods, jnp.where(impossible, 0.0, power)
 
 
-def follow(scene: Scene, cloud: Cloud, motion: Array) -> Cloud:
+def apply_motion(scene: Scene, cloud: Cloud, motion: Array) -> Cloud:
     """Move the positions as their mean would move. The last columns of the derivative are the motions'."""
     change = matmul(cloud.derivative[scene.position, -len(motion) :], motion)
     particles = jax.vmap(scene.shift, (0, None))(cloud.state.particles, change)

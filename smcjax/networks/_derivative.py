@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax._linalg import gram, matmul, solve_lower
+from smcjax._numerics._linalg import gram, matmul, solve_lower
 
 
 class Curvature(NamedTuple):

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from smcjax import _loop, _trees
-from smcjax._angles import wrap
-from smcjax.filters._kalman import Kalman
+from smcjax._numerics import _loop, _trees
+from smcjax._numerics._angles import wrap
 from smcjax.filters._states import GaussianState
+from smcjax.filters.gaussian._kalman import Kalman
+from smcjax.filters.gaussian._smoother import backward_kernels, marginals
 from smcjax.networks import _kalman, _steps
-from smcjax.networks._online import NetworkState, Outcome, in_own_frames
+from smcjax.networks._online import NetworkRun, NetworkState, in_own_frames
 from smcjax.networks._scene import Evidence, Readings, Scene, Track
-from smcjax.smoothing._gaussian import backward_kernels, marginals
 
 # On the mean squared step, in standard errors.
 _TOLERANCE = 1e-4
@@ -33,7 +33,7 @@ class Expectation(NamedTuple):
     evidence: Evidence  # summed over time
 
 
-def run_em(scene: Scene, state: NetworkState, series: Readings, max_iterations: int) -> Outcome:
+def run_em(scene: Scene, state: NetworkState, series: Readings, max_iterations: int) -> NetworkRun:
     """Alternate the two steps. The tracks and the score belong to the unknowns that are returned."""
     counts = jax.vmap(lambda readings: readings.seen)(series).sum(axis=0, dtype=jnp.int32)
 
@@ -67,11 +67,11 @@ def run_em(scene: Scene, state: NetworkState, series: Readings, max_iterations: 
     tracks = jax.vmap(lambda track: in_own_frames(scene, track, unknowns))(last.tracks)
     tracks = tracks._replace(diagnostics={"log_likelihood": log_likelihoods})
     state = NetworkState(jnp.asarray(len(series.step), jnp.int32), last.filters, knowledge)
-    return Outcome(state, tracks, path, last.evidence.score, converged)
+    return NetworkRun(state, tracks, path, last.evidence.score, converged)
 
 
-def _know(unknowns: Array, evidence: Evidence, counts: Array) -> _steps.Knowledge:
-    return _steps.Knowledge(
+def _know(unknowns: Array, evidence: Evidence, counts: Array) -> _steps.RMLState:
+    return _steps.RMLState(
         unknowns,
         counts,
         evidence.information,
@@ -84,12 +84,12 @@ def _know(unknowns: Array, evidence: Evidence, counts: Array) -> _steps.Knowledg
 
 def _expect(scene: Scene, unknowns: Array, series: Readings) -> Expectation:
     def step(carry: tuple[_kalman.Belief, Evidence], readings: Readings) -> tuple[PyTree, PyTree]:
-        predicted, own = _kalman.listen(scene, carry[0], unknowns, readings)
+        predicted, own = _kalman.predict_readings(scene, carry[0], unknowns, readings)
         filters, track, evidence = _kalman.assimilate(scene, predicted, own, unknowns, readings)
         kept = (track.mean, filters.factor, predicted.mean, own, track.log_likelihood_increment)
         return (filters, jax.tree.map(jnp.add, carry[1], evidence)), kept
 
-    blank = _steps.ignorance(scene, unknowns)
+    blank = _steps.init_state(scene, unknowns)
     nothing = Evidence(
         jnp.zeros_like(unknowns),
         blank.information,
@@ -107,7 +107,7 @@ def _expect(scene: Scene, unknowns: Array, series: Readings) -> Expectation:
 
     def smooth(mean: PyTree, factor: Array, predicted: Array, own: _kalman.Reading, u: PyTree) -> PyTree:
         history = jax.vmap(GaussianState)(mean, factor, step=ages)
-        kernels = backward_kernels(Kalman(), scene.bound, history, u)
+        kernels = backward_kernels(Kalman()._joint_with_successor, scene.bound, history, u)
         means, factors = marginals(kernels, period)
         changes = jax.vmap(wrap, (0, None))(means - predicted, period)
         return means, factors, jax.vmap(_kalman.Reading.score_at)(own, changes).sum(axis=0)

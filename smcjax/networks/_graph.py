@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 from scipy.spatial import KDTree
 
-from smcjax._checks import check_count, check_values, is_concrete
+from smcjax._numerics._checks import check_count, check_values, is_concrete
 
 
 class Network(eqx.Module):

@@ -12,12 +12,13 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-from smcjax import _layout, _trees
-from smcjax._angles import wrap
-from smcjax._gaussian import linearise
-from smcjax._linalg import gram, matmul, solve_lower, triangular
-from smcjax._target import Target
+from smcjax._numerics import _trees
+from smcjax._numerics._angles import wrap
+from smcjax._numerics._linalg import gram, matmul, solve_lower, triangular
 from smcjax.distributions._base import Distribution
+from smcjax.distributions._conditioning import linearise
+from smcjax.model import _layout
+from smcjax.model._target import Target
 from smcjax.networks._derivative import Curvature, correct
 from smcjax.networks._scene import Evidence, Readings, Scene, Track, Tracker
 
@@ -64,14 +65,16 @@ class KalmanTracker(Tracker):
     def step(
         self, scene: Scene, filters: Belief, unknowns: Array, readings: Readings, key: Array | None
     ) -> tuple[Belief, Track, Evidence]:
-        return assimilate(scene, *listen(scene, filters, unknowns, readings), unknowns, readings)
+        return assimilate(scene, *predict_readings(scene, filters, unknowns, readings), unknowns, readings)
 
-    def follow(self, scene: Scene, filters: Belief, motion: Array) -> Belief:
+    def apply_motion(self, scene: Scene, filters: Belief, motion: Array) -> Belief:
         change = matmul(filters.derivative[..., -scene.num_motions :], motion[..., None])[..., 0]
         return filters._replace(mean=filters.mean + change)
 
 
-def listen(scene: Scene, filters: Belief, unknowns: Array, readings: Readings) -> tuple[Belief, Reading]:
+def predict_readings(
+    scene: Scene, filters: Belief, unknowns: Array, readings: Readings
+) -> tuple[Belief, Reading]:
     """Each node's prediction, and its own reading about that. No message is needed."""
 
     def at_node(belief: Belief, unknowns: Array, free: Array, y: PyTree, u: PyTree) -> tuple[Belief, Reading]:
@@ -120,8 +123,12 @@ def _predict(target: Target, belief: Belief) -> Belief:
         )
     size = len(belief.mean)
     directions = jnp.concatenate([belief.factor, belief.derivative], axis=1)
-    image = linearise(lambda x: target.prior(_trees.unflatten(x, target.layout)), belief.mean, directions)
-    return Belief(image.mean, triangular(image.after[:, :size], image.noise), image.after[:, size:])
+    joint = linearise(lambda x: target.prior(_trees.unflatten(x, target.layout)), belief.mean, directions)
+    return Belief(
+        joint.mean,
+        triangular(joint.output_factor[:, :size], joint.noise_factor),
+        joint.output_factor[:, size:],
+    )
 
 
 def _whiten(scene: Scene, target: Target, predicted: Belief, unknowns: Array, free: Array) -> Reading:
@@ -129,22 +136,22 @@ def _whiten(scene: Scene, target: Target, predicted: Belief, unknowns: Array, fr
         return scene.sensor(target, unknowns, _trees.unflatten(x, target.layout))
 
     def misfit(step: Array) -> Array:
-        change = wrap(_trees.flatten(sensor(mean + step).mean) - image.mean, image.period)
-        return change - matmul(image.after, step)
+        change = wrap(_trees.flatten(sensor(mean + step).mean) - joint.mean, joint.period)
+        return change - matmul(joint.output_factor, step)
 
     mean = predicted.mean
-    image = linearise(sensor, mean, jnp.eye(len(mean)))
+    joint = linearise(sensor, mean, jnp.eye(len(mean)))
     # What the line misses over the prediction counts as noise. Without that, the bearing of a target that
     # is predicted beside the sensor would seem to carry unbounded information.
     steps = _SPREAD * jnp.concatenate([predicted.factor, -predicted.factor], axis=1)
     misfits = jax.vmap(misfit, 1, 1)(steps) / (math.sqrt(2) * _SPREAD)
-    noise = jnp.concatenate([image.noise, jnp.where(jnp.isfinite(misfits), misfits, 0.0)], axis=1)
+    noise = jnp.concatenate([joint.noise_factor, jnp.where(jnp.isfinite(misfits), misfits, 0.0)], axis=1)
     y = _trees.flatten(scene.add_bias(target.y, -unknowns))
     seen = ~jnp.isnan(y)
-    residual = wrap(jnp.where(seen, y, 0.0) - image.mean, image.period)
+    residual = wrap(jnp.where(seen, y, 0.0) - joint.mean, joint.period)
     bias_slope = jnp.eye(len(y), len(free) - scene.num_axes) * free[None, scene.num_axes :]
     rows = jnp.concatenate(
-        [residual[:, None], image.after, -image.after[:, scene.position], bias_slope], axis=1
+        [residual[:, None], joint.output_factor, -joint.output_factor[:, scene.position], bias_slope], axis=1
     )
     lower = triangular(jnp.where(seen[:, None], noise, 0.0), jnp.diag(~seen).astype(y.dtype))
     rows = solve_lower(lower, jnp.where(seen[:, None], rows, 0.0))

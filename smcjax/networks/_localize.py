@@ -10,16 +10,17 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from smcjax import _layout, _random, _series, _trees
-from smcjax._checks import check_count, check_values, is_concrete
-from smcjax._target import BoundModel
+from smcjax._numerics import _random, _trees
+from smcjax._numerics._checks import check_count, check_values, is_concrete
 from smcjax.filters._method import Method
-from smcjax.learning._em import EM
-from smcjax.model import Model
+from smcjax.learning.likelihood._em import EM
+from smcjax.model import _layout, _series
+from smcjax.model._model import Model
+from smcjax.model._target import BoundModel
 from smcjax.networks import _arguments, _steps
 from smcjax.networks._em import run_em
 from smcjax.networks._kalman import KalmanTracker
-from smcjax.networks._online import NetworkState, Outcome, run_online
+from smcjax.networks._online import NetworkRun, NetworkState, run_online
 from smcjax.networks._routes import Routes, SpanningTree, plan
 from smcjax.networks._scene import Readings, Scene, Tracker
 
@@ -144,7 +145,7 @@ def _resume(given: Any, fresh: NetworkState, is_batch: bool) -> NetworkState:
 def _start(model: Model, tracker: Tracker, layout: _Layout, u: PyTree, offsets: Array) -> NetworkState:
     scene = Scene(BoundModel(model, u), layout.routes, layout.position, layout.free)
     unknowns = jnp.zeros_like(layout.free).at[:, : scene.num_axes].set(layout.tree.positions(offsets))
-    return NetworkState(jnp.zeros((), jnp.int32), tracker.start(scene), _steps.ignorance(scene, unknowns))
+    return NetworkState(jnp.zeros((), jnp.int32), tracker.start(scene), _steps.init_state(scene, unknowns))
 
 
 @eqx.filter_jit
@@ -171,7 +172,7 @@ def _run(
     return _report(scene, layout, outcome, learn)
 
 
-def _report(scene: Scene, layout: _Layout, outcome: Outcome, learn: bool) -> LocalizationResult:
+def _report(scene: Scene, layout: _Layout, outcome: NetworkRun, learn: bool) -> LocalizationResult:
     size, (first, second), tracks = scene.num_axes, layout.edges.T, outcome.tracks
     unknowns = outcome.state.knowledge.unknowns
     located = _steps.is_located(scene, outcome.state.knowledge.information) | (not learn)

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from smcjax import _random, _trees
-from smcjax._linalg import matmul, solve_lower
+from smcjax._numerics import _random, _trees
+from smcjax._numerics._linalg import matmul, solve_lower
 
 
 class Kernels(NamedTuple):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-from smcjax import _loop, _random, _trees
+from smcjax._numerics import _loop, _random, _trees
 from smcjax.networks import _steps
 from smcjax.networks._scene import Readings, Scene, Track, Tracker
 
@@ -18,10 +18,10 @@ class NetworkState(eqx.Module):
 
     step: Array
     filters: PyTree
-    knowledge: _steps.Knowledge
+    knowledge: _steps.RMLState
 
 
-class Outcome(NamedTuple):
+class NetworkRun(NamedTuple):
     """A run over one batch of readings."""
 
     state: NetworkState
@@ -39,7 +39,7 @@ def run_online(
     key: Array | None,
     window: Array,
     learn: bool,
-) -> Outcome:
+) -> NetworkRun:
     """Filter, and after each step move the unknowns along the score of that step's readings."""
 
     def step(
@@ -51,7 +51,7 @@ def run_online(
         filters, track, evidence = tracker.step(scene, state.filters, unknowns, readings, step_key)
         knowledge, motion = _steps.learn(scene, state.knowledge, evidence, readings.seen, window)
         if learn:
-            filters = tracker.follow(scene, filters, motion)
+            filters = tracker.apply_motion(scene, filters, motion)
         else:
             knowledge = knowledge._replace(unknowns=unknowns)
         state = NetworkState(state.step + 1, filters, knowledge)
@@ -59,7 +59,7 @@ def run_online(
 
     start = (state, jnp.zeros_like(state.knowledge.unknowns))
     (state, score), (tracks, path) = _loop.scan(step, start, series)
-    return Outcome(state, tracks, path, score, None)
+    return NetworkRun(state, tracks, path, score, None)
 
 
 def in_own_frames(scene: Scene, track: Track, unknowns: Array) -> Track:

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from smcjax import _random, _trees
-from smcjax._checks import check_count
-from smcjax._linalg import gram
-from smcjax._target import Target
-from smcjax.filters._particle import ParticleFilter
+from smcjax._numerics import _random, _trees
+from smcjax._numerics._checks import check_count
+from smcjax._numerics._linalg import gram
+from smcjax.filters.particle._filter import ParticleFilter
+from smcjax.model._target import Target
 from smcjax.networks import _cloud, _sensing
 from smcjax.networks._cloud import Cloud
 from smcjax.networks._propagation import Window, propagate, receive
@@ -107,8 +107,8 @@ class BeliefPropagation(Tracker):
             Evidence(own, information[:, size:, size:], steepness, collective, squares, curvature.complete),
         )
 
-    def follow(self, scene: Scene, filters: Cloud, motion: Array) -> Cloud:
-        return jax.vmap(lambda *node: _cloud.follow(scene, *node))(filters, motion)
+    def apply_motion(self, scene: Scene, filters: Cloud, motion: Array) -> Cloud:
+        return jax.vmap(lambda *node: _cloud.apply_motion(scene, *node))(filters, motion)
 
 
 def _window(scene: Scene, target: Target, cloud: Cloud, precision: Array) -> tuple[Window, _cloud.Spread]:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from smcjax import _random, _trees
+from smcjax._numerics import _random, _trees
 from smcjax.networks import _cloud, _sensing
 from smcjax.networks._mixtures import Kernels, sample_product, smooth_sample
 from smcjax.networks._scene import Readings, Scene

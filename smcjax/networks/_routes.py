@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxtyping import PyTree
 from scipy.sparse import csgraph, csr_array
 
-from smcjax import _trees
+from smcjax._numerics import _trees
 from smcjax.networks._graph import Network
 
 

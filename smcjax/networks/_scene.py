@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from smcjax import _trees
-from smcjax._target import BoundModel, Target
+from smcjax._numerics import _trees
 from smcjax.distributions._base import Distribution
+from smcjax.model._target import BoundModel, Target
 from smcjax.networks._routes import Routes
 
 
@@ -125,5 +125,5 @@ class Tracker(eqx.Module):
         """Take in one step's readings."""
 
     @abc.abstractmethod
-    def follow(self, scene: Scene, filters: PyTree, motion: Array) -> PyTree:
+    def apply_motion(self, scene: Scene, filters: PyTree, motion: Array) -> PyTree:
         """The filters as they would be, to first order, had the (num_nodes, z) motion been made long ago."""

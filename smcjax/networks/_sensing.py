@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-from smcjax import _trees
-from smcjax._linalg import gram, matmul
-from smcjax._target import Target, draw_each
+from smcjax._numerics import _trees
+from smcjax._numerics._linalg import gram, matmul
+from smcjax.model._target import Target, draw_each
 from smcjax.networks._derivative import Curvature
 from smcjax.networks._scene import Scene, move
 

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smcjax import _trees
-from smcjax._linalg import matmul
+from smcjax._numerics import _trees
+from smcjax._numerics._linalg import matmul
 from smcjax.networks._scene import Evidence, Scene
 
 # The gain falls as this over the count. 1 is efficient; more forgets a poor start as count ** -gain.
@@ -23,10 +23,10 @@ _FEW_STEPS = 10
 _RIDGE = 1e-5
 _LEAST_DAMPING = 1e-5
 _LARGEST_STRAIN = 0.2
-_MOST_HASTE = 1e4
+_MAX_GAIN_MULTIPLIER = 1e4
 
 
-class Knowledge(NamedTuple):
+class RMLState(NamedTuple):
     """What each node has learnt. The matrices are those of `Evidence`, averaged over recent readings."""
 
     unknowns: Array
@@ -38,20 +38,20 @@ class Knowledge(NamedTuple):
     collective_complete: Array
 
 
-def ignorance(scene: Scene, unknowns: Array) -> Knowledge:
+def init_state(scene: Scene, unknowns: Array) -> RMLState:
     """The start, before any reading."""
     count, size = unknowns.shape
     never, collective = jnp.zeros(count, jnp.int32), jnp.zeros((count, scene.num_motions, scene.num_motions))
     information, steepness = jnp.zeros((count, size, size)), jnp.zeros((count, size))
-    return Knowledge(unknowns, never, information, steepness, never, collective, collective)
+    return RMLState(unknowns, never, information, steepness, never, collective, collective)
 
 
 def learn(
-    scene: Scene, knowledge: Knowledge, evidence: Evidence, seen: Array, window: Array
-) -> tuple[Knowledge, Array]:
+    scene: Scene, knowledge: RMLState, evidence: Evidence, seen: Array, window: Array
+) -> tuple[RMLState, Array]:
     """One step of recursive maximum likelihood, and the collective motion in it."""
 
-    def at_node(old: Knowledge, new: Evidence, seen: Array, free: Array) -> tuple[Knowledge, Array]:
+    def at_node(old: RMLState, new: Evidence, seen: Array, free: Array) -> tuple[RMLState, Array]:
         heard = jnp.trace(new.collective_complete) > 0
         count, collective_count = old.own_count + seen, old.collective_count + heard
         gain, collective_gain = (
@@ -65,13 +65,20 @@ def learn(
             (old.collective_information, old.collective_complete),
             (new.collective_information, new.collective_complete),
         )
-        known = Knowledge(old.unknowns, count, information, steepness, collective_count, *collective)
+        known = RMLState(old.unknowns, count, information, steepness, collective_count, *collective)
         damping = (_FEW_STEPS / jnp.maximum(collective_count, 1)) ** 2
         # Far from its place, a heavy-tailed sensor has a much gentler slope than its information suggests.
         expected, felt = jnp.diagonal(information)[: scene.num_axes].sum(), steepness[: scene.num_axes].sum()
-        haste = jnp.where((felt > 0) & (expected > 3 * felt), jnp.minimum(expected / felt, _MOST_HASTE), 1.0)
+        gain_multiplier = jnp.where(
+            (felt > 0) & (expected > 3 * felt), jnp.minimum(expected / felt, _MAX_GAIN_MULTIPLIER), 1.0
+        )
         change, motion = newton_step(
-            scene, known, haste * gain * new.score, collective_gain * new.collective_score, free, damping
+            scene,
+            known,
+            gain_multiplier * gain * new.score,
+            collective_gain * new.collective_score,
+            free,
+            damping,
         )
         return known._replace(unknowns=old.unknowns + change), motion
 
@@ -79,7 +86,7 @@ def learn(
 
 
 def newton_step(
-    scene: Scene, known: Knowledge, score: Array, collective_score: Array, free: Array, damping: Array
+    scene: Scene, known: RMLState, score: Array, collective_score: Array, free: Array, damping: Array
 ) -> tuple[Array, Array]:
     """One node's change of its unknowns, and the collective motion in that change.
 

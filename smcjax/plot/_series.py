@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from smcjax._checks import suggest
+from smcjax._numerics._checks import suggest
 from smcjax.plot._axes import DATA_COLOUR, ESTIMATE_COLOUR, axis_or_current, envelope, literal, time_axis
 from smcjax.tables import _frames
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from smcjax._checks import suggest
+from smcjax._numerics._checks import suggest
 from smcjax.plot._axes import ESTIMATE_COLOUR, axis_or_current, literal, time_axis
 from smcjax.tables._frames import parameter_entries
 

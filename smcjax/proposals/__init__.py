@@ -1,5 +1,6 @@
 """Proposals for new particles, and look-ahead weights for old ones."""
 
+from smcjax.proposals._base import Proposal, Proposed
 from smcjax.proposals._flow import EDH, LEDH
 from smcjax.proposals._laplace import Laplace, ModeTracking
 from smcjax.proposals._linearised import Linearised, linearised_look_ahead
@@ -13,6 +14,8 @@ __all__ = [
     "Linearised",
     "ModeTracking",
     "Prior",
+    "Proposal",
+    "Proposed",
     "linearised_look_ahead",
     "mean_look_ahead",
     "unimodality_bound",

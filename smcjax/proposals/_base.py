@@ -1,32 +1,123 @@
 """What a proposal offers to the methods."""
 
-import abc
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
-from jax import Array
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
 from jaxtyping import PyTree
 
-from smcjax._target import Target
+from smcjax._numerics import _trees
+from smcjax._numerics._contracts import check_arrays, check_kind, floats
+from smcjax._numerics._linalg import matmul
+from smcjax.distributions._base import Distribution
+from smcjax.distributions._foreign import as_distribution
+from smcjax.model._target import Target
 
 
 class Proposed(NamedTuple):
-    """One new particle for each parent."""
+    """What `Proposal.propose` returns: one child of each parent.
+
+    Attributes:
+        particles: (N, ...) children.
+        log_ratios: (N,) values of log prior(child | parent) - log proposal(child | parent, y).
+        diagnostics: Arrays by name, with the same names and shapes at every step.
+        noise: (N, k) if each child is its prior's `from_noise` of a row; otherwise None.
+    """
 
     particles: PyTree
-    log_ratios: Array  # (N,): log prior(particle | parent) - log proposal(particle | parent, y)
-    diagnostics: dict[str, Array]  # the same keys and shapes at every step
-    noise: Array | None = None  # (N, k), if each particle is its prior's `from_noise` of a row
+    log_ratios: Array
+    diagnostics: dict[str, Array] = {}  # noqa: RUF012  # never changed in place
+    noise: Array | None = None
 
 
 class Proposal(eqx.Module):
-    """A way to draw new particles. It sees all the parents at once, so they can share work."""
+    """An importance distribution for new particles: `sj.ParticleFilter(n, proposal=...)`.
+
+    A subclass writes `distribution`, for one parent. To share work among the parents, or to draw with no
+    density of the prior, it writes `propose` instead. Either serves the first step too: `target.is_first`
+    is then True, `target.prior` is the initial law, and the parent is a placeholder.
+    """
 
     @property
     def has_likelihood(self) -> bool:
         """False if the log ratios are only approximate, so that the weights estimate no likelihood."""
         return True
 
-    @abc.abstractmethod
+    def distribution(self, target: Target, parent: PyTree) -> Any:
+        """The law of the child of one parent. At a step with nothing observed, the prior takes its place.
+
+        Args:
+            target: The step. `target.y` has NaN at any missing entries.
+            parent: One state.
+        """
+        raise TypeError(
+            f"{type(self).__name__} gives no density for the child of one parent, which is needed here. "
+            "Write its `distribution`, or use sj.proposals.Linearised() or sj.proposals.Laplace()."
+        )
+
     def propose(self, target: Target, key: Array, parents: PyTree, log_weights: Array) -> Proposed:
-        """Draw a child of each of the N parents, whose (N,) log weights may not be normalised."""
+        """Draw a child of each parent.
+
+        Args:
+            target: The step.
+            key: A key for this call alone.
+            parents: (N, ...) states.
+            log_weights: (N,) log weights of the parents, which may not be normalised.
+        """
+
+        def one(parent: PyTree, index: Array) -> Proposed:
+            guide = self._guide(target, parent)
+            child = _trees.cast_like(guide.sample_at(key, index), target.layout)
+            return Proposed(child, target.prior(parent).log_prob(child) - guide.log_prob(child))
+
+        def guided() -> Proposed:
+            return jax.vmap(one)(parents, jnp.arange(len(log_weights)))
+
+        return lax.cond(target.is_observed, guided, lambda: Proposed(*target.sample_prior(key, parents)))
+
+    def log_ratio(self, target: Target, parent: PyTree, child: PyTree) -> Array:
+        """The log ratio that `propose` would give to this child. Particle Gibbs needs it for its held path.
+
+        Args:
+            target: The step.
+            parent: One state.
+            child: One state.
+        """
+        log_ratio = target.prior(parent).log_prob(child) - self._guide(target, parent).log_prob(child)
+        return jnp.where(target.is_observed, log_ratio, 0.0)
+
+    def _guide(self, target: Target, parent: PyTree) -> Distribution:
+        guide = as_distribution(self.distribution(target, parent), "The proposal")
+        if _trees.describe(guide.layout) != _trees.describe(target.layout):
+            raise ValueError(
+                f"The proposal gives shape {_trees.describe(guide.layout)}, but the state has shape "
+                f"{_trees.describe(target.layout)}. Make them the same."
+            )
+        return guide
+
+
+def propose(proposal: Proposal, target: Target, key: Array, parents: PyTree, log_weights: Array) -> Proposed:
+    """`proposal.propose`, with its result checked."""
+    proposed, source = (
+        proposal.propose(target, key, parents, log_weights),
+        f"{type(proposal).__name__}.propose",
+    )
+    check_kind(source, proposed, Proposed, "sj.proposals.Proposed")
+    check_arrays(source, "particles", proposed.particles, target.layout, log_weights.shape)
+    check_arrays(source, "log_ratios", proposed.log_ratios, floats(len(log_weights)))
+    return proposed
+
+
+def noise_of(prior: Distribution, child: PyTree) -> Array:
+    """The least noise from which a prior that is driven by Gaussian noise makes this child."""
+    if not prior.is_gaussian or prior.period is not None:
+        raise TypeError(
+            f"This proposal works on the noise of {type(prior).__name__}, which a state does not determine, "
+            "so it has no density there. Use the default proposal, or a function (model, x, y, u)."
+        )
+    units = jnp.abs(prior.factor).max(axis=1)
+    units = jnp.where(units > 0, units, 1.0)
+    offset = _trees.flatten(child) - _trees.flatten(prior.mean)
+    return matmul(jnp.linalg.pinv(prior.factor / units[:, None]), offset / units)

@@ -3,15 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import PyTree
 
-from smcjax import _trees
-from smcjax._target import Target
-from smcjax.distributions._foreign import as_distribution
-from smcjax.model import Model
+from smcjax.model._model import Model
+from smcjax.model._target import Target
 from smcjax.proposals._base import Proposal, Proposed
 from smcjax.proposals._prior import Prior
 
@@ -23,26 +20,16 @@ class Custom(Proposal):
 
     function: ProposalFunction
 
+    def distribution(self, target: Target, parent: PyTree) -> Any:
+        return self.function(target.model, parent, target.y, target.u)
+
     def propose(self, target: Target, key: Array, parents: PyTree, log_weights: Array) -> Proposed:
-        def from_prior() -> Proposed:
+        if target.is_first:
             return Prior().propose(target, key, parents, log_weights)
+        return super().propose(target, key, parents, log_weights)
 
-        def one(parent: PyTree, index: Array) -> tuple[PyTree, Array]:
-            guide = as_distribution(self.function(target.model, parent, target.y, target.u), "The proposal")
-            drawn = _trees.describe(guide.layout)
-            if drawn != _trees.describe(target.layout):
-                raise ValueError(
-                    f"The proposal gives shape {drawn}, but the state has shape "
-                    f"{_trees.describe(target.layout)}. Make them the same."
-                )
-            particle = _trees.cast_like(guide.sample_at(key, index), target.layout)
-            return particle, target.prior(parent).log_prob(particle) - guide.log_prob(particle)
-
-        def guided() -> Proposed:
-            particles, log_ratios = jax.vmap(one)(parents, jnp.arange(len(log_weights)))
-            return Proposed(particles, log_ratios, {})
-
-        return from_prior() if target.is_first else lax.cond(target.is_observed, guided, from_prior)
+    def log_ratio(self, target: Target, parent: PyTree, child: PyTree) -> Array:
+        return jnp.zeros(()) if target.is_first else super().log_ratio(target, parent, child)
 
 
 def as_proposal(proposal: Proposal | ProposalFunction | None) -> Proposal:

@@ -15,15 +15,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from smcjax import _layout, _random, _trees, _weighted
-from smcjax._angles import wrap
-from smcjax._checks import check_count
-from smcjax._linalg import matmul, solve_lower, triangular
-from smcjax._target import Target, bulk_noise
+from smcjax._numerics import _random, _trees
+from smcjax._numerics._angles import wrap
+from smcjax._numerics._checks import check_count
+from smcjax._numerics._linalg import matmul, solve_lower, triangular
 from smcjax.distributions._base import Distribution
 from smcjax.distributions._foreign import Foreign
+from smcjax.model import _layout
+from smcjax.model._target import Target, bulk_noise
 from smcjax.proposals._base import Proposal, Proposed
 from smcjax.proposals._flow_equation import Gain, expand, integrate, schedule
+from smcjax.resampling import _weights
+from smcjax.resampling._moments import moments
 
 __all__ = ["EDH", "LEDH"]
 
@@ -38,7 +41,7 @@ class Gaussian(NamedTuple):
     factor: Array  # (d, k)
 
 
-class Image(NamedTuple):
+class Transported(NamedTuple):
     """Where the flow takes one particle, in units of its prior's factor."""
 
     position: Array  # (k,)
@@ -55,7 +58,7 @@ class Flow(Proposal):
         self.num_steps = check_count("num_steps", num_steps)
 
     @abc.abstractmethod
-    def _conditional_map(self, target: Target, typical: Gaussian) -> Callable[[Gaussian, Array], Image]:
+    def _conditional_map(self, target: Target, typical: Gaussian) -> Callable[[Gaussian, Array], Transported]:
         """The map from a particle's own prior and whitened draw, given the prior of a typical parent."""
 
     @abc.abstractmethod
@@ -68,7 +71,7 @@ class Flow(Proposal):
     def propose(self, target: Target, key: Array, parents: PyTree, log_weights: Array) -> Proposed:
         name = f"sj.proposals.{type(self).__name__}"
         _layout.require_real_state(target.layout, name)
-        typical_parent, _ = _weighted.moments(_weighted.exponentiate(log_weights), parents, target.period)
+        typical_parent, _ = moments(_weights.exponentiate(log_weights), parents, target.period)
         typical = target.prior(typical_parent)
         _require_full_support(typical, name)
         transport = self._conditional_map(target, _moments(typical))
@@ -112,7 +115,7 @@ class EDH(Flow):
     `diagnostics["flow_divergence_rate"]` counts it.
     """
 
-    def _conditional_map(self, target: Target, typical: Gaussian) -> Callable[[Gaussian, Array], Image]:
+    def _conditional_map(self, target: Target, typical: Gaussian) -> Callable[[Gaussian, Array], Transported]:
         (size, rank), period = typical.factor.shape, target.period
         times = schedule(target, *typical, self.num_steps)
         shared = integrate(target, *typical, times, jnp.zeros(rank), jnp.eye(rank))
@@ -121,10 +124,10 @@ class EDH(Flow):
         response = -Gain.at(matmul(slopes, typical.factor), 1.0)(slopes)
         response = jnp.where(jnp.isfinite(response).all() & ~shared.diverged, response, 0.0)
 
-        def transport(own: Gaussian, start: Array) -> Image:
+        def transport(own: Gaussian, start: Array) -> Transported:
             offset = wrap(own.mean - typical.mean, period)
             end = shared.centre + matmul(start, shared.deviations.T) + matmul(offset, response.T)
-            return Image(end, shared.log_determinant, shared.diverged)
+            return Transported(end, shared.log_determinant, shared.diverged)
 
         return transport
 
@@ -144,12 +147,12 @@ class LEDH(Flow):
     taken in chunks, so the memory for matrices does not grow with their number.
     """
 
-    def _conditional_map(self, target: Target, typical: Gaussian) -> Callable[[Gaussian, Array], Image]:
+    def _conditional_map(self, target: Target, typical: Gaussian) -> Callable[[Gaussian, Array], Transported]:
         times = schedule(target, *typical, self.num_steps)
 
-        def transport(own: Gaussian, start: Array) -> Image:
+        def transport(own: Gaussian, start: Array) -> Transported:
             moved = integrate(target, *own, times, jnp.zeros_like(start), start[:, None])
-            return Image(moved.centre + moved.deviations[:, 0], moved.log_determinant, moved.diverged)
+            return Transported(moved.centre + moved.deviations[:, 0], moved.log_determinant, moved.diverged)
 
         return transport
 

@@ -16,12 +16,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from smcjax import _trees
-from smcjax._angles import wrap
-from smcjax._gaussian import linearise
-from smcjax._linalg import gram, matmul, solve_lower
-from smcjax._target import Target
+from smcjax._numerics import _trees
+from smcjax._numerics._angles import wrap
+from smcjax._numerics._linalg import gram, matmul, solve_lower
 from smcjax.distributions._base import Distribution, Entrywise
+from smcjax.distributions._conditioning import linearise
+from smcjax.model._target import Target
 
 
 class Transport(NamedTuple):
@@ -67,17 +67,17 @@ def expand(target: Target, x: Array, directions: Array) -> tuple[Array, Array]:
     def observation(flat: Array) -> Distribution:
         return target.observation(_trees.unflatten(flat, target.layout))
 
-    image = linearise(observation, x, directions)
+    joint = linearise(observation, x, directions)
     y = _trees.flatten(target.y)
     is_diagonal = isinstance(observation(x), Entrywise)
-    sizes = jnp.diagonal(image.noise) if is_diagonal else jnp.abs(image.noise).max(axis=1)
+    sizes = jnp.diagonal(joint.noise_factor) if is_diagonal else jnp.abs(joint.noise_factor).max(axis=1)
     used = ~jnp.isnan(y) & (sizes != 0)
-    residual = jnp.where(used, wrap(jnp.where(used, y, 0.0) - image.mean, image.period), 0.0)
-    slopes = jnp.where(used[:, None], image.after, 0.0)
+    residual = jnp.where(used, wrap(jnp.where(used, y, 0.0) - joint.mean, joint.period), 0.0)
+    slopes = jnp.where(used[:, None], joint.output_factor, 0.0)
     if is_diagonal:
         scales = jnp.where(used, sizes, 1.0)
         return slopes / scales[:, None], residual / scales
-    lower = jnp.linalg.cholesky(gram(jnp.where(used[:, None], image.noise, 0.0)) + jnp.diag(~used))
+    lower = jnp.linalg.cholesky(gram(jnp.where(used[:, None], joint.noise_factor, 0.0)) + jnp.diag(~used))
     whitened = solve_lower(lower, jnp.column_stack([slopes, residual]))
     return whitened[:, :-1], whitened[:, -1]
 

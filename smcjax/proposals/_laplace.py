@@ -13,11 +13,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from smcjax import _random, _trees
-from smcjax._autodiff import constant
-from smcjax._checks import check_count, check_values
-from smcjax._linalg import matmul, solve_lower
-from smcjax._target import Target
+from smcjax._numerics import _random, _trees
+from smcjax._numerics._autodiff import stop_gradient
+from smcjax._numerics._checks import check_count, check_values
+from smcjax._numerics._linalg import matmul, solve_lower
+from smcjax.model._target import Target
 from smcjax.proposals._base import Proposal, Proposed
 from smcjax.proposals._newton import Energy, Search, minimise
 from smcjax.proposals._split import Sampled, Split, as_sampled, split
@@ -36,6 +36,20 @@ class _Choice(NamedTuple):
     found: Array
 
 
+class _Gaussian(NamedTuple):
+    """The law under which (position - `mode`) `lower` + `offset` is standard normal."""
+
+    mode: Array
+    lower: Array
+    offset: Array
+    search: Search
+    found: Array
+
+    @property
+    def log_determinant(self) -> Array:
+        return jnp.log(jnp.diagonal(self.lower)).sum()
+
+
 class _AtMode(Proposal):
     """Sample a part from the prior, search the rest for a mode, and fall back on the prior without one."""
 
@@ -48,13 +62,15 @@ class _AtMode(Proposal):
 
     def propose(self, target: Target, key: Array, parents: PyTree, log_weights: Array) -> Proposed:
         residual_key = _random.fold_in(key, jnp.uint32(_RESIDUAL_STREAM))
-        fixed = constant(target)
+        fixed = stop_gradient(target)
 
         def one(row: tuple[PyTree, Array]) -> Proposed:
             parent, index = row
             parts = split(target.prior(parent), target.layout, self.sampled, key, index)
             # The search is a loop of unknown length, and no derivative needs to pass through it.
-            still = split(fixed.prior(constant(parent)), target.layout, constant(self.sampled), key, index)
+            still = split(
+                fixed.prior(stop_gradient(parent)), target.layout, stop_gradient(self.sampled), key, index
+            )
             choice = self._choose(still, _energy(fixed, still), residual_key, index)
             guided = choice.found & target.is_observed
             position = parts.complete(jnp.where(guided, choice.position, parts.draw))
@@ -105,8 +121,13 @@ class Laplace(_AtMode):
             check_values("prior_fraction", prior_fraction, lambda p: (p >= 0) & (p <= 1), "from 0 to 1")
         self.prior_fraction = None if prior_fraction is None else _trees.as_float(prior_fraction)
 
-    def _choose(self, parts: Split, energy: Energy, key: Array, index: Array) -> _Choice:
-        normal_key, mixture_key = _random.split(key)
+    def log_ratio(self, target: Target, parent: PyTree, child: PyTree) -> Array:
+        parts = split(target.prior(parent), target.layout, self.sampled, jax.random.key(0), 0, child)
+        gaussian = self._approximate(parts, _energy(target, parts))
+        log_ratio = parts.log_prior(parts.draw) - self._log_proposal(parts, gaussian, parts.draw)
+        return jnp.where(gaussian.found & target.is_observed, log_ratio, 0.0)
+
+    def _approximate(self, parts: Split, energy: Energy) -> _Gaussian:
         search = minimise(energy, jnp.zeros_like(parts.draw), self.max_iterations)
         gradient, hessian_times = jax.linearize(jax.grad(energy), search.position)
         identity = jnp.eye(len(gradient))
@@ -117,17 +138,28 @@ class Laplace(_AtMode):
         offset = solve_lower(lower, gradient)
         found = search.converged & (jnp.sum(offset**2) < 1)
         lower, offset, mode = _trees.select(found, (lower, offset, search.position), (identity, 0.0, 0.0))
-        standard = _random.normal(normal_key, gradient.shape, index)
-        position = mode + solve_lower(lower, standard - offset, transposed=True)
-        log_determinant = jnp.log(jnp.diagonal(lower)).sum()
+        return _Gaussian(mode, lower, offset, search, found)
+
+    def _choose(self, parts: Split, energy: Energy, key: Array, index: Array) -> _Choice:
+        normal_key, mixture_key = _random.split(key)
+        gaussian = self._approximate(parts, energy)
+        standard = _random.normal(normal_key, gaussian.mode.shape, index)
+        position = gaussian.mode + solve_lower(gaussian.lower, standard - gaussian.offset, transposed=True)
         if self.prior_fraction is None:
-            return _Choice(position, parts.log_standard(standard) + log_determinant, search, found)
-        share = constant(self.prior_fraction)
-        position = jnp.where(_random.uniform(mixture_key, (), index) < share, parts.draw, position)
-        log_gaussian = parts.log_standard(matmul(position - mode, lower) + offset) + log_determinant
-        log_prior = parts.log_prior(parts.complete(position))
-        log_mixture = jnp.logaddexp(jnp.log1p(-share) + log_gaussian, jnp.log(share) + log_prior)
-        return _Choice(position, log_mixture, search, found)
+            log_proposal = parts.log_standard(standard) + gaussian.log_determinant
+        else:
+            from_prior = _random.uniform(mixture_key, (), index) < stop_gradient(self.prior_fraction)
+            position = jnp.where(from_prior, parts.draw, position)
+            log_proposal = self._log_proposal(parts, gaussian, position)
+        return _Choice(position, log_proposal, gaussian.search, gaussian.found)
+
+    def _log_proposal(self, parts: Split, gaussian: _Gaussian, position: Array) -> Array:
+        standard = matmul(position - gaussian.mode, gaussian.lower) + gaussian.offset
+        log_gaussian = parts.log_standard(standard) + gaussian.log_determinant
+        if self.prior_fraction is None:
+            return log_gaussian
+        share, log_prior = stop_gradient(self.prior_fraction), parts.log_prior(parts.complete(position))
+        return jnp.logaddexp(jnp.log1p(-share) + log_gaussian, jnp.log(share) + log_prior)
 
 
 class ModeTracking(_AtMode):

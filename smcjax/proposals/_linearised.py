@@ -3,18 +3,22 @@
 Doucet, Godsill and Andrieu 2000, On Sequential Monte Carlo Sampling Methods for Bayesian Filtering.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from smcjax import _layout, _random, _trees
-from smcjax._angles import wrap
-from smcjax._gaussian import condition, linearise
-from smcjax._linalg import matmul, standard_log_density, triangular
-from smcjax._target import Target
-from smcjax.model import Model
-from smcjax.proposals._base import Proposal, Proposed
+from smcjax._numerics import _random, _trees
+from smcjax._numerics._angles import wrap
+from smcjax._numerics._linalg import matmul, solve_lower, standard_log_density, triangular
+from smcjax.distributions._base import Distribution
+from smcjax.distributions._conditioning import Update, condition, linearise
+from smcjax.model import _layout
+from smcjax.model._model import Model
+from smcjax.model._target import Target
+from smcjax.proposals._base import Proposal, Proposed, noise_of
 
 __all__ = ["Linearised", "linearised_look_ahead"]
 
@@ -28,33 +32,57 @@ class Linearised(Proposal):
     """
 
     def propose(self, target: Target, key: Array, parents: PyTree, log_weights: Array) -> Proposed:
-        _layout.require_real_state(target.layout, "sj.proposals.Linearised")
-
         def one(parent: PyTree, index: Array) -> Proposed:
-            prior = target.prior(parent)
-            mean = _trees.flatten(prior.mean)
-            factor = prior.factor if prior.is_gaussian else triangular(prior.factor)
-            rank = factor.shape[1]
-            image = linearise(lambda x: target.observation(_trees.unflatten(x, target.layout)), mean, factor)
-            update = condition(image._replace(before=jnp.eye(rank)), target.y)
-            standard = _random.normal(key, (rank,), index)
-            noise = update.shift + matmul(update.factor, standard)
-            flat = mean + matmul(factor, noise)
-            log_proposal = standard_log_density(standard, update.factor, rank)
-            if prior.is_gaussian:
-                log_prior = standard_log_density(noise, jnp.eye(rank), rank)
-            else:
-                log_prior = prior.log_prob(_trees.unflatten(flat, target.layout))
-                log_prior += jnp.log(jnp.diagonal(factor)).sum()
-                if prior.period is not None:
-                    # The density repeats on the line, so only the turn about the mean may count.
-                    log_prior = jnp.where(
-                        jnp.all(jnp.abs(flat - mean) <= prior.period / 2), log_prior, -jnp.inf
-                    )
-            particle = _trees.unflatten(wrap(flat, prior.period), target.layout)
-            return Proposed(particle, log_prior - log_proposal, {}, noise if prior.is_gaussian else None)
+            guide = _Guide.of(target, parent)
+            return guide.child(_random.normal(key, guide.update.shift.shape, index))
 
         return jax.vmap(one)(parents, lax.iota(jnp.uint32, len(log_weights)))
+
+    def log_ratio(self, target: Target, parent: PyTree, child: PyTree) -> Array:
+        guide = _Guide.of(target, parent)
+        if guide.prior.is_gaussian:
+            noise = noise_of(guide.prior, child)
+        else:
+            noise = solve_lower(guide.factor, wrap(_trees.flatten(child) - guide.mean, guide.prior.period))
+        return guide.child(solve_lower(guide.update.factor, noise - guide.update.shift)).log_ratios
+
+
+class _Guide(NamedTuple):
+    """One parent's prior, as `mean` + `factor` z, and the update of z by the observation."""
+
+    prior: Distribution
+    mean: Array
+    factor: Array
+    update: Update
+    layout: PyTree
+
+    @classmethod
+    def of(cls, target: Target, parent: PyTree) -> "_Guide":
+        _layout.require_real_state(target.layout, "sj.proposals.Linearised")
+        prior = target.prior(parent)
+        mean = _trees.flatten(prior.mean)
+        factor = prior.factor if prior.is_gaussian else triangular(prior.factor)
+        joint = linearise(lambda x: target.observation(_trees.unflatten(x, target.layout)), mean, factor)
+        update = condition(joint._replace(state_factor=jnp.eye(factor.shape[1])), target.y)
+        return cls(prior, mean, factor, update, target.layout)
+
+    def child(self, standard: Array) -> Proposed:
+        """The child that a standard normal vector gives."""
+        prior, rank = self.prior, len(standard)
+        noise = self.update.shift + matmul(self.update.factor, standard)
+        flat = self.mean + matmul(self.factor, noise)
+        log_proposal = standard_log_density(standard, self.update.factor, rank)
+        if prior.is_gaussian:
+            log_prior = standard_log_density(noise, jnp.eye(rank), rank)
+        else:
+            log_prior = prior.log_prob(_trees.unflatten(flat, self.layout))
+            log_prior += jnp.log(jnp.diagonal(self.factor)).sum()
+            if prior.period is not None:
+                # The density repeats on the line, so only the turn about the mean may count.
+                is_near = jnp.all(jnp.abs(flat - self.mean) <= prior.period / 2)
+                log_prior = jnp.where(is_near, log_prior, -jnp.inf)
+        particle = _trees.unflatten(wrap(flat, prior.period), self.layout)
+        return Proposed(particle, log_prior - log_proposal, {}, noise if prior.is_gaussian else None)
 
 
 def linearised_look_ahead(model: Model, x: PyTree, y: PyTree, u: PyTree) -> Array:
@@ -64,9 +92,9 @@ def linearised_look_ahead(model: Model, x: PyTree, y: PyTree, u: PyTree) -> Arra
     """
     _layout.require_real_state(x, "sj.proposals.linearised_look_ahead")
     prior = _layout.call(model, "transition", x, u)
-    image = linearise(
+    joint = linearise(
         lambda flat: _layout.call(model, "observation", _trees.unflatten(flat, x), u),
         _trees.flatten(prior.mean),
         prior.factor,
     )
-    return condition(image, y).log_likelihood
+    return condition(joint, y).log_likelihood

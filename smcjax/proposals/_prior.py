@@ -1,11 +1,12 @@
 """The bootstrap proposal (Gordon, Salmond and Smith 1993), and a look-ahead that needs only its mean."""
 
+import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-from smcjax import _layout
-from smcjax._target import Target
-from smcjax.model import Model
+from smcjax.model import _layout
+from smcjax.model._model import Model
+from smcjax.model._target import Target
 from smcjax.proposals._base import Proposal, Proposed
 
 __all__ = ["Prior", "mean_look_ahead"]
@@ -16,7 +17,10 @@ class Prior(Proposal):
 
     def propose(self, target: Target, key: Array, parents: PyTree, log_weights: Array) -> Proposed:
         draws = target.sample_prior(key, parents)
-        return Proposed(draws.values, draws.log_validity, {})
+        return Proposed(draws.values, draws.log_validity)
+
+    def log_ratio(self, target: Target, parent: PyTree, child: PyTree) -> Array:
+        return jnp.zeros(())
 
 
 def mean_look_ahead(model: Model, x: PyTree, y: PyTree, u: PyTree) -> Array:

@@ -11,11 +11,12 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from smcjax import _random, _trees
-from smcjax._angles import wrap
-from smcjax._checks import check_count, check_values
-from smcjax._linalg import matmul
+from smcjax._numerics import _random, _trees
+from smcjax._numerics._angles import wrap
+from smcjax._numerics._checks import check_count, check_values
+from smcjax._numerics._linalg import matmul
 from smcjax.distributions._base import Distribution
+from smcjax.proposals._base import noise_of
 
 Sampled = int | Sequence[int] | ArrayLike | Callable[[PyTree], PyTree] | None
 
@@ -56,14 +57,19 @@ def as_sampled(sampled: Any) -> Any:
     return tuple(coordinates.tolist()) or None
 
 
-def split(prior: Distribution, layout: PyTree, sampled: Any, key: Array, index: ArrayLike) -> Split:
-    """The split of `prior`, with its draw number `index`. `sampled` comes from `as_sampled`."""
+def split(
+    prior: Distribution, layout: PyTree, sampled: Any, key: Array, index: ArrayLike, child: PyTree = None
+) -> Split:
+    """The split of `prior`, with its draw number `index`, or with `child` as its draw.
+
+    `sampled` comes from `as_sampled`.
+    """
     size = _trees.size(layout)
     if isinstance(sampled, tuple) and not all(-size <= entry < size for entry in sampled):
         raise ValueError(f"sampled names coordinates {list(sampled)}, but the state has {size} entries.")
     if prior.noise_size is None:
-        return _split_state(prior, layout, sampled, key, index)
-    noise = _random.normal(key, (prior.noise_size,), index)
+        return _split_state(prior, layout, sampled, prior.sample_at(key, index) if child is None else child)
+    noise = _random.normal(key, (prior.noise_size,), index) if child is None else noise_of(prior, child)
     rotation, is_residual = None, jnp.ones(len(noise), bool)
     if sampled is not None:
         rotation, is_residual = _rotation(prior, layout, sampled)
@@ -116,7 +122,7 @@ def _rotation(prior: Distribution, layout: PyTree, sampled: Any) -> tuple[Array,
     return basis.T, jnp.arange(rank) >= jnp.sum(strengths > 100 * jnp.finfo(factor.dtype).eps)
 
 
-def _split_state(prior: Distribution, layout: PyTree, sampled: Any, key: Array, index: ArrayLike) -> Split:
+def _split_state(prior: Distribution, layout: PyTree, sampled: Any, drawn: PyTree) -> Split:
     """For a law that is no function of Gaussian noise. Its integer entries are always sampled."""
     if prior.has_density is False:
         raise TypeError(
@@ -132,7 +138,7 @@ def _split_state(prior: Distribution, layout: PyTree, sampled: Any, key: Array, 
         [np.full(leaf.size, _trees.is_real(leaf)) for leaf in jax.tree.leaves(layout)]
     )
     is_residual[list(sampled or ())] = False
-    drawn = _trees.cast_like(prior.sample_at(key, index), layout)
+    drawn = _trees.cast_like(drawn, layout)
     centre, scale = _trees.flatten(prior.mean), jnp.linalg.norm(prior.factor, axis=1)
     # These only guide the search, so any will do for tails too heavy to have moments.
     centre = jnp.where(jnp.isfinite(centre), centre, 0.0)

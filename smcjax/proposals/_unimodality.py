@@ -15,12 +15,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from smcjax import _layout, _random, _series, _trees
-from smcjax._angles import wrap
-from smcjax._checks import check_count
-from smcjax._linalg import matmul
-from smcjax._target import BoundModel, Target
-from smcjax.model import Model
+from smcjax._numerics import _random, _trees
+from smcjax._numerics._angles import wrap
+from smcjax._numerics._checks import check_count
+from smcjax._numerics._linalg import matmul
+from smcjax.model import _layout, _series
+from smcjax.model._model import Model
+from smcjax.model._target import BoundModel, Target
 from smcjax.proposals._split import Sampled, as_sampled, split
 
 __all__ = ["unimodality_bound"]

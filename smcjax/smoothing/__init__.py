@@ -1,5 +1,5 @@
-"""Estimates of past states from later observations."""
+"""Estimates of past states from later observations. Each family in `smcjax.filters` has its own smoother."""
 
-from smcjax.smoothing._smooth import SmoothResult, smooth
+from smcjax.filters import SmoothResult, smooth
 
 __all__ = ["SmoothResult", "smooth"]

@@ -5,6 +5,8 @@ import unicodedata
 import warnings
 from typing import NamedTuple
 
+from smcjax._numerics._warnings import DataWarning
+
 MISSING = frozenset({"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "nat", "null", "none"})
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
@@ -77,4 +79,4 @@ def quote(text: str) -> str:
 
 def note(message: str) -> None:
     """Tell the user of a choice that the reader made."""
-    warnings.warn(message, stacklevel=2)
+    warnings.warn(message, DataWarning, stacklevel=2)

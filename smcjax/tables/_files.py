@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from smcjax._checks import suggest
+from smcjax._numerics._checks import suggest
 from smcjax.tables._cells import Row, fold, note
 
 MAX_BYTES = 256 * 2**20

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PyTree
 
-from smcjax._checks import check_values
-from smcjax._names import named_leaves
+from smcjax._numerics._checks import check_values
+from smcjax._numerics._names import named_leaves
 
 _FORMULA = re.compile(r"\s*[-=+@]|[\t\r]")
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smcjax._checks import suggest
+from smcjax._numerics._checks import suggest
 from smcjax.tables import _files
 from smcjax.tables._cells import Row, fold, is_number, is_value, quote
 from smcjax.tables._dates import holds_dates, parse_dates

@@ -6,8 +6,8 @@ from jax import Array
 from jax.typing import ArrayLike
 from optax.assignment import hungarian_algorithm
 
-from smcjax._checks import check_values
-from smcjax._trees import as_float
+from smcjax._numerics._checks import check_values
+from smcjax._numerics._trees import as_float
 
 
 def assign(costs: ArrayLike, *, miss_cost: ArrayLike = jnp.inf) -> Array:

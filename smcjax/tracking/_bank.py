@@ -9,13 +9,15 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from smcjax import _layout, _random, _series, _trees, _weighted
-from smcjax._autodiff import constant
-from smcjax._checks import check_values, is_concrete
-from smcjax._target import BoundModel
-from smcjax.filters._method import Method, check_method
+from smcjax._numerics import _random, _trees
+from smcjax._numerics._autodiff import stop_gradient
+from smcjax._numerics._checks import check_values, is_concrete
+from smcjax.filters._method import Method, method_key
 from smcjax.filters._states import Estimate, FilterState
-from smcjax.model import Model
+from smcjax.model import _layout, _series
+from smcjax.model._model import Model
+from smcjax.model._target import BoundModel
+from smcjax.resampling import _moments, _weights
 from smcjax.tracking._track_model import TrackModel
 
 _NUM_PREDICTIONS = 128
@@ -72,10 +74,10 @@ def predict(model: Model, bank: Bank, u: PyTree, key: Array) -> Prediction:
         parents = state.sample(parent_key, _NUM_PREDICTIONS)
         target = BoundModel(TrackModel(model, start), u).at(bank.step, None, u)
         draws = target.branch(lambda target: target.sample_prior(child_key, parents).values)
-        mean, _ = _weighted.moments(_weighted.exponentiate(jnp.zeros(_NUM_PREDICTIONS)), draws, target.period)
+        mean, _ = _moments.moments(_weights.exponentiate(jnp.zeros(_NUM_PREDICTIONS)), draws, target.period)
         return Prediction(draws, mean)
 
-    return constant(jax.vmap(of_slot)(bank.filters, bank.starts, jnp.arange(_trees.length(bank.starts))))
+    return stop_gradient(jax.vmap(of_slot)(bank.filters, bank.starts, jnp.arange(_trees.length(bank.starts))))
 
 
 def advance(
@@ -118,7 +120,7 @@ def nan_like(tree: PyTree) -> PyTree:
 
 def tracker_key(method: Any, key: Any) -> Array:
     """The key of a run. Predictions are drawn even for a Kalman filter, for which a fixed key serves."""
-    check_method(method, key)
+    method_key(method, key)
     return _random.as_key(jax.random.key(0) if key is None else key)
 
 

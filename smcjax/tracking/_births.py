@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from smcjax._trees import as_float
+from smcjax._numerics._trees import as_float
 from smcjax.tracking._field import SensorField
-from smcjax.tracking._hearing import Readings, Sources, View, listen, quadrature_points
+from smcjax.tracking._measurement import Readings, Sources, View, measurement_model, quadrature_points
 
 # Other new targets may be unaccounted for, so a candidate is fitted only to this relative accuracy.
 _RELATIVE_ERROR = 0.1
@@ -43,7 +43,7 @@ def find_births(
 
     def examine(births: Births, sensors: Array) -> Births:
         nobody = jnp.zeros_like(births.is_free)
-        view, y = listen(
+        view, y = measurement_model(
             field, readings, births.sources, position, sensors, nobody, relative_error=_RELATIVE_ERROR
         )
         place = _locate(view, y, sensors < field.num_sensors)

@@ -10,15 +10,16 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from smcjax import _layout, _loop, _random, _series, _trees
-from smcjax._angles import wrap
-from smcjax._autodiff import constant
-from smcjax._checks import check_values
-from smcjax._linalg import gram
-from smcjax._target import BoundModel, Target, draw_each
+from smcjax._numerics import _loop, _random, _trees
+from smcjax._numerics._angles import wrap
+from smcjax._numerics._autodiff import stop_gradient
+from smcjax._numerics._checks import check_values
+from smcjax._numerics._linalg import gram
 from smcjax.distributions import MultivariateNormal
 from smcjax.filters._method import Method
-from smcjax.model import Model
+from smcjax.model import _layout, _series
+from smcjax.model._model import Model
+from smcjax.model._target import BoundModel, Target, draw_each
 from smcjax.tracking import _bank
 from smcjax.tracking._assignment import assign
 
@@ -89,7 +90,7 @@ def _run(
         found = jax.vmap(lambda y: bound.at(bank.step, y, u).y)(found)
         draws, mean = _bank.predict(model, bank, u, prediction_key)
         chosen = _associate(
-            constant(bound.at(bank.step, None, u)), draws, constant(found), detection_key, gate
+            stop_gradient(bound.at(bank.step, None, u)), draws, stop_gradient(found), detection_key, gate
         )
         y = _trees.take(found, jnp.maximum(chosen, 0))
         begins = jnp.full(len(chosen), bank.step == 0)

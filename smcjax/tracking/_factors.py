@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from smcjax._checks import check_count
-from smcjax._trees import as_float
+from smcjax._numerics._checks import check_count
+from smcjax._numerics._trees import as_float
 from smcjax.distributions._base import finite, nonnegative
 from smcjax.tracking._covariance import RunningCovariance, of_neighbours
 from smcjax.tracking._descent import Block, cost_change, descend

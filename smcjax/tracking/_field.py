@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from smcjax import _random
-from smcjax._checks import check_count
-from smcjax._linalg import matmul
-from smcjax._trees import as_float
+from smcjax._numerics import _random
+from smcjax._numerics._checks import check_count
+from smcjax._numerics._linalg import matmul
+from smcjax._numerics._trees import as_float
 from smcjax.distributions._base import finite, positive
 from smcjax.networks._graph import Network
 

@@ -10,18 +10,19 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from smcjax import _layout, _random, _trees
-from smcjax._autodiff import constant
+from smcjax._numerics import _random, _trees
+from smcjax._numerics._autodiff import stop_gradient
 from smcjax.filters._method import Method
 from smcjax.filters._states import Estimate
-from smcjax.model import Model
-from smcjax.tracking import _bank, _hearing
+from smcjax.model import _layout
+from smcjax.model._model import Model
+from smcjax.tracking import _bank, _measurement
 from smcjax.tracking._births import Births, find_births
 from smcjax.tracking._covariance import RunningCovariance, of_neighbours
 from smcjax.tracking._factors import deflate
 from smcjax.tracking._field import SensorField
-from smcjax.tracking._hearing import Readings, Sources
 from smcjax.tracking._matching import Matching, match
+from smcjax.tracking._measurement import Readings, Sources
 
 
 class SensorState(eqx.Module):
@@ -57,7 +58,7 @@ class SensorTracker(eqx.Module):
     def step(self, state: SensorState, block: Array, u: PyTree, key: Array) -> tuple[SensorState, Report]:
         """Take in one step's (R, P) readings."""
         prediction_key, filter_key = _random.split(_random.fold_in(key, state.bank.step))
-        readings, covariance = _hearing.average(block), state.covariance.update(block)
+        readings, covariance = _measurement.average(block), state.covariance.update(block)
         was_tracked = state.identities >= 0
         prediction = _bank.predict(self.model, state.bank, u, prediction_key)
         expected, points = jax.vmap(self._summarise)(prediction.draws)
@@ -71,8 +72,8 @@ class SensorTracker(eqx.Module):
         in_use = state.identities >= 0
         # A track that is not heard coasts, though its sensors stay awake to listen for it.
         used = jnp.where(sources.is_present[:, None], sensors, self.field.num_sensors)
-        views, y = _hearing.listen_to_each(self.field, readings, sources, self.position, used)
-        views, y = jax.vmap(_hearing.temper)(views, y, sources.points)
+        views, y = _measurement.measurement_models(self.field, readings, sources, self.position, used)
+        views, y = jax.vmap(_measurement.temper)(views, y, sources.points)
         begins = in_use & (is_new | (state.bank.step == 0))
         duties = _bank.Duties(begins, in_use & ~begins, y, prediction.mean, views)
         bank, estimate = _bank.advance(self.model, self.method, state.bank, duties, u, filter_key)
@@ -81,9 +82,11 @@ class SensorTracker(eqx.Module):
 
     def _summarise(self, states: PyTree) -> tuple[Array, Array]:
         """The mean position of some states, and the quadrature points about it."""
-        places = jax.vmap(lambda x: _hearing.position_of(x, self.position))(states)
+        places = jax.vmap(lambda x: _measurement.position_of(x, self.position))(states)
         mean = places.mean(axis=0)
-        return mean, _hearing.quadrature_points(mean, (places - mean[None]).T / math.sqrt(len(places) - 1))
+        return mean, _measurement.quadrature_points(
+            mean, (places - mean[None]).T / math.sqrt(len(places) - 1)
+        )
 
     def _match(
         self, covariance: RunningCovariance, readings: Readings, expected: Array, is_tracked: Array
@@ -96,23 +99,25 @@ class SensorTracker(eqx.Module):
         factors = deflate(
             self.field, jnp.where(both_live, covariance.values, 0.0), num_factors, self.threshold
         )
-        return match(constant(self.field), factors, expected, is_tracked, is_live, self.sensors_per_target)
+        return match(
+            stop_gradient(self.field), factors, expected, is_tracked, is_live, self.sensors_per_target
+        )
 
     def _turn_over(
         self, state: SensorState, readings: Readings, sources: Sources, matching: Matching
     ) -> tuple[SensorState, Births, Array]:
         """End the tracks that have long been silent, and begin others. Also says which slots are new."""
         assert self.patience is not None
-        field, readings = constant((self.field, readings))
-        views, y = _hearing.listen_to_each(
+        field, readings = stop_gradient((self.field, readings))
+        views, y = _measurement.measurement_models(
             field, readings, sources, self.position, matching.sensors, doubt_own=True
         )
-        is_heard = sources.is_present & jax.vmap(_hearing.is_heard)(views, y, sources.points)
+        is_heard = sources.is_present & jax.vmap(_measurement.is_heard)(views, y, sources.points)
         silences = jnp.where(is_heard, 0, state.silences + 1)
         stays = sources.is_present & (silences < self.patience)
 
         claims = is_heard[:, None] & (matching.factor[:, None] == jnp.arange(len(matching.supports))[None, :])
-        initial = constant(_layout.call(self.model, "initial"))
+        initial = stop_gradient(_layout.call(self.model, "initial"))
         coordinates = np.array(self.position)
         births = find_births(
             field,

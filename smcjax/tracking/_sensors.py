@@ -12,15 +12,16 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from smcjax import _layout, _loop, _series, _trees
-from smcjax._checks import check_count
+from smcjax._numerics import _loop, _trees
+from smcjax._numerics._checks import check_count
 from smcjax.filters._method import Method
-from smcjax.model import Model
+from smcjax.model import _layout, _series
+from smcjax.model._model import Model
 from smcjax.tracking import _bank
 from smcjax.tracking._covariance import RunningCovariance
 from smcjax.tracking._factors import as_threshold
 from smcjax.tracking._field import SensorField, check_field
-from smcjax.tracking._hearing import position_of
+from smcjax.tracking._measurement import position_of
 from smcjax.tracking._sensor_step import SensorState, SensorTracker
 
 # By default a step's readings leave the earlier ones this share of the covariance.

@@ -9,9 +9,10 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from smcjax import _layout, _trees
+from smcjax._numerics import _trees
 from smcjax.distributions._base import Distribution
-from smcjax.model import Model
+from smcjax.model import _layout
+from smcjax.model._model import Model
 
 
 class TrackModel(Model):

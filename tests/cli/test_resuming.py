@@ -18,11 +18,12 @@ KILLED = """
 import os, runpy, sys
 import smcjax
 assert not {"pandas", "matplotlib", "rich", "typer"} & set(sys.modules)
-from smcjax import _storage
-from smcjax.cli import _chunks, _estimate
+from smcjax._storage import _files
+from smcjax.cli import _chunks
+from smcjax.cli import _estimate
 _estimate.CHUNK_BYTES, _chunks.CHECKPOINT_SECONDS = 2**20, 0
 lives = iter(range(2))
-_storage.os.fsync = lambda file: next(lives, None) is None and os._exit(9)
+_files.os.fsync = lambda file: next(lives, None) is None and os._exit(9)
 runpy.run_module("smcjax", run_name="__main__")
 """
 

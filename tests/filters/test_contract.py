@@ -1,11 +1,13 @@
 """What every method promises, on one model that varies in time and has gaps."""
 
+import chex
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import smcjax as sj
+from smcjax.testing import check_method
 from tests.devices.lowering import assert_lowers
 from tests.reference import Drifting, drifting_series, exact_drifting
 
@@ -71,11 +73,11 @@ def row(tree, index):
 
 @each_method
 def test_under_jit_and_vmap_it_is_right_resumes_and_compiles_once(method):
-    traces = []
+    chex.clear_trace_counter()
 
     @jax.jit
+    @chex.assert_max_traces(n=1)
     def run(model, states, ys, u):
-        traces.append(model)
         return jax.vmap(
             lambda state, y: sj.filter(model, y, method, key=KEY, inputs=u, state=state, history=True)
         )(states, ys)
@@ -92,7 +94,6 @@ def test_under_jit_and_vmap_it_is_right_resumes_and_compiles_once(method):
     np.testing.assert_array_equal(resumed.mean[:, :3], whole.mean[:, 3:])
     if method.has_likelihood:
         np.testing.assert_array_equal(resumed.history.log_likelihood[:, 2], whole.log_likelihood)
-    assert len(traces) == 1
 
 
 @each_method
@@ -104,6 +105,12 @@ def test_in_float64_it_is_right_and_lowers_for_accelerators(method):
     assert result.mean.dtype == np.float64
     assert_near(result, exact_drifting(Y, U))
     assert_lowers(run, seen)
+
+
+@pytest.mark.slow
+@each_method
+def test_it_passes_the_public_check(method):
+    check_method(method, num_runs=8)
 
 
 def test_streaming_steps_compile_once_and_match_the_filter():

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import smcjax as sj
-from smcjax import _weighted
+from smcjax.resampling import _moments, _weights
 from tests.reference import (
     Autoregression,
     Drifting,
@@ -66,8 +66,8 @@ def test_each_variant_is_properly_weighted(options):
 
 
 def test_tiny_weights_do_not_underflow():
-    mean, _ = _weighted.moments(
-        _weighted.exponentiate(jnp.array([-1000.0, -1001.0])), jnp.array([0.0, 1.0]), None
+    mean, _ = _moments.moments(
+        _weights.exponentiate(jnp.array([-1000.0, -1001.0])), jnp.array([0.0, 1.0]), None
     )
     assert mean == pytest.approx(0.268941, rel=1e-5)
 

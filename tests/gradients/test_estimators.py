@@ -175,7 +175,7 @@ def test_a_long_gradient_takes_little_memory():
 
 def test_segments_give_the_same_gradient(monkeypatch):
     y = np.sin(np.arange(37))
-    monkeypatch.setattr("smcjax._loop._TAPE_BYTES", 0)
+    monkeypatch.setattr("smcjax._numerics._loop._TAPE_BYTES", 0)
     gradient = jax.jit(jax.grad(lambda point: sj.log_likelihood(Autoregression(*point), y, sj.Kalman())))(
         jnp.ones(3)
     )

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 from smcjax import kernels
-from smcjax.kernels._base import Outcome
+from smcjax._testing._kernel import exact_draws, log_density
+from smcjax.kernels._base import TransitionInfo
 from smcjax.kernels._density import Density
-from tests.kernels.invariance import assert_invariant, exact_draws, log_density
+from tests.kernels.invariance import assert_invariant
 
 KERNELS = {
     "random walk": kernels.RandomWalk(),
@@ -32,10 +33,12 @@ def test_a_kernel_leaves_a_skewed_correlated_target_invariant(name):
 
 def test_the_invariance_check_fails_a_langevin_kernel_with_no_correction():
     class Unadjusted(kernels.MALA):
-        def _transition(self, key, density, chain, step_size, preconditioner):
+        def transition(self, key, density, chain, step_size, preconditioner):
             drift = step_size / 2 * preconditioner.whiten_gradient(chain.gradient)
             jump = step_size * preconditioner.colour(drift + jax.random.normal(key, (3,)))
-            return self._evaluate(density, chain.position + jump), Outcome(jnp.ones(()), jnp.array(False))
+            return self.evaluate(density, chain.position + jump), TransitionInfo(
+                jnp.ones(()), jnp.array(False)
+            )
 
     with pytest.raises(AssertionError, match="not invariant"):
         assert_invariant(Unadjusted(step_size=0.5), num_chains=10_000)
@@ -83,7 +86,7 @@ def test_softabs_has_the_right_derivative_at_repeated_eigenvalues(float64):
 def test_the_manifold_drift_is_the_divergence_of_the_inverse_metric(float64):
     kernel, density = kernels.ManifoldMALA(), Density(log_density)
     metric, at = kernel.metric.bind(density), jnp.asarray(exact_draws(1)[0])
-    lower, drift = jax.jit(lambda at: kernel._drift(metric, kernel._evaluate(density, at)))(at)
+    lower, drift = jax.jit(lambda at: kernel._drift(metric, kernel.evaluate(density, at)))(at)
     inverse = jax.jit(lambda at: jnp.linalg.inv(metric.matrix(at)))
     steps = 1e-6 * np.eye(3)
     divergence = sum((inverse(at + steps[j]) - inverse(at - steps[j]))[:, j] / 2e-6 for j in range(3))

@@ -3,12 +3,16 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from smcjax.learning._conditional import conditional_smc
+import smcjax as sj
+from smcjax.filters.particle._conditional import conditional_smc
 from tests.reference import TwoStates, assert_mean_close, keys
 
 
 @pytest.mark.parametrize("ancestor_sampling", [True, False])
-def test_two_particles_reach_the_smoothed_probabilities(ancestor_sampling):
+@pytest.mark.parametrize(
+    "proposal", [None, lambda model, x, y, u: sj.Categorical([0.8, 0.2])], ids=["prior", "own"]
+)
+def test_two_particles_reach_the_smoothed_probabilities(ancestor_sampling, proposal):
     model, y = TwoStates(), jnp.array([1.0, 0.0, 1.0])
 
     def chain(key):
@@ -16,12 +20,10 @@ def test_two_particles_reach_the_smoothed_probabilities(ancestor_sampling):
             step_key = jax.random.fold_in(key, index)
             return conditional_smc(
                 model,
-                y,
-                None,
-                jnp.arange(3) == 0,
+                sj.ParticleFilter(2, proposal=proposal),
+                sj.Series(y),
                 path,
                 step_key,
-                num_particles=2,
                 ancestor_sampling=ancestor_sampling,
             )
 

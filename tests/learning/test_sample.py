@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import smcjax as sj
-from smcjax.learning import _sample
+from smcjax.learning.posterior import _sample
 from tests.learning.quadrature import SETTINGS, Driven, U, Y, exact, log_prior
 from tests.reference import Autoregression, assert_mean_close
 

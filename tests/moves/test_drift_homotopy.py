@@ -6,7 +6,7 @@ import pytest
 
 import smcjax as sj
 from experiments._quadrature import exact_double_well
-from smcjax._target import BoundModel
+from smcjax.model._target import BoundModel
 from tests.quadrature import assert_matches
 from tests.reference import assert_mean_close, exact_gaussian, keys
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import smcjax as sj
-from smcjax._target import BoundModel
+from smcjax.model._target import BoundModel
 from smcjax.moves._coordinates import Coordinates
 from smcjax.moves._information import fisher_product
 from tests.reference import assert_mean_close, keys

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import smcjax as sj
-from smcjax._target import BoundModel
+from smcjax.model._target import BoundModel
 from smcjax.proposals import _flow
 from tests import reference
 from tests.reference import assert_mean_close, keys

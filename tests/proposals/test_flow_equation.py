@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import smcjax as sj
-from smcjax._target import BoundModel
+from smcjax.model._target import BoundModel
 from smcjax.proposals._flow import Gaussian
 from smcjax.proposals._flow_equation import integrate, schedule
 

@@ -7,8 +7,8 @@ from scipy import special, stats
 
 import smcjax as sj
 from experiments._quadrature import quadrature_filter
-from smcjax._target import BoundModel, Target
-from smcjax._trees import as_float
+from smcjax._numerics._trees import as_float
+from smcjax.model._target import BoundModel, Target
 from tests.quadrature import assert_matches
 from tests.reference import assert_mean_close, keys
 

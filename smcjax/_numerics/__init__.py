@@ -1,0 +1,1 @@
+"""Arithmetic, pytrees, checks and loops that know nothing of state-space models."""

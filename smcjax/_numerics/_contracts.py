@@ -1,0 +1,44 @@
+"""Assertions, at trace time, on what a user's part returns."""
+
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from smcjax._numerics import _trees
+
+
+def check_kind(source: str, value: Any, kind: type, name: str) -> None:
+    """Raise unless `source` returned an instance of `kind`, whose public name is `name`."""
+    if not isinstance(value, kind):
+        raise TypeError(f"{source} must return {name}, but it returned {type(value).__name__}.")
+
+
+def check_arrays(source: str, what: str, value: PyTree, like: PyTree, leading: tuple[int, ...] = ()) -> None:
+    """Raise unless `value` has the structure, kinds of number and shapes of `like`, after `leading`."""
+    expected = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leading + leaf.shape, leaf.dtype), like)
+    found = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(jnp.shape(leaf), jnp.result_type(leaf)), value)
+    try:
+        chex.assert_trees_all_equal_structs(found, expected)
+        chex.assert_trees_all_equal_shapes(found, expected)
+    except AssertionError:
+        raise ValueError(
+            f"{source} must return {what} of shape {_trees.describe(expected)}, but the shape is "
+            f"{_trees.describe(found)}."
+        ) from None
+    for given, wanted in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        kind = float if _trees.is_real(wanted) else int if jnp.issubdtype(wanted.dtype, jnp.integer) else None
+        try:
+            chex.assert_type(given, kind or wanted.dtype)
+        except AssertionError:
+            raise TypeError(
+                f"{source} must return {what} of type {wanted.dtype}, but the type is {given.dtype}. "
+                "Convert with `.astype` if nothing is lost."
+            ) from None
+
+
+def floats(*shape: int) -> jax.ShapeDtypeStruct:
+    """The layout of an array of JAX's default float type."""
+    return jax.ShapeDtypeStruct(shape, jnp.result_type(float))

@@ -1,0 +1,64 @@
+"""The one time loop."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.ad_checkpoint import checkpoint_name
+from jaxtyping import PyTree
+
+from smcjax._numerics import _trees
+from smcjax._numerics._checks import is_concrete
+
+Carry = TypeVar("Carry")
+
+_KEPT = "smcjax.kept"
+_TAPE_BYTES = 2**27
+
+
+def keep(tree: PyTree) -> PyTree:
+    """Mark values that a backward pass should store rather than compute again, such as random draws."""
+    return jax.tree.map(lambda leaf: checkpoint_name(leaf, _KEPT), tree)
+
+
+def scan(step: Callable[[Any, Any], tuple[Any, Any]], carry: PyTree, rows: PyTree) -> tuple[Any, Any]:
+    """`lax.scan` whose reverse-mode derivative has bounded memory.
+
+    A backward pass stores each step's carry and what the step marked with `keep`. If the carries would
+    pass 128 MB, it stores one for each of about sqrt(T) segments, and runs each segment again.
+    """
+    policy = jax.checkpoint_policies.save_only_these_names(_KEPT)
+    step = jax.checkpoint(step, policy=policy, prevent_cse=False)
+    num_steps = _trees.length(rows)
+    if num_steps * _trees.num_bytes(carry) <= _TAPE_BYTES or num_steps < 16:
+        return lax.scan(step, carry, rows)
+
+    # A length that divides the series leaves no remainder to compile a second time.
+    root = math.isqrt(num_steps)
+    length = min(range(root // 2, 2 * root), key=lambda n: (num_steps % n != 0, abs(n - root)))
+    covered = num_steps - num_steps % length
+    segments = jax.tree.map(
+        lambda leaf: leaf[:covered].reshape(covered // length, length, *leaf.shape[1:]), rows
+    )
+    run_segment = jax.checkpoint(lambda carry, segment: lax.scan(step, carry, segment), prevent_cse=False)
+    carry, outputs = lax.scan(run_segment, carry, segments)
+    outputs = jax.tree.map(lambda leaf: leaf.reshape(covered, *leaf.shape[2:]), outputs)
+    if covered == num_steps:
+        return carry, outputs
+    carry, rest = lax.scan(step, carry, jax.tree.map(lambda leaf: leaf[covered:], rows))
+    return carry, jax.tree.map(lambda *parts: jnp.concatenate(parts), outputs, rest)
+
+
+def repeat(step: Callable[[Carry], Carry], carry: Carry, *, until: Callable[[Carry], Any]) -> Carry:
+    """A loop that runs in Python while its values are concrete, and compiles where they are traced.
+
+    In Python a compiled `step` is shared with other loops, and can report progress or be interrupted.
+    """
+    while is_concrete((carry, done := until(carry))):
+        if done:
+            return carry
+        carry = step(carry)
+    return lax.while_loop(lambda carry: jnp.logical_not(until(carry)), step, carry)

@@ -1,0 +1,124 @@
+"""Counter-based random numbers that fuse with the arithmetic around them.
+
+The generator is Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw 2011, Parallel Random
+Numbers: As Easy as 1, 2, 3), as in JAX. Here it is plain array arithmetic, and the counter is
+(entry, index): mapping over `index` gives every particle its own noise from one shared key.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from smcjax._numerics.cpu import materialise
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_KEY_PARITY = np.uint32(0x1BD11BDA)
+_IMPLEMENTATION = "threefry2x32"
+
+
+def as_key(key: Any) -> Array:
+    """Any single JAX key, typed or raw, as a typed Threefry key."""
+    dtype = getattr(key, "dtype", None)
+    if dtype == np.uint32 and key.shape == (2,):
+        return jax.random.wrap_key_data(key, impl=_IMPLEMENTATION)
+    if dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key) or key.shape != ():
+        found = repr(key) if dtype is None else f"an array of shape {key.shape} and type {dtype}"
+        raise TypeError(
+            f"key must be one JAX random key, but it is {found}. Pass key=jax.random.key(0), "
+            "and use jax.vmap for a batch of keys."
+        )
+    if jax.random.key_impl(key) == _IMPLEMENTATION:
+        return key
+    return jax.random.wrap_key_data(jax.random.bits(key, (2,), np.uint32), impl=_IMPLEMENTATION)
+
+
+@jax.jit
+def threefry(key: Array, first: Array, second: Array) -> tuple[Array, Array]:
+    """Encrypt the uint32 counter (first, second), entry by entry."""
+    low, high = jax.random.key_data(key)
+    schedule = (low, high, low ^ high ^ _KEY_PARITY)
+    first, second = first + low, second + high
+    for group in range(1, 6):
+        for rotation in _ROTATIONS[(group - 1) % 2]:
+            first = first + second
+            second = ((second << np.uint32(rotation)) | (second >> np.uint32(32 - rotation))) ^ first
+        first = first + schedule[group % 3]
+        second = second + schedule[(group + 1) % 3] + np.uint32(group)
+    return first, second
+
+
+def fold_in(key: Array, data: ArrayLike) -> Array:
+    """The same key as `jax.random.fold_in`, without the inner loop that it runs on CPU."""
+    first, second = bits(key, (), data)
+    words = jnp.where(np.array([True, False]), first, second)
+    return jax.random.wrap_key_data(words, impl=_IMPLEMENTATION)
+
+
+def split(key: Array, count: int = 2) -> tuple[Array, ...]:
+    """A few independent keys. Those left unused cost nothing."""
+    return tuple(fold_in(key, branch) for branch in range(count))
+
+
+def bits(key: Array, shape: tuple[int, ...], index: ArrayLike = 0) -> tuple[Array, Array]:
+    """Two uint32 arrays of the given shape; different values of the scalar `index` are independent."""
+    entry = lax.iota(np.uint32, math.prod(shape)).reshape(shape)
+    return threefry(key, entry, jnp.asarray(index).astype(np.uint32))
+
+
+def uniform(key: Array, shape: tuple[int, ...] = (), index: ArrayLike = 0) -> Array:
+    """Uniform draws strictly between 0 and 1."""
+    first, second = bits(key, shape, index)
+    if jnp.result_type(float) == np.float32:
+        return (_leading(first, 23) + 0.5) * 2.0**-23
+    return (_leading(first, 26) + (_leading(second, 26) + 0.5) * 2.0**-26) * 2.0**-26
+
+
+def normal(key: Array, shape: tuple[int, ...] = (), index: ArrayLike = 0) -> Array:
+    """Standard normal draws by the Box-Muller transform. The tails end at 6.66 (probability 3e-11)."""
+    radius, angle = _polar(*bits(key, shape, index))
+    return radius * _sine(angle)
+
+
+def bulk_normal(key: Array, shape: tuple[int, ...]) -> Array:
+    """Many standard normal draws at half the cost, because each counter gives both of its pair."""
+    count = math.prod(shape)
+
+    def words() -> Array:
+        # A loop has one output on CPU, so two travel as a complex number.
+        first, second = bits(key, ((count + 1) // 2,))
+        return lax.complex(first.view(np.float32), second.view(np.float32))
+
+    def pairs() -> Array:
+        packed = materialise(words)
+        first, second = packed.real.view(np.uint32), packed.imag.view(np.uint32)
+        radius, angle = _polar(first, second)
+        # The angle covers half a turn; a bit that the radius does not use chooses the half.
+        cosine = _sine(math.pi / 2 - jnp.abs(angle)) * jnp.where(first & 1, -1.0, 1.0)
+        return lax.complex(radius * cosine, radius * _sine(angle))
+
+    packed = materialise(pairs)
+    return jnp.concatenate([packed.real, packed.imag])[:count].reshape(shape)
+
+
+def _polar(first: Array, second: Array) -> tuple[Array, Array]:
+    radius = jnp.sqrt(-2 * jnp.log((_leading(first, 31) + 0.5) * 2.0**-31))
+    return radius, (lax.bitcast_convert_type(second, np.int32).astype(float) + 0.5) * (math.pi * 2.0**-32)
+
+
+def _leading(words: Array, count: int) -> Array:
+    # Signed integers convert to floats in one vector instruction; unsigned ones do not.
+    return (words >> np.uint32(32 - count)).astype(np.int32).astype(float)
+
+
+def _sine(angle: Array) -> Array:
+    """The sine on [-pi/2, pi/2], to rounding. `jnp.sin` spends most of its time on range reduction."""
+    num_terms = 7 if angle.dtype == np.float32 else 11
+    series: ArrayLike = 0.0
+    for term in reversed(range(num_terms)):
+        series = series * angle**2 + (-1) ** term / math.factorial(2 * term + 1)
+    return angle * series

@@ -1,0 +1,63 @@
+"""Compile a verb with settings that suit a long loop of short steps on CPU."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import equinox as eqx
+import jax
+
+from smcjax._numerics._checks import is_concrete
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,
+    # A step's operations are too short to be worth running side by side.
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+}
+
+
+def tuned_jit(function: Function) -> Function:
+    """`jax.jit` with every leaf but the arrays static. The function must return only arrays.
+
+    A call costs less than with `equinox.filter_jit`, and has the compiler options where JAX takes them:
+    outside any other transformation.
+    """
+
+    def rejoined(structure: Any, others: tuple[Any, ...], arrays: list[Any]) -> Any:
+        leaves = (other if array is None else array for array, other in zip(arrays, others, strict=True))
+        return function(*structure.unflatten(leaves))
+
+    rejoined.__name__ = function.__name__
+    nested = jax.jit(rejoined, static_argnums=(0, 1))
+
+    @functools.cache
+    def outermost() -> Callable[..., Any]:
+        return jax.jit(rejoined, static_argnums=(0, 1), compiler_options=_known_options())
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+        arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+        others = tuple(leaf if array is None else None for array, leaf in zip(arrays, leaves, strict=True))
+        is_outermost = is_concrete((arrays, _probe())) and jax.default_backend() == "cpu"
+        return (outermost() if is_outermost else nested)(structure, others, arrays)
+
+    return cast(Function, call)
+
+
+@jax.jit
+def _probe() -> jax.Array:
+    """A tracer inside a caller's `jit`, even one that passes only constants."""
+    return jax.numpy.zeros(())
+
+
+@functools.cache
+def _known_options() -> dict[str, Any]:
+    """The options, unless this version of the compiler has dropped one."""
+    try:
+        _probe.lower().compile(dict(_CPU_OPTIONS))
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return _CPU_OPTIONS

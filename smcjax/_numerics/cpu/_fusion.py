@@ -1,0 +1,27 @@
+"""Control over what XLA's CPU compiler fuses into one loop."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from smcjax._numerics import _trees
+
+Result = TypeVar("Result")
+
+
+def materialise(compute: Callable[[], Result]) -> Result:
+    """`compute()`, stored before it is used.
+
+    On CPU, a long loop that takes in a gather, or is run again for each consumer, can be ten times slower.
+    The compiler fuses across an optimisation barrier, but not across a branch that it cannot decide.
+    """
+    compute = jax.jit(compute)
+    layout = jax.eval_shape(compute)
+
+    def behind_a_branch() -> Result:
+        return lax.cond(lax.optimization_barrier(jnp.array(True)), compute, lambda: _trees.zeros(layout))
+
+    return lax.platform_dependent(cpu=behind_a_branch, default=compute)

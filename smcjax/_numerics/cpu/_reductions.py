@@ -1,0 +1,37 @@
+"""Sums and maxima over particles, in the forms that are fast on CPU."""
+
+import functools
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+_SHORT, _LONG = 512, 4096
+
+
+def total(values: Array) -> Array:
+    """The sum of a vector."""
+    return _folded(values, jnp.add).sum()
+
+
+def largest(values: Array) -> Array:
+    """The maximum of a vector. It may pass over NaN."""
+    return _folded(values, jnp.maximum).max()
+
+
+def weighted_sum(weights: Array, values: Array) -> Array:
+    """Over the leading axis, in the form that is fast on CPU."""
+    # The select keeps the product out of the library's sum, which multiplies several times slower.
+    rows = _folded(jnp.where(weights == 0, 0.0, weights * values), jnp.add)
+    # A few long columns are best summed one at a time.
+    if len(rows) < _LONG or not 1 < rows[0].size <= 6:
+        return rows.sum(axis=0)
+    columns = jnp.unstack(rows.reshape(len(rows), -1), axis=1)
+    return jnp.stack([column.sum() for column in columns]).reshape(rows.shape[1:])
+
+
+def _folded(rows: Array, combine: Callable[[Array, Array], Array]) -> Array:
+    """A quarter as many rows, where they are so few that the CPU would reduce them one by one."""
+    if len(rows) % 4 or not _SHORT <= len(rows) < _LONG:
+        return rows
+    return functools.reduce(combine, jnp.split(rows, 4))

@@ -1,0 +1,98 @@
+"""What the verbs `filter` and `smooth` return, and what a smoother is given."""
+
+from typing import Any
+
+import equinox as eqx
+from jax import Array
+from jaxtyping import PyTree
+
+from smcjax.model._panel import Panel
+from smcjax.model._series import Series
+
+
+class FilterResult(eqx.Module):
+    """A filter's estimates. Arrays have a leading time axis over the T observations of this call.
+
+    Attributes:
+        log_likelihood: The log marginal likelihood of the whole run, with the calls that it was resumed
+            from; None if the method has none.
+        log_likelihood_increments: (T,) values of log p(y_t | earlier y), or None.
+        mean: (T, ...) filtering means, shaped like the state.
+        variance: (T, ...) variances of each entry.
+        ess: (T,) effective sample sizes; None for a method with no weights.
+        failed_at: The first step of the whole run, from 0, whose observation was impossible; or -1.
+        diagnostics: The method's own (T, ...) arrays, by name.
+        state: The filter after the last step, from which a run or a forecast can go on.
+        history: The state at every step, if asked for.
+    """
+
+    log_likelihood: Array | None
+    log_likelihood_increments: Array | None
+    mean: PyTree
+    variance: PyTree
+    ess: Array | None
+    failed_at: Array
+    diagnostics: dict[str, Array]
+    state: Any
+    history: Any
+
+    def to_frame(self, **options: Any) -> Any:
+        """A pandas DataFrame with a row for each step. The options are those of `smcjax.tables.to_frame`."""
+        from smcjax.tables import to_frame
+
+        return to_frame(self, **options)
+
+
+class Filtered(FilterResult):
+    """What `Method.smooth` is given: a `FilterResult` with its history, and what it was run on.
+
+    Attributes:
+        series: The observations and the inputs.
+        key: The filter's key, or None.
+    """
+
+    series: Series = eqx.field(kw_only=True)
+    key: Array | None = eqx.field(kw_only=True)
+
+
+class SmoothResult(eqx.Module):
+    """A smoother's estimates. `Method.smooth` needs to give only the first two.
+
+    Attributes:
+        mean: (T, ...) smoothed means, shaped like the state.
+        variance: (T, ...) variances of each entry.
+        paths: (T, num_paths, ...) joint draws; None with a lag, or with no key.
+        log_likelihood: As in `FilterResult`.
+        failed_at: As in `FilterResult`.
+        pairs: For EM, from `Method.smooth` alone: two arrays of (T, M, ...) equally weighted points that
+            stand for x_{t-1} and x_t. None lets EM take them from `paths`.
+    """
+
+    mean: PyTree
+    variance: PyTree
+    paths: PyTree = None
+    log_likelihood: Array | None = None
+    failed_at: Array = None  # type: ignore[assignment]  # the verb fills it in
+    pairs: tuple[PyTree, PyTree] | None = None
+
+    to_frame = FilterResult.to_frame
+
+
+class PanelResult(Panel):
+    """One result for each series of a `Panel`: `results[name]`, or `for result in results`.
+
+    Args:
+        series: The results, as a list or by name.
+    """
+
+    @property
+    def log_likelihood(self) -> Array | None:
+        """The sum over the series; None if the method has no likelihood."""
+        first, *others = (result.log_likelihood for result in self)
+        return None if first is None else sum(others, first)
+
+    def to_frame(self, **options: Any) -> Any:
+        """The results' frames one after another, with the series' name as the first level of the index."""
+        import pandas as pd
+
+        return pd.concat([result.to_frame(**options) for result in self], keys=self.names, names=["series"])

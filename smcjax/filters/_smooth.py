@@ -1,0 +1,173 @@
+"""The verb `smooth`."""
+
+import dataclasses
+import inspect
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import PyTree
+
+from smcjax._numerics import _random, _trees
+from smcjax._numerics._checks import check_count, is_concrete
+from smcjax._numerics._contracts import check_arrays, check_kind, floats
+from smcjax._numerics._warnings import ModelWarning
+from smcjax.filters import _filter
+from smcjax.filters._method import Method, is_builtin, method_key, series_key
+from smcjax.filters._results import Filtered, PanelResult, SmoothResult
+from smcjax.model import _layout
+from smcjax.model._model import Model
+from smcjax.model._panel import Panel, as_panel, join
+from smcjax.model._series import Series
+
+__all__ = ["smooth"]
+
+# Keeps the backward pass independent of the filter, which has the same key.
+_BACKWARD_STREAM = 2**32 - 2
+
+
+def smooth(
+    model: Model,
+    observations: Any,
+    method: Method,
+    *,
+    key: Array | None = None,
+    inputs: Any = None,
+    num_paths: int | None = None,
+    lag: int | None = None,
+) -> Any:
+    """Estimate the state at each step from all the observations, or from those up to `lag` steps later.
+
+    `sj.Kalman` and `sj.UnscentedKalman` give the Rauch-Tung-Striebel (RTS) smoother. A method with N
+    particles gives forward filtering, backward sampling (FFBS), in time and memory of order N T, and reports
+    the paths' moments. That needs a transition density: without one the paths are the ancestral lines, which
+    merge in the far past, and a `lag` is the better choice.
+
+    Args:
+        model: The state-space model.
+        observations: (T, ...) arrays with NaN where missing, or an `sj.Panel`.
+        method: A method that has a smoother.
+        key: A JAX key. A Kalman filter needs one only to draw paths.
+        inputs: (T, ...) arrays, as in `sj.filter`.
+        num_paths: How many joint draws to make: by default 100 with a Kalman filter, and N with particles.
+        lag: A number of steps, for a fixed-lag smoother. It draws no paths, and with particles takes
+            memory of order N `lag`.
+
+    Returns:
+        A `SmoothResult`, or a `PanelResult` of them.
+    """
+    _layout.check_model(model)
+    key = method_key(method, key) if key is None or not isinstance(method, Method) else _random.as_key(key)
+    options = {}
+    if num_paths is not None:
+        options["num_paths"] = check_count("num_paths", num_paths)
+        if lag is not None or key is None:
+            raise ValueError("Paths need a key, such as key=jax.random.key(0), and no lag.")
+    if lag is not None:
+        options["lag"] = check_count("lag", lag, minimum=0)
+    for name in options:
+        if not (offers(method, name) or is_builtin(method, "smooth")):
+            raise TypeError(f"{type(method).__name__}.smooth takes no {name}. Leave it out.")
+
+    panel = as_panel(model, observations, inputs)
+    parts = [Series.of(observations, inputs)] if panel is None else list(panel)
+    keys = [key] if panel is None else [series_key(key, at) for at in range(len(panel))]
+    if (
+        panel is not None
+        and lag is None
+        and is_builtin(method, "run", "smooth")
+        and _filter.can_join(model, method, panel)
+    ):
+        results = _smooth_joined(model, method, panel, key, options)
+    else:
+        results = [_smooth(model, method, *own, options)[0] for own in zip(parts, keys, strict=True)]
+    if is_concrete(results):
+        for series, own_key, result in zip(parts, keys, results, strict=True):
+            if result.failed_at.item() >= 0:
+                # The filter explains a NaN.
+                _filter.filter(model, series.observations, method, key=own_key, inputs=series.inputs)
+        if method.has_genealogy and lag is None and not _has_transition_density(model, parts[0].inputs):
+            warnings.warn(
+                f"{type(model).__name__}.transition has no density, so the paths are ancestral lines, and "
+                "few of them reach the early steps. Pass lag=, such as lag=20, for a fixed-lag smoother.",
+                ModelWarning,
+                stacklevel=2,
+            )
+    return results[0] if panel is None else PanelResult._like(panel, results)
+
+
+def offers(method: Method, option: str) -> bool:
+    """Whether the method's smoother takes this keyword."""
+    parameters = inspect.signature(type(method).smooth).parameters
+    return option in parameters or any(one.kind is one.VAR_KEYWORD for one in parameters.values())
+
+
+def run_smoother(
+    model: Model, method: Method, series: Series, filter_key: Array | None, key: Array | None, **options: int
+) -> tuple[Filtered, SmoothResult]:
+    """The hooks `run` and `smooth`, inside compiled code. The options that the smoother lacks are dropped."""
+    start, filter_key = method.init(model), filter_key if method.is_random else None
+    if not ("lag" in options and method.has_genealogy):
+        _filter.require_history(method, start, series)
+    result = _filter.run_hook(model, method, start, series, filter_key)
+    filtered = Filtered(**vars(result), series=series, key=filter_key)
+    smoothed = method.smooth(
+        model, filtered, key, **{name: options[name] for name in options if offers(method, name)}
+    )
+    source, layout = f"{type(method).__name__}.smooth", _layout.state_layout(model)
+    check_kind(source, smoothed, SmoothResult, "an sj.SmoothResult")
+    moments = jax.tree.map(lambda leaf: floats(series.num_steps, *leaf.shape), layout)
+    check_arrays(source, "means", smoothed.mean, moments)
+    check_arrays(source, "variances", smoothed.variance, moments)
+    if smoothed.paths is not None:
+        check_arrays(
+            source,
+            "paths",
+            smoothed.paths,
+            layout,
+            (series.num_steps, *jax.tree.leaves(smoothed.paths)[0].shape[1:2]),
+        )
+    return filtered, smoothed
+
+
+@eqx.filter_jit
+def _smooth(
+    model: Model, method: Method, series: Series, key: Array | None, options: dict[str, int]
+) -> tuple[SmoothResult, PyTree]:
+    """The result, and for joined series the totals at every step."""
+    if "lag" in options:
+        options = {"lag": min(options["lag"], series.num_steps - 1)}
+    backward_key = (
+        _random.fold_in(key, jnp.uint32(_BACKWARD_STREAM)) if key is not None and method.is_random else key
+    )
+    filtered, result = run_smoother(model, method, series, key, backward_key, **options)
+    if result.failed_at is None:
+        result = dataclasses.replace(
+            result, log_likelihood=filtered.log_likelihood, failed_at=filtered.failed_at
+        )
+    totals = (
+        None if series._lengths is None else (filtered.history.log_likelihood, filtered.history.failed_at)
+    )
+    return dataclasses.replace(result, pairs=None), totals
+
+
+def _smooth_joined(
+    model: Model, method: Method, panel: Panel, key: Array | None, options: dict[str, int]
+) -> list[SmoothResult]:
+    joined = join(panel)
+    whole, totals = _smooth(model, method, joined, key, options)
+    rows = joined._split((whole.mean, whole.variance, whole.paths))
+    return [
+        _filter.on_device(SmoothResult(*own, *last))
+        for own, last in zip(rows, _filter.last_rows(joined, totals), strict=True)
+    ]
+
+
+@eqx.filter_jit
+def _has_transition_density(model: Model, inputs: PyTree) -> Array | bool:
+    u = _trees.take(inputs, _trees.length(inputs) - 1) if jax.tree.leaves(inputs) else inputs
+    x = _layout.call(model, "initial").sample(jax.random.key(0))
+    return _layout.call(model, "transition", x, u).has_density

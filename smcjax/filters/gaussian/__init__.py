@@ -1,0 +1,1 @@
+"""Filters that carry or assume a Gaussian: Kalman, unscented, ensemble and flow."""

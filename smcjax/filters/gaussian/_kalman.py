@@ -1,0 +1,183 @@
+"""Gaussian filters in square-root form: Kalman, extended and unscented."""
+
+import abc
+import functools
+import math
+import warnings
+from collections.abc import Callable
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import PyTree
+
+from smcjax._numerics import _small_matrices, _trees
+from smcjax._numerics._angles import wrap
+from smcjax._numerics._dependence import depends_on
+from smcjax._numerics._linalg import gram, triangular
+from smcjax._numerics._warnings import ModelWarning
+from smcjax.distributions._base import Distribution
+from smcjax.distributions._conditioning import GaussianTree, JointGaussian, condition, linearise
+from smcjax.filters._method import Method
+from smcjax.filters._results import Filtered, SmoothResult
+from smcjax.filters._states import Estimate, GaussianState
+from smcjax.filters.gaussian import _smoother
+from smcjax.filters.gaussian._joint_cholesky import Posterior, condition_jointly
+from smcjax.model import _layout
+from smcjax.model._model import Model
+from smcjax.model._target import Target
+
+__all__ = ["Kalman", "UnscentedKalman"]
+
+
+class GaussianFilter(Method):
+    """The recursion that the Gaussian filters share. They differ in how a Gaussian passes through a map."""
+
+    is_random: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def _joint(
+        self, distribution_at: Callable[[Array], Distribution], mean: Array, factor: Array
+    ) -> JointGaussian:
+        """N(mean, factor factor') and its output under a distribution that depends on the flat state."""
+
+    def start(self, model: Model, layout: PyTree) -> GaussianState:
+        _layout.require_real_state(layout, f"sj.{type(self).__name__}")
+        return GaussianState(_trees.zeros(layout), jnp.zeros((_trees.size(layout),) * 2))
+
+    def _joint_with_successor(self, target: Target, state: GaussianState) -> JointGaussian:
+        return self._joint(
+            lambda x: target.prior(_trees.unflatten(x, target.layout)),
+            _trees.flatten(state.mean),
+            state.factor,
+        )
+
+    def _joint_with_observation(self, target: Target, mean: Array, factor: Array) -> JointGaussian:
+        return self._joint(lambda x: target.observation(_trees.unflatten(x, target.layout)), mean, factor)
+
+    def _predict(
+        self, target: Target, state: GaussianState, combine: Callable[..., Array]
+    ) -> tuple[Array, Array]:
+        """The flat mean, and what `combine` makes of the factors whose covariances add up to its own."""
+
+        def predict(target: Target) -> tuple[Array, Array]:
+            if target.is_first:
+                initial = target.prior(None)
+                return _trees.flatten(initial.mean), combine(initial.factor)
+            joint = self._joint_with_successor(target, state)
+            return joint.mean, combine(joint.output_factor, joint.noise_factor)
+
+        return target.branch(predict)
+
+    def _posterior(self, target: Target, state: GaussianState) -> Posterior:
+        mean, factor = self._predict(target, state, triangular)
+        update = condition(self._joint_with_observation(target, mean, factor), target.y)
+        return mean + update.shift, update.factor, update.log_likelihood
+
+    def update(self, target: Target, state: GaussianState, key: None) -> tuple[GaussianState, Estimate]:
+        warn_if_blind(target, type(self).__name__)
+        mean, factor, log_likelihood = self._posterior(target, state)
+        mean = _trees.unflatten(wrap(mean, target.period), target.layout)
+        state = state.replace(mean=mean, factor=factor)
+        return state, Estimate(log_likelihood, mean, state.variance)
+
+    def smooth(
+        self,
+        model: Model,
+        filtered: Filtered,
+        key: Array | None,
+        *,
+        num_paths: int = 100,
+        lag: int | None = None,
+    ) -> SmoothResult:
+        return _smoother.smooth(self._joint_with_successor, model, filtered, key, num_paths, lag)
+
+    def predict_observation(self, target: Target, state: GaussianState) -> Distribution:
+        joint = self._joint_with_observation(target, *self._predict(target, state, triangular))
+        factor = jnp.concatenate([joint.output_factor, joint.noise_factor], axis=1)
+        return GaussianTree(_trees.unflatten(joint.mean, target.y), factor, joint.period)
+
+
+class Kalman(GaussianFilter):
+    """Exact on a linear Gaussian model; otherwise the extended filter, with Jacobians by autodiff.
+
+    It needs a real state, and only the mean and covariance of each distribution. It carries a triangular
+    factor of the covariance and adds no jitter, so noise may be singular and a prior may be diffuse.
+    A larger state takes a step by one Cholesky factorisation where that loses few digits, else by QR.
+    """
+
+    def _joint(
+        self, distribution_at: Callable[[Array], Distribution], mean: Array, factor: Array
+    ) -> JointGaussian:
+        return linearise(distribution_at, mean, factor)
+
+    def _posterior(self, target: Target, state: GaussianState) -> Posterior:
+        by_qr = functools.partial(super()._posterior, target, state)
+        if len(state.factor) <= _small_matrices.MAX_SIZE:
+            return by_qr()
+        prediction = self._predict(target, state, lambda *factors: gram(jnp.hstack(factors)))
+        return condition_jointly(target, *prediction, by_qr)
+
+
+class UnscentedKalman(GaussianFilter):
+    """The unscented filter with 2 d + 1 sigma points (Julier 2002, The Scaled Unscented Transformation).
+
+    The points lie `alpha` sqrt(d + `kappa`) standard deviations from the mean, and `beta` weighs the
+    centre in the covariance. `beta=0` gives the cubature filter. Noise is additive, with its covariance
+    taken at the mean. It needs no derivatives, and is exact on a linear Gaussian model. For a large state
+    with a steep observation, bring the points in with `alpha` = sqrt(3 / d).
+    """
+
+    alpha: float = eqx.field(static=True)
+    beta: float = eqx.field(static=True)
+    kappa: float = eqx.field(static=True)
+
+    def __init__(self, *, alpha: float = 1.0, beta: float = 2.0, kappa: float = 0.0) -> None:
+        if not alpha > 0:
+            raise ValueError(f"alpha must be positive, but it is {alpha}.")
+        self.alpha, self.beta, self.kappa = float(alpha), float(beta), float(kappa)
+
+    def _joint(
+        self, distribution_at: Callable[[Array], Distribution], mean: Array, factor: Array
+    ) -> JointGaussian:
+        size = len(mean)
+        spread_squared = self.alpha**2 * (size + self.kappa)
+        if spread_squared <= 0 or self.alpha**2 * self.kappa + self.beta * size < 0:
+            raise ValueError(
+                f"With a state of size {size}, kappa={self.kappa} and beta={self.beta} can give a covariance "
+                "with negative eigenvalues. Keep both at 0 or above."
+            )
+        centre = distribution_at(mean)
+        value = _trees.flatten(centre.mean)
+        offsets = math.sqrt(spread_squared) * jnp.concatenate([factor, -factor], axis=1)
+
+        def change(offset: Array) -> Array:
+            return wrap(_trees.flatten(distribution_at(mean + offset).mean) - value, centre.period)
+
+        changes = jax.vmap(change, in_axes=1, out_axes=1)(offsets)
+        # About the outer points' own mean no weight is negative, so the covariance stays a sum of squares.
+        outer_mean = changes.mean(axis=1, keepdims=True)
+        outer_mass = size / spread_squared
+        centre_weight = max(outer_mass + (self.beta - self.alpha**2) * outer_mass**2, 0.0)
+        root_weight = math.sqrt(0.5 / spread_squared)
+        return JointGaussian(
+            mean=value + outer_mass * outer_mean[:, 0],
+            state_factor=root_weight * offsets,
+            output_factor=root_weight * (changes - outer_mean),
+            noise_factor=jnp.concatenate([centre.factor, math.sqrt(centre_weight) * outer_mean], axis=1),
+            period=centre.period,
+        )
+
+
+def warn_if_blind(target: Target, method: str) -> None:
+    """Warn if the observation's mean ignores the state: a Kalman gain is then zero, whatever the data."""
+    if depends_on(lambda x: target.observation(x).mean, _trees.zeros(target.layout)):
+        return
+    warnings.warn(
+        f"The mean of {type(target.model).__name__}.observation does not depend on the state, so {method} "
+        "learns nothing from the observations. Use sj.ParticleFilter.",
+        ModelWarning,
+        stacklevel=2,
+    )

@@ -1,0 +1,1 @@
+"""Particle filters, conditional SMC and the particle smoothers."""

@@ -1,0 +1,231 @@
+"""The particle filter: bootstrap, guided and auxiliary.
+
+Gordon, Salmond and Smith 1993; Pitt and Shephard 1999, Filtering via Simulation: Auxiliary Particle Filters.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh
+from jaxtyping import PyTree
+
+from smcjax import resampling
+from smcjax._numerics import _loop, _random, _sharding, _trees
+from smcjax._numerics._autodiff import stop_gradient, with_derivative
+from smcjax._numerics._checks import check_count, check_values
+from smcjax.filters._states import Estimate, ParticleState
+from smcjax.filters.particle._selection import LookAhead, Parents, select
+from smcjax.filters.particle._smoother import ParticleMethod
+from smcjax.gradients._base import Cloud, Estimator, Generation, at_fixed_noise
+from smcjax.gradients._path import Naive, PathSpace
+from smcjax.model._model import Model
+from smcjax.model._target import Target
+from smcjax.moves._base import Move
+from smcjax.moves._resample_move import as_move
+from smcjax.proposals._base import Proposal, propose
+from smcjax.proposals._custom import ProposalFunction, as_proposal
+from smcjax.proposals._prior import Prior
+from smcjax.resampling._base import Resampler, ResamplingFunction, as_resampler
+
+__all__ = ["ParticleFilter"]
+
+
+class Children(NamedTuple):
+    """New particles, before the observation is weighed in."""
+
+    particles: PyTree
+    log_weights: Array
+    parents: Parents  # row i is the parent of child i
+    tuning: PyTree
+    diagnostics: dict[str, Array]
+    noise: Array | None  # (N, k), if each child is its prior's `from_noise` of a row
+
+
+class ParticleFilter(ParticleMethod):
+    """Sequential importance sampling with resampling. Its estimate of the likelihood is unbiased.
+
+    `proposal` is one of `sj.proposals`, or a function `(model, x, y, u)` that returns a distribution for
+    the successor of x; the default is the transition. `look_ahead(model, x, y, u)` gives a log weight
+    for the previous particle x, which steers resampling and is divided out afterwards. `resampler` is one
+    of `sj.resampling`. It runs when the ESS falls below `threshold` times `num_particles`: 0 is never and
+    1 is always. `move` is one of `sj.kernels`, for resample-move, or one of `sj.moves`. `gradient` is one
+    of `sj.gradients`: by default `PathSpace`, and `PaRIS` when fitting a model that allows it. A `mesh`
+    shares the particles equally among its devices.
+
+    `diagnostics["resampled"]` says whether a step began by resampling.
+    """
+
+    num_particles: int = eqx.field(static=True)
+    proposal: Proposal
+    look_ahead: LookAhead | None
+    resampler: Resampler | ResamplingFunction
+    threshold: float = eqx.field(static=True)
+    move: Move | None
+    gradient: Estimator | None
+    mesh: Mesh | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        num_particles: int,
+        *,
+        proposal: Proposal | ProposalFunction | None = None,
+        look_ahead: LookAhead | None = None,
+        resampler: Resampler | ResamplingFunction = resampling.systematic,
+        threshold: float = 0.5,
+        move: Any = None,
+        gradient: Estimator | None = None,
+        mesh: Mesh | None = None,
+    ) -> None:
+        check_values(
+            "threshold, a fraction of the particles,", threshold, lambda t: (t >= 0) & (t <= 1), "from 0 to 1"
+        )
+        if not as_resampler(resampler).has_genealogy:
+            if any(part is not None for part in (look_ahead, move, gradient, mesh)):
+                raise ValueError(
+                    f"{type(resampler).__name__} takes no look_ahead, move, gradient or mesh. Leave them out."
+                )
+            gradient = Naive()
+        if look_ahead is not None and not callable(look_ahead):
+            raise TypeError(f"look_ahead must be a function (model, x, y, u), not {look_ahead!r}.")
+        if gradient is not None and not isinstance(gradient, Estimator):
+            raise TypeError(f"gradient must be an instance such as sj.gradients.PaRIS(), not {gradient!r}.")
+        self.num_particles = check_count("num_particles", num_particles)
+        self.proposal = as_proposal(proposal)
+        self.look_ahead = look_ahead
+        self.resampler = resampler
+        self.threshold = float(threshold)
+        self.move = as_move(move)
+        self.gradient = gradient
+        self.mesh = _sharding.as_mesh(mesh, "num_particles", self.num_particles)
+
+    @property
+    def has_likelihood(self) -> bool:
+        return self.proposal.has_likelihood and (self.move is None or self.move.has_likelihood)
+
+    @property
+    def has_genealogy(self) -> bool:
+        return as_resampler(self.resampler).has_genealogy
+
+    @property
+    def num_devices(self) -> int:
+        return 1 if self.mesh is None else self.mesh.size
+
+    def _preferring(self, gradient: Estimator) -> Self:
+        # The other estimators look at parents on other devices.
+        if self.gradient is not None or self.mesh is not None:
+            return self
+        return eqx.tree_at(lambda method: method.gradient, self, gradient, is_leaf=lambda node: node is None)
+
+    def start(self, model: Model, layout: PyTree) -> ParticleState:
+        tuning = None if self.move is None else self.move.start(model, layout, self.num_particles)
+        return ParticleState.placeholder(layout, self.num_particles, tuning=tuning).sharded(self.mesh)
+
+    def update(self, target: Target, state: ParticleState, key: Array) -> tuple[ParticleState, Estimate]:
+        target, state = dataclasses.replace(target, mesh=self.mesh), state.sharded(self.mesh)
+        resample_key, propose_key, gradient_key = _random.split(key, 3)
+
+        def predict(target: Target) -> Children:
+            parents = self.resample(target, state, resample_key)
+            children = self.propagate(target, parents, state.tuning, propose_key)
+            return self.attach_gradient(target, state, children, gradient_key)
+
+        children = target.branch(predict)
+        particles, log_weights = _sharding.shard((children.particles, children.log_weights), self.mesh)
+        log_potentials = self.log_potentials(target, children._replace(particles=particles))
+        updated, estimate = state.reweight(particles, log_weights, log_potentials, target.period)
+        updated = updated.replace(ancestors=children.parents.ancestors, tuning=children.tuning)
+        diagnostics = {"resampled": children.parents.resampled, **children.diagnostics}
+        return updated.sharded(self.mesh), self.debias(estimate._replace(diagnostics=diagnostics), state)
+
+    def resample(self, target: Target, state: ParticleState, key: Array) -> Parents:
+        """The first stage of `update`: the parents, resampled if the ESS is under the threshold."""
+        return select(
+            target,
+            state,
+            key,
+            resampler=as_resampler(self.resampler),
+            threshold=self.threshold,
+            look_ahead=self.look_ahead,
+            keeps_derivative=not isinstance(self.gradient, Naive),
+        )
+
+    def propagate(self, target: Target, parents: Parents, tuning: PyTree, key: Array) -> Children:
+        """The second stage: a child of each parent, from the proposal and the move."""
+        arguments = (self.proposal, self.move, target, (parents.particles, parents.log_weights))
+        is_differentiated = self._draws_from_prior or isinstance(self.gradient, Naive)
+        proposal, move, seen, sources = arguments if is_differentiated else stop_gradient(arguments)
+        if move is None:
+            drawn = propose(proposal, seen, key, *sources)
+            particles, log_ratios, noise = _loop.keep((drawn.particles, drawn.log_ratios, drawn.noise))
+            return Children(
+                particles, parents.log_weights + log_ratios, parents, None, drawn.diagnostics, noise
+            )
+        moved = _loop.keep(move.apply(seen, key, proposal, *sources, tuning))
+        parents = Parents(*_trees.take(parents[:3], moved.origins), resampled=parents.resampled)  # type: ignore[misc]
+        return Children(
+            moved.particles, moved.log_weights, parents, moved.tuning, moved.diagnostics, moved.noise
+        )
+
+    def attach_gradient(
+        self, target: Target, state: ParticleState, children: Children, key: Array
+    ) -> Children:
+        """The third stage: the same values, with the derivative that `gradient` gives them."""
+        particles, log_weights, parents = children.particles, children.log_weights, children.parents
+        if not isinstance(self.gradient, Naive):
+            if children.noise is not None:
+                particles = at_fixed_noise(target, parents.particles, particles, children.noise)
+            generation = Generation(
+                previous=Cloud(state.particles, state.log_weights),
+                parents=Cloud(parents.particles, parents.log_weights),
+                children=particles,
+                from_prior=self._draws_from_prior or children.noise is not None,
+            )
+            particles, surrogates = (self.gradient or PathSpace()).differentiate(target, key, generation)
+            log_weights = with_derivative(log_weights, surrogates)
+        # The noise has another shape at the first step, so it cannot leave the branch.
+        return children._replace(particles=particles, log_weights=log_weights, noise=None)
+
+    def log_potentials(self, target: Target, children: Children) -> Array:
+        """The fourth stage: the (N,) logs of what multiplies the children's weights."""
+        log_likelihoods = jax.vmap(target.log_likelihood)(children.particles)
+        if self.move is None:
+            return log_likelihoods
+        # A move has weighed the observation in already, but without its derivative.
+        return with_derivative(jnp.zeros_like(log_likelihoods), log_likelihoods)
+
+    def debias(self, estimate: Estimate, state: ParticleState) -> Estimate:
+        """The last stage: take the leading bias out of the step's score, if `gradient` asks for that."""
+        if not (self.gradient and self.gradient.corrects_bias) or self.move or self.look_ahead is not None:
+            return estimate
+        increment, ess = estimate.log_likelihood_increment, estimate.ess
+        assert increment is not None
+        assert ess is not None
+        # The log of a mean of weights falls short by about 1 / (2 ESS), whose slope would bias a fit.
+        carried = jnp.where(
+            estimate.diagnostics["resampled"], 0.0, 0.5 * jnp.exp(2 * state.log_weights).sum()
+        )
+        shortfall = jnp.where(ess > 0, 0.5 / jnp.where(ess > 0, ess, 1.0) - carried, 0.0)
+        return estimate._replace(log_likelihood_increment=with_derivative(increment, increment + shortfall))
+
+    @property
+    def _draws_from_prior(self) -> bool:
+        return isinstance(self.proposal, Prior) and self.move is None
+
+
+def require_plain(method: object, user: str) -> ParticleFilter:
+    """The method, if it is a particle filter whose stages `user` can run in an order of its own."""
+    if (
+        isinstance(method, ParticleFilter)
+        and not method.move
+        and method.look_ahead is None
+        and method.has_genealogy
+    ):
+        return method
+    raise TypeError(
+        f"{user} needs a plain sj.ParticleFilter(n) as its method. That may have a proposal, but no "
+        "look-ahead, move or transport. Pass one, or leave the choice of algorithm at its default."
+    )

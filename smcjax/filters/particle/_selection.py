@@ -1,0 +1,85 @@
+"""Choose the parents of a particle filter's next step."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import PyTree
+
+from smcjax._numerics import _trees, cpu
+from smcjax._numerics._autodiff import stop_gradient, with_derivative
+from smcjax.filters._states import ParticleState
+from smcjax.model._model import Model
+from smcjax.model._target import Target
+from smcjax.resampling import _weights
+from smcjax.resampling._base import Resampler
+
+LookAhead = Callable[[Model, PyTree, PyTree, PyTree], Array]
+
+
+class Parents(NamedTuple):
+    """The particles that a step propagates."""
+
+    particles: PyTree
+    log_weights: Array
+    ancestors: Array  # (N,): their rows in the last filter
+    resampled: Array
+
+    @classmethod
+    def everyone(cls, particles: PyTree, log_weights: Array) -> "Parents":
+        return cls(particles, log_weights, jnp.arange(len(log_weights), dtype=jnp.int32), jnp.array(False))
+
+
+def select(
+    target: Target,
+    state: ParticleState,
+    key: Array,
+    *,
+    resampler: Resampler,
+    threshold: float,
+    look_ahead: LookAhead | None = None,
+    keeps_derivative: bool = True,
+) -> Parents:
+    """Resample if the ESS asks for it. With `keeps_derivative`, a weight keeps that of its ancestor's."""
+    everyone = Parents.everyone(state.particles, state.log_weights)
+    if target.is_first or threshold == 0:
+        return everyone
+    auxiliary, chances, ess = None, state.log_weights, state.ess
+    if look_ahead is not None:
+        auxiliary = auxiliary_log_weights(look_ahead, target, state.particles)
+        peak = cpu.largest(stop_gradient(chances + auxiliary))
+        steered = _weights.exponentiate(chances + auxiliary, peak)
+        chances, ess = chances + auxiliary - peak, steered.ess
+
+    def resample() -> Parents:
+        particles, log_weights, ancestors, (old_log_weights, old_auxiliary) = resampler._select(
+            target, key, state.particles, chances, (state.log_weights, auxiliary)
+        )
+        if auxiliary is not None:
+            log_weights += steered.log_total - old_auxiliary
+        if keeps_derivative:
+            log_weights = with_derivative(log_weights, old_log_weights)
+        return Parents(particles, log_weights, ancestors, jnp.array(True))
+
+    if threshold == 1:
+        return cpu.materialise(resample)
+    return lax.cond(ess < threshold * len(chances), resample, lambda: everyone)
+
+
+def auxiliary_log_weights(look_ahead: LookAhead, target: Target, particles: PyTree) -> Array:
+    """The look-ahead's (N,) log weights, which have no derivative."""
+    look_ahead, target, particles = stop_gradient((look_ahead, target, particles))
+
+    def one(x: PyTree) -> Array:
+        log_weight = _trees.as_float(look_ahead(target.model, x, target.y, target.u))
+        if log_weight.size != 1:
+            raise ValueError(f"look_ahead must give one number, not shape {log_weight.shape}. Sum it.")
+        return log_weight.reshape(())
+
+    log_weights = jax.vmap(one)(particles)
+    # Any positive weights are valid. Zero ones would drop parents whose children could still explain y.
+    usable = jnp.isfinite(log_weights)
+    floor = log_weights.min(where=usable, initial=jnp.inf)
+    return jnp.where(usable.any(), jnp.where(usable, log_weights, floor), 0.0)

@@ -1,0 +1,176 @@
+"""Particle smoothers whose cost is linear in the number of particles.
+
+Forward filtering, backward sampling (FFBS) is that of
+Godsill, Doucet and West (2004), with each draw made by a few Metropolis steps
+that start at the true ancestor (Bunch and Godsill 2013; Dau and Chopin 2023). Fixed-lag smoothing follows
+Kitagawa and Sato (2001).
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import PyTree
+
+from smcjax._numerics import _loop, _random, _trees
+from smcjax._numerics._autodiff import refuse_derivative, stop_gradient, with_derivative
+from smcjax.distributions._base import nan_unless
+from smcjax.filters._method import Method, advance
+from smcjax.filters._results import Filtered, SmoothResult
+from smcjax.filters._states import ParticleState
+from smcjax.gradients._backward import candidate_parents
+from smcjax.gradients._path import PathSpace
+from smcjax.model._model import Model
+from smcjax.model._series import Series
+from smcjax.model._target import BoundModel, Target
+from smcjax.resampling import _moments, _weights
+
+_NUM_METROPOLIS_STEPS = 4
+
+
+class ParticleMethod(Method):
+    """A method whose state is a `ParticleState` with ancestors, and so can be smoothed."""
+
+    def smooth(
+        self,
+        model: Model,
+        filtered: Filtered,
+        key: Array,
+        *,
+        num_paths: int | None = None,
+        lag: int | None = None,
+    ) -> SmoothResult:
+        if not self.has_genealogy:
+            raise TypeError(
+                f"This {type(self).__name__} keeps no record of its particles' ancestors, so it cannot "
+                "smooth. Use a resampler that copies particles, such as the default."
+            )
+        bound = BoundModel(model, _trees.take(filtered.series.inputs, 0))
+        if lag is None:
+            return backward_sampling(bound, filtered, key, num_paths or len(filtered.state.log_weights))
+        # Only a derivative that follows the ancestral lines is right for their earlier states.
+        method = self._preferring(PathSpace())
+        state, moments = fixed_lag(method, bound, filtered.series, filtered.key, lag)
+        if not isinstance(getattr(method, "gradient", None), PathSpace):
+            message = (
+                "A fixed-lag smoother can be differentiated only with sj.ParticleFilter's default gradient."
+            )
+            moments = jax.tree.map(lambda leaf: refuse_derivative(leaf, message), moments)
+        return SmoothResult(*moments, log_likelihood=state.log_likelihood, failed_at=state.failed_at)
+
+
+def backward_sampling(bound: BoundModel, filtered: Filtered, key: Array, num_paths: int) -> SmoothResult:
+    """Paths by FFBS, and their moments with the derivative of Fisher's identity."""
+    series = filtered.series
+    paths = sample_paths(*stop_gradient((bound, filtered.history, series.inputs)), key, num_paths)
+    target = bound.at(filtered.state.step, None, _trees.take(series.inputs, series.num_steps - 1))
+    prior = target.prior(_trees.take(filtered.state.particles, 0))
+    if prior.has_density is False or not prior.has_fixed_support:
+        message = (
+            "Backward sampling has no derivative without a transition density on a fixed support. Pass lag=."
+        )
+        differentiable = eqx.filter((bound.model, series.inputs), eqx.is_inexact_array)
+        log_joint = refuse_derivative(_trees.flatten((differentiable, 0.0)).sum(), message)
+    else:
+        log_joint = log_joint_terms(bound, series, *consecutive(paths)).sum(axis=0)
+    # The paths stay still, and the derivative of their density goes into equal weights.
+    weights = _weights.exponentiate(with_derivative(jnp.zeros(num_paths), log_joint))
+    mean, variance = jax.vmap(lambda states: _moments.moments(weights, states, target.period))(paths)
+    return SmoothResult(mean, variance, paths)
+
+
+def consecutive(paths: PyTree) -> tuple[PyTree, PyTree]:
+    """Each step's parents and children. The first parents are placeholders."""
+    return jax.tree.map(lambda leaf: jnp.roll(leaf, 1, axis=0), paths), paths
+
+
+def sample_paths(
+    bound: BoundModel, history: ParticleState, inputs: PyTree, key: Array, num_paths: int
+) -> PyTree:
+    """(T, num_paths, ...) draws of the path. With no transition density they are the ancestral lines."""
+    is_last = jnp.roll(history.step, -1) != history.step + 1
+    next_inputs = jax.tree.map(lambda leaf: jnp.concatenate([leaf[1:], leaf[-1:]]), inputs)
+
+    def step(
+        later: tuple[PyTree, Array], row: tuple[ParticleState, PyTree, Array, Array]
+    ) -> tuple[Any, PyTree]:
+        (successors, chosen), (state, u, is_last, index) = later, row
+        candidate_key, accept_key = _random.split(_random.fold_in(key, index))
+        candidates = candidate_parents(candidate_key, state.log_weights, _NUM_METROPOLIS_STEPS, num_paths)
+        target = bound.at(state.step, None, u)
+
+        def log_priors(rows: Array) -> Array:
+            parents = _trees.take(state.particles, rows)
+            return jax.vmap(lambda parent, child: target.prior(parent).log_prob(child))(parents, successors)
+
+        def metropolis(current: tuple[Array, Array], trial: tuple[Array, Array]) -> tuple[Any, None]:
+            rows, count = trial
+            proposed = log_priors(rows)
+            accepted = jnp.log(_random.uniform(accept_key, (num_paths,), count)) < proposed - current[1]
+            return _trees.select(accepted, (rows, proposed), current), None
+
+        if target.prior(_trees.take(state.particles, 0)).has_density is not False:
+            trials = (jnp.stack(candidates), jnp.arange(len(candidates)))
+            (chosen, _), _ = lax.scan(metropolis, (chosen, log_priors(chosen)), trials)
+        chosen = jnp.where(is_last, candidates[0], chosen)
+        states = _trees.take(state.particles, chosen)
+        return (states, _trees.take(state.ancestors, chosen)), states
+
+    start = (_trees.zeros(bound.state_layout, (num_paths,)), jnp.zeros(num_paths, jnp.int32))
+    rows = (history, next_inputs, is_last, jnp.arange(len(is_last)))
+    return lax.scan(step, start, rows, reverse=True)[1]
+
+
+def log_joint_terms(bound: BoundModel, series: Series, parents: PyTree, children: PyTree) -> Array:
+    """The (T, M) values of log p(x_t, y_t | x_{t-1}) at (T, M, ...) pairs."""
+
+    def at_step(row: tuple[Array, PyTree, PyTree, PyTree, PyTree]) -> Array:
+        index, y, u, *pairs = row
+
+        def terms(target: Target) -> Array:
+            def one(parent: PyTree, child: PyTree) -> Array:
+                prior = target.prior(parent)
+                # A known initial state has no density, and adds nothing.
+                if target.is_first:
+                    log_prior = prior.differentiate_at(child, pathwise=False, own_draw=False)[1]
+                else:
+                    log_prior = prior.log_prob(child) * nan_unless(prior.has_density, 1.0)
+                return log_prior + target.log_likelihood(child)
+
+            return jax.vmap(one)(*pairs)
+
+        return bound.at(index, y, u).branch(terms)
+
+    return lax.map(
+        at_step, (np.where(series._restarts, 0, 1), series.observations, series.inputs, parents, children)
+    )
+
+
+def fixed_lag(
+    method: Method, bound: BoundModel, series: Series, key: Array | None, lag: int
+) -> tuple[ParticleState, tuple[PyTree, PyTree]]:
+    """The last filter, and each step's mean and variance from the ancestral lines `lag` steps later."""
+    state: Any = method.init(bound.model)
+    observations, inputs = series.observations, series.inputs
+    period = bound.at(state.step, None, _trees.take(inputs, 0)).period
+
+    def moments(state: ParticleState, particles: PyTree) -> tuple[PyTree, PyTree]:
+        return _moments.moments(_weights.exponentiate(state.log_weights), particles, period)
+
+    def step(carry: tuple[Any, PyTree], row: tuple[PyTree, PyTree]) -> tuple[Any, Any]:
+        state: Any
+        state, _ = advance(method, bound, carry[0], *row, key)
+        lines = jax.tree.map(
+            lambda old, new: jnp.concatenate([old[:, 1:], new[:, None]], axis=1),
+            _trees.take(carry[1], state.ancestors),
+            state.particles,
+        )
+        return (state, lines), moments(state, jax.tree.map(lambda leaf: leaf[:, 0], lines))
+
+    lines = _trees.zeros(bound.state_layout, (len(state.log_weights), lag + 1))
+    (state, lines), oldest = _loop.scan(step, (state, lines), (observations, inputs))
+    rest = jax.vmap(lambda particles: moments(state, particles), in_axes=1)(lines)
+    return state, jax.tree.map(lambda early, late: jnp.concatenate([early[lag:], late[1:]]), oldest, rest)

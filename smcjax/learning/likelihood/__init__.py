@@ -1,0 +1,1 @@
+"""Maximum likelihood, in a batch or online."""

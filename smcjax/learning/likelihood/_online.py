@@ -1,0 +1,189 @@
+"""Recursive maximum likelihood (Le Gland and Mevel 1997; Kantas 2009, section 3.5.3)."""
+
+import warnings
+from collections.abc import Iterable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from jaxtyping import PyTree
+
+from smcjax._numerics import _loop, _trees
+from smcjax._numerics._checks import check_values, is_concrete
+from smcjax._numerics._warnings import ConvergenceWarning
+from smcjax._numerics.cpu import tuned_jit
+from smcjax.filters import _filter
+from smcjax.filters._method import Method, advance
+from smcjax.filters._states import FilterState
+from smcjax.gradients._backward import PaRISWherePossible
+from smcjax.learning._space import ParameterSpace
+from smcjax.learning.likelihood._ascent import MAX_TRACED
+from smcjax.learning.likelihood._fit import Trace
+from smcjax.learning.likelihood._natural_gradient import natural_gradient
+from smcjax.model._model import Model
+from smcjax.model._series import Series
+from smcjax.model._target import BoundModel
+
+__all__ = ["OnlineResult", "fit_online"]
+
+Carry = TypeVar("Carry")
+
+
+class OnlineState(eqx.Module):
+    """All that an online fit needs to go on. Its size does not depend on the number of steps."""
+
+    filter: FilterState
+    derivative: PyTree  # of the filter's real arrays, with a leading axis over the coordinates
+    coordinates: Array
+    average: Array
+    optimizer: PyTree
+    failed_at: Array  # the first step whose score was not finite, or -1
+    culprits: Array  # (p,), the coordinates to blame for that
+
+
+class OnlineResult(eqx.Module):
+    """`model` has the averaged parameters. Row t of `trace` has the latest ones, and y_t's log density."""
+
+    model: Any
+    trace: Trace
+    state: OnlineState
+    failed_at: Array  # the first step that was left out because its score was not finite, or -1
+
+
+def fit_online(
+    model: Model,
+    observations: Any,
+    method: Method,
+    *,
+    key: Array | None = None,
+    inputs: Any = None,
+    frozen: str | Iterable[str] = (),
+    optimizer: optax.GradientTransformation | None = None,
+    state: OnlineState | None = None,
+    window: float | None = None,
+) -> OnlineResult:
+    """Update the parameters after each observation, along the score of its predictive density.
+
+    The filter's derivative runs forwards beside it, so p numbers cost about p filters. The default optimiser
+    is a natural gradient with a falling gain, and `.model` averages its iterates with most weight on the
+    late ones (Polyak and Juditsky 1992). To follow parameters that change, pass `window`: both then remember
+    about that many steps. Passing a result's `state`, with the same other arguments, continues that run.
+
+    A step whose score is not finite changes no parameter, and the first such step is named in a warning.
+    """
+    series, key = _filter.prepare(model, observations, method, inputs, key)
+    _filter.require_likelihood(method)
+    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+        raise TypeError(f"optimizer must be an optax optimiser such as optax.adam(0.001), not {optimizer!r}.")
+    memory = _trees.as_float(np.inf if window is None else window)
+    check_values("window, a number of steps,", memory, lambda steps: steps >= 10, "at least 10")
+    space, method = ParameterSpace(model, frozen), method._preferring(PaRISWherePossible())
+    start = space.coordinates(model)
+    result = _run(model, method, space, _Static(optimizer), start, state, series, key, memory)
+    if is_concrete(result.failed_at) and result.failed_at >= (0 if state is None else state.filter.step):
+        names = [
+            name for name, bad in zip(space.names, np.asarray(result.state.culprits), strict=True) if bad
+        ]
+        what = f"score for {', '.join(names[:5])}" if names else "log-likelihood"
+        warnings.warn(
+            f"At step {result.failed_at} the {what} was not finite, and such steps change no parameter. Look "
+            "for an impossible observation, a root or log at zero, or too large a learning rate.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return result
+
+
+class _Static(eqx.Module):
+    optimizer: optax.GradientTransformation | None = eqx.field(static=True)
+
+
+def push_derivative(
+    step: Any, coordinates: Array, carry: Carry, derivative: PyTree
+) -> tuple[Carry, PyTree, Array, Array]:
+    """One step of a recursion `step(coordinates, carry) -> (carry, value)`, and of its derivative.
+
+    Returns the new carry and its derivative, the value, and the value's (p,) gradient.
+    """
+    reals, others = eqx.partition(carry, eqx.is_inexact_array)
+
+    def on_reals(coordinates: Array, reals: PyTree) -> tuple[Any, Any]:
+        carry, value = step(coordinates, eqx.combine(reals, others))
+        return (eqx.filter(carry, eqx.is_inexact_array), value), (carry, value)
+
+    def along(direction: Array, tangent: PyTree) -> tuple[Any, Any]:
+        return jax.jvp(on_reals, (coordinates, reals), (direction, tangent), has_aux=True)[1:]
+
+    (derivative, gradient), (carry, value) = jax.vmap(along, out_axes=(0, None))(
+        jnp.eye(len(coordinates)), derivative
+    )
+    return carry, derivative, value, gradient
+
+
+def zero_derivative(carry: PyTree, size: int) -> PyTree:
+    """The derivative of a carry that depends on none of the `size` coordinates."""
+    return _trees.zeros(eqx.filter(carry, eqx.is_inexact_array), (size,))
+
+
+@tuned_jit
+def _run(
+    model: Model,
+    method: Method,
+    space: ParameterSpace,
+    chosen: _Static,
+    start: Array,
+    given: OnlineState | None,
+    series: Series,
+    key: Array | None,
+    window: Array,
+) -> OnlineResult:
+    optimizer = chosen.optimizer or natural_gradient(space.is_constrained, window)
+    first = method.init(model)
+    never, nobody = jnp.full((), -1, jnp.int32), jnp.zeros(space.size, bool)
+    fresh = OnlineState(
+        first, zero_derivative(first, space.size), start, start, optimizer.init(start), never, nobody
+    )
+    if given is not None and not _trees.same_shapes(given, fresh):
+        raise ValueError(
+            "The state does not belong to this fit. Pass the `.state` of an online fit with the same model, "
+            "method, frozen parameters and optimizer."
+        )
+
+    def step(state: OnlineState, row: tuple[PyTree, PyTree]) -> tuple[OnlineState, Any]:
+        def predict(coordinates: Array, before: FilterState) -> tuple[FilterState, Any]:
+            after, estimate = advance(
+                method, BoundModel(space.model(model, coordinates), row[1]), before, *row, key
+            )
+            return after, estimate.log_likelihood_increment
+
+        after, derivative, value, score = push_derivative(
+            predict, state.coordinates, state.filter, state.derivative
+        )
+        change, tuned = optimizer.update(-score, state.optimizer, state.coordinates)
+        good = jnp.isfinite(value) & jnp.isfinite(score).all() & jnp.isfinite(change).all()
+        coordinates, tuned = _trees.select(
+            good, (state.coordinates + change, tuned), (state.coordinates, state.optimizer)
+        )
+        # The filter forgets, so it recovers from a derivative set to zero, and from a step left out.
+        derivative = jax.tree.map(lambda leaf: jnp.where(good, leaf, 0.0), derivative)
+        after = _trees.select(~jnp.isfinite(value), state.filter.replace(step=after.step), after)
+        average = state.average + jnp.maximum(4 / (after.step + 3.0), 1 / window) * (
+            coordinates - state.average
+        )
+        failure = _trees.select(
+            ~good & (state.failed_at < 0),
+            (state.filter.step, jnp.isfinite(value) & ~jnp.isfinite(score)),
+            (state.failed_at, state.culprits),
+        )
+        state = OnlineState(after, derivative, coordinates, average, tuned, *failure)
+        return state, (value, coordinates if space.size <= MAX_TRACED else None)
+
+    state, (values, path) = _loop.scan(
+        step, _trees.cast_like(given or fresh, fresh), (series.observations, series.inputs)
+    )
+    trace = Trace(values, {} if path is None else space.values(path))
+    return OnlineResult(space.model(model, state.average), trace, state, state.failed_at)

@@ -1,0 +1,171 @@
+"""The default optimiser: ascent in the metric of the scores, so that units do not matter.
+
+A random objective is averaged over more runs as its gradient sinks into the noise (Byrd, Chin, Nocedal and
+Wu 2012, Sample Size Selection in Optimization Methods for Machine Learning).
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from smcjax._numerics import _loop, _random, _trees
+from smcjax.learning.likelihood._ascent import Ascent, Progress, Status
+from smcjax.learning.likelihood._scores import Metric, Scores, Terms, average_scores
+
+# What a random objective may fall short of its maximum by, in expectation.
+_RANDOM_TOLERANCE = 0.01
+_MIN_FINAL_RUNS = 16  # fewer can understate their own noise by half, and stop the search early
+_MAX_RUNS_PER_POINT = 128
+_MAX_RUNS = 1024
+# In unconstrained coordinates. Together they span float32, and none can jump over a peak.
+_PROBES = 5.0 * np.outer(np.arange(1, 36), [1, -1]).ravel()
+
+
+class _Search(NamedTuple):
+    outcome: Ascent
+    scores: Scores  # at outcome.coordinates
+    length: Array  # of a step, as a multiple of the metric's own
+    trial: Array
+    num_runs: Array  # for the trial
+    runs_used: Array
+    num_probes: Array  # in a row, if the trial is one
+
+
+def maximise(
+    terms: Terms,
+    start: Array,
+    key: Array,
+    *,
+    num_terms: int,
+    is_constrained: np.ndarray,
+    is_random: bool,
+    max_iterations: int,
+    progress: Progress | None = None,
+) -> Ascent:
+    """Maximise the sum of the (`num_terms`,) log densities `terms(coordinates, key)`.
+
+    It has converged when the gain that is left, as the metric predicts it, is below a tolerance.
+    """
+
+    def step(search: _Search) -> _Search:
+        trial_key = _random.fold_in(key, search.outcome.num_iterations)
+        scores = average_scores(terms, search.trial, trial_key, search.num_runs, num_terms)
+        search = _judge(search, scores, is_constrained, is_random)
+        search.outcome.report(progress)
+        return search
+
+    nothing = average_scores(terms, start, key, 0, num_terms)
+    one, num_runs = _trees.as_float(1), _trees.as_float(2 if is_random else 1)
+    search = _Search(
+        Ascent.start(start, max_iterations), nothing, one, start, num_runs, 0 * one, jnp.int32(0)
+    )
+    return _loop.repeat(step, search, until=lambda search: search.outcome.status != Status.RUNNING).outcome
+
+
+@eqx.filter_jit
+def _judge(search: _Search, found: Scores, is_constrained: Any, is_random: bool) -> _Search:
+    """Accept or reject the trial, and choose the next."""
+    outcome, before = search.outcome, search.scores
+    is_first, eps = outcome.num_iterations == 0, jnp.finfo(search.trial.dtype).eps
+    is_probe = search.num_probes > 0
+    accepted, length = _trees.select(
+        is_probe, _weigh_probe(before, found), _weigh_step(search, found, is_constrained, is_random)
+    )
+    point, scores = _trees.select(accepted | is_first, (search.trial, found), (outcome.coordinates, before))
+
+    metric = Metric.of(scores, is_constrained)
+    # Damping holds the step of a constrained coordinate to about 1.
+    damping = jnp.where(is_constrained, jnp.abs(scores.total), 0.0)
+    step = _bounded_step(metric, scores.total, length, damping, is_constrained)
+    full_step = metric.solve(scores.total, damping)
+    gain = 0.5 * jnp.maximum(jnp.sum(scores.total * full_step), jnp.sum(scores.total * step))
+    noise = 0.5 * jnp.trace(jax.vmap(lambda column: metric.solve(column, damping))(scores.noise))
+    # A variance near zero has a tiny score either way. If that is growing, the climb is still ahead.
+    is_leaving = (
+        is_constrained & (jnp.abs(full_step) > 0.5) & (jnp.abs(scores.total) > 1.2 * jnp.abs(before.total))
+    )
+    if is_random:
+        is_measured = scores.num_runs >= _MIN_FINAL_RUNS
+        is_done = is_measured & (noise < _RANDOM_TOLERANCE) & (gain < 5 * _RANDOM_TOLERANCE)
+        wanted = 1.25 * scores.num_runs * noise / jnp.maximum((gain - noise) / 16, _RANDOM_TOLERANCE)
+        wanted = jnp.where(gain < 10 * _RANDOM_TOLERANCE, jnp.maximum(wanted, _MIN_FINAL_RUNS), wanted)
+        num_runs = jnp.ceil(jnp.clip(wanted, 2, jnp.minimum(3 * found.num_runs, _MAX_RUNS_PER_POINT)))
+        length = jnp.where(accepted & (gain < 4 * noise), jnp.clip(length, 0.5, 2.0), length)
+    else:
+        is_done, num_runs = gain < eps**0.85, search.num_runs
+    is_done &= accepted & ~is_first & ~is_leaving.any()
+    is_stuck = ~is_first & jnp.all(jnp.abs(step) <= eps * jnp.abs(point)) | (length < eps**4)
+    runs_used = search.runs_used + found.num_runs
+    # Where rounding stops the search, what is left must be negligible beside a standard error.
+    has_settled = is_done | (is_stuck & (gain < 1e-3)) | (is_probe & ~accepted)
+    num_probes = jnp.where(accepted, 0, search.num_probes)
+    probe = _next_probe(scores, is_constrained, num_probes)
+    probes = has_settled & probe.any() & (outcome.num_iterations + 1 < len(outcome.values)) & (not is_random)
+    stops = {
+        Status.NOT_FINITE: ~found.is_finite & (is_first | is_stuck) & ~is_probe,
+        Status.CONVERGED: has_settled & ~probes,
+        Status.STALLED: (is_stuck | ~jnp.isfinite(step).all()) & ~probes,
+        Status.OUT_OF_ITERATIONS: is_random & (runs_used >= _MAX_RUNS * len(outcome.values) / 500),
+    }
+    # The last step is too small to check against the noise, but it removes most of what is left.
+    point = jnp.where(is_random & is_done, point + full_step * jnp.clip(length, 0.5, 1.0), point)
+    outcome = outcome.record(point, scores.value, search.trial, stops)
+    trial = point + jnp.where(probes, probe, step)
+    return _Search(outcome, scores, length, trial, num_runs, runs_used, jnp.where(probes, num_probes + 1, 0))
+
+
+def _weigh_step(search: _Search, found: Scores, is_constrained: Any, is_random: bool) -> tuple[Array, Array]:
+    """Whether to accept a step of the ascent, and the length of the next."""
+    before, move = search.scores, search.trial - search.outcome.coordinates
+    promised, slope = jnp.sum(before.total * move), jnp.sum(found.total * move)
+    is_flat = promised < jnp.finfo(move.dtype).eps ** 0.85
+    has_held = found.value >= before.value - _slack(before, found)
+    has_risen = has_held & (is_random | is_flat | (slope > -promised))
+    # Far from the maximum a particle filter's values are wild, and its slopes are the better guide.
+    accepted = found.is_finite & (
+        (search.outcome.num_iterations == 0) | has_risen | (is_random & (slope > 0))
+    )
+    secant = jnp.clip(promised / jnp.maximum(promised - slope, 1e-3 * promised), 0.25, 4.0)
+    # A longer step is no use while the bound on constrained coordinates is what holds it back.
+    held_back = jnp.sum(before.total * move, where=is_constrained & (jnp.abs(move) > 0.9))
+    secant = jnp.where(held_back > promised / 2, jnp.minimum(secant, 1.0), secant)
+    if is_random:
+        secant = jnp.where(promised < 1, jnp.sqrt(secant), secant)
+    return accepted, search.length * jnp.where(accepted, jnp.where(is_flat, 1.0, secant), 0.25)
+
+
+def _weigh_probe(before: Scores, found: Scores) -> tuple[Array, Array]:
+    """Only a clear gain is worth leaving a plateau for, and the ascent then starts afresh."""
+    has_gained = found.value > before.value + _slack(before, found) + 1e-3
+    return found.is_finite & has_gained, _trees.as_float(1)
+
+
+def _slack(before: Scores, found: Scores) -> Array:
+    """How far two values can differ by noise and rounding alone."""
+    eps = jnp.finfo(before.value.dtype).eps
+    return 3 * jnp.sqrt(before.value_noise + found.value_noise) + 16 * eps * jnp.abs(before.value)
+
+
+def _next_probe(scores: Scores, is_constrained: Array, number: Array) -> Array:
+    """A long jump along a constrained coordinate that has no slope; zero when all have been tried.
+
+    Far out on a log scale a score is lost in rounding, and only a jump tells a plateau from a maximum.
+    """
+    is_flat = is_constrained & (jnp.abs(scores.by_term).max(axis=0) < 1e-3)
+    rank, size = jnp.divmod(number, len(_PROBES))
+    return jnp.where(is_flat & (jnp.cumsum(is_flat) == rank + 1), _trees.as_float(_PROBES)[size], 0.0)
+
+
+def _bounded_step(
+    metric: Metric, score: Array, length: Array, damping: Array, is_constrained: Array
+) -> Array:
+    """One coordinate can drag another far along, so those that go past 1 are damped again."""
+    for _ in range(3):
+        step = length * metric.solve(score, length * damping)
+        excess = jnp.where(is_constrained, jnp.maximum(jnp.abs(step), 1.0), 1.0)
+        damping *= excess
+    return step / jnp.maximum(excess.max() / 2, 1.0)

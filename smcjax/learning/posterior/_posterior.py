@@ -1,0 +1,115 @@
+"""The draws of `sample_posterior`, with their summaries."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from smcjax._numerics import _trees
+from smcjax._numerics._names import named_leaves
+from smcjax.diagnostics import _chains
+from smcjax.learning._space import ParameterSpace
+from smcjax.learning.posterior._bayes import Point
+
+__all__ = ["Posterior"]
+
+R_HAT_LIMIT = 1.05
+
+
+class ChainState(NamedTuple):
+    """All the chains after some iterations, with what they learnt in warm-up."""
+
+    points: Point
+    tuning: PyTree
+    iteration: Array
+    num_warmup: Array
+
+
+class Posterior(eqx.Module):
+    """Draws after the warm-up. The summaries are computed in NumPy, so call them outside `jit`."""
+
+    draws: Any  # a model whose free parameters have leading (chain, draw) axes
+    parameters: dict[str, Array]  # the same arrays, by name
+    paths: PyTree  # (chain, draw, time, ...) states from particle Gibbs; otherwise None
+    log_likelihood: Array | None  # (chain, draw), the estimates that the chains held; None for Gibbs
+    acceptance: Array  # (chain, draw), the probability with which each proposal was accepted
+    log_likelihood_variance: Array | None  # of the filter's estimate, where the warm-up ended
+    state: ChainState
+    _space: ParameterSpace
+    _num_particles: int | None = eqx.field(static=True)
+
+    def model(self, chain: Array | int, draw: Array | int) -> Any:
+        """One draw as a model that any verb takes. The indices may be mapped over with `jax.vmap`."""
+        values = {name: jnp.asarray(value)[chain, draw] for name, value in self.parameters.items()}
+        return self._space.fill(self.draws, values)
+
+    def summary(self) -> dict[str, dict[str, float]]:
+        """For each number, such as `scale` or `noise[0, 1]`: its moments, quantiles and diagnostics.
+
+        `standard_error` is the Monte Carlo error of the mean, and `ess` the effective sample size.
+        """
+        table = {}
+        for name, value in self.parameters.items():
+            draws = np.asarray(value, dtype=float)
+            for index in np.ndindex(draws.shape[2:]):
+                entry = draws[:, :, *index]
+                low, median, high = np.quantile(entry, [0.05, 0.5, 0.95])
+                row = {
+                    "mean": entry.mean(),
+                    "standard_deviation": entry.std(),
+                    "5%": low,
+                    "50%": median,
+                    "95%": high,
+                    "standard_error": _chains.error_of_mean(entry),
+                    "ess": _chains.effective_sample_size(entry),
+                    "r_hat": _chains.r_hat(entry),
+                }
+                label = name + (str(list(index)) if index else "")
+                table[label] = {column: float(cell) for column, cell in row.items()}
+        return table
+
+    @property
+    def converged(self) -> bool:
+        """Whether every R-hat is under 1.05. Chains that all miss the same mode pass too."""
+        return all(np.all(_chains.r_hat(value) < R_HAT_LIMIT) for value in self.parameters.values())
+
+    @property
+    def suggested_num_particles(self) -> int | None:
+        """The count that would give the log-likelihood a variance of 1, if variance falls like 1 / count.
+
+        That is about where the work for an effective draw is least (Doucet, Pitt, Deligiannidis and Kohn
+        2015). If some runs failed outright it is ten times the count. None if there is no count to choose.
+        """
+        if self._num_particles is None or self.log_likelihood_variance is None:
+            return None
+        variance = float(self.log_likelihood_variance)
+        return max(math.ceil(self._num_particles * (variance if math.isfinite(variance) else 10)), 1)
+
+    def to_arviz(self) -> Any:
+        """The draws in ArviZ's container, with the groups `posterior` and `sample_stats`.
+
+        Paths are named `state`, or `state.mode` for a part, and have the dimension `time`. There is no
+        `log_likelihood` group: the steps are dependent, so leave-one-out scores from it would mislead.
+        """
+        try:
+            import arviz
+        except ImportError:
+            raise ImportError("to_arviz needs ArviZ. Install it: pip install arviz.") from None
+        prefix = "latent_state" if "state" in self.parameters else "state"
+        paths = named_leaves({prefix: self.paths})
+        statistics = {"acceptance_rate": self.acceptance}
+        if self.log_likelihood is not None:
+            statistics["marginal_log_likelihood"] = self.log_likelihood
+        groups = jax.device_get({"posterior": self.parameters | paths, "sample_stats": statistics})
+        dimensions = {name: ["time"] for name in paths}
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(**groups, dims=dimensions)
+        return arviz.from_dict(groups, dims=dimensions)
+
+    def __repr__(self) -> str:
+        return f"Posterior(parameters={_trees.describe(self.parameters)})"

@@ -1,0 +1,233 @@
+"""The verb `sample_posterior`."""
+
+import time
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, NoReturn
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh
+from jaxtyping import PyTree
+
+from smcjax._numerics import _random, _sharding, _trees
+from smcjax._numerics._checks import check_count, is_concrete
+from smcjax._numerics._memory import require_memory
+from smcjax._numerics._warnings import SamplerWarning
+from smcjax.filters._method import Method
+from smcjax.learning._problem import Problem
+from smcjax.learning._space import ParameterSpace
+from smcjax.learning.posterior._bayes import Inference, LogPrior, Sampler
+from smcjax.learning.posterior._marginal import MarginalMetropolis
+from smcjax.learning.posterior._posterior import R_HAT_LIMIT, ChainState, Posterior
+from smcjax.model._model import Model
+
+__all__ = ["sample_posterior"]
+
+_CHUNK_SECONDS = 0.5
+_VARIANCE_LIMIT = 4.0
+
+
+class _Record(NamedTuple):
+    """What is kept of the iterations, with leading (chain, draw) axes."""
+
+    position: Array
+    log_likelihood: Array | None
+    path: PyTree
+    acceptance: Array
+    invalid: Array
+
+
+def sample_posterior(
+    model: Model,
+    observations: Any,
+    method: Method,
+    log_prior: LogPrior,
+    *,
+    key: Array,
+    inputs: Any = None,
+    frozen: str | Iterable[str] = (),
+    num_draws: int = 1000,
+    num_warmup: int = 1000,
+    num_chains: int = 4,
+    sampler: Sampler | None = None,
+    state: ChainState | None = None,
+    progress: Callable[[int, int], object] | None = None,
+    mesh: Mesh | None = None,
+) -> Posterior:
+    """Draw the parameters that are not `frozen` from their posterior, by chains that start at `model`.
+
+    `observations` is one series, or a list of independent series with `inputs` a list to match.
+    `log_prior(model)` is a log density, up to a constant, over the parameters as they are declared; for a
+    covariance, over its lower triangle. `sampler` is `sj.MarginalMetropolis()`, the default,
+    `sj.MarginalLangevin()` or `sj.ParticleGibbs()`. The draws are exact in the limit if the method's
+    likelihood is exact, as Kalman's is on a linear model, or unbiased, as a particle filter's is.
+
+    `num_warmup` and `num_draws` count the iterations of each chain. Passing a result's `state`, with the
+    other arguments as before, draws more with no second warm-up. `progress(done, total)` is called about
+    twice a second, between compiled chunks. A run warns if its chains disagree or its filter is too noisy.
+    Under `jit` or `vmap` nothing is reported or raised, and a chain with no valid start gives NaN.
+    A `mesh` shares the chains' filters equally among its devices.
+    """
+    key = _random.as_key(key)
+    problem, _ = Problem.prepare(model, observations, method, inputs, key, frozen)
+    sampler = MarginalMetropolis() if sampler is None else sampler
+    if not isinstance(sampler, Sampler):
+        raise TypeError(
+            "sampler must be sj.MarginalMetropolis(), sj.MarginalLangevin() or sj.ParticleGibbs(), "
+            f"not {sampler!r}."
+        )
+    num_draws, num_warmup = check_count("num_draws", num_draws), check_count("num_warmup", num_warmup, 0)
+    num_chains = check_count("num_chains", num_chains) if state is None else _num_chains(state)
+    if mesh is not None and getattr(method, "mesh", None) is not None:
+        raise ValueError("Both the chains and the filter have a mesh. Give it to one of them.")
+    inference = Inference(
+        **vars(problem), prior=log_prior, mesh=_sharding.as_mesh(mesh, "num_chains", num_chains)
+    )
+    start = sampler.start(inference, problem.space.coordinates(model), num_chains)
+    require_memory(
+        num_chains * num_draws * _trees.num_bytes(start[0]),
+        "Keeping the draws",
+        "Draw fewer at a time, and continue with state=.",
+    )
+    fresh, record = _allocate(*start, np.array(num_warmup, np.int32), num_chains, num_draws)
+    if state is not None and not _trees.same_shapes(state, fresh):
+        raise ValueError(
+            "The state belongs to another run. Pass the `.state` of a posterior from the same sampler, "
+            "free parameters and observations."
+        )
+    num_before = num_warmup + sampler.num_extra_iterations(method) if state is None else 0
+    state = fresh if state is None else _trees.cast_like(state, fresh)
+
+    done, total = 0, num_before + num_draws
+    length = 1 if is_concrete((inference, key, state)) else total
+    while done < total:
+        began = time.perf_counter()
+        stop = min(done + length, total)
+        rows = np.array([done, stop], np.int32) - num_before
+        state, record = _run(sampler, inference, key, state, record, rows)
+        if not is_concrete(state):
+            done, length = stop, total
+            continue
+        if np.isneginf(state.points.log_density).all():
+            _explain_start(inference, key)
+        if progress is not None:
+            progress(stop, total)
+        done, length = (
+            stop,
+            int(np.clip(length * _CHUNK_SECONDS / (time.perf_counter() - began), 1, 10 * length)),
+        )
+
+    posterior = _collect(sampler, inference, state, record)
+    if is_concrete(state):
+        _warn(posterior, int(np.sum(np.asarray(record.invalid))))
+    return posterior
+
+
+def _num_chains(state: Any) -> int:
+    if not isinstance(state, ChainState):
+        raise TypeError(f"state must be the `.state` of a posterior, but it is {type(state).__name__}.")
+    return len(state.points.position)
+
+
+@eqx.filter_jit
+def _allocate(
+    point: PyTree, tuning: PyTree, num_warmup: Any, num_chains: int, num_draws: int
+) -> tuple[ChainState, _Record]:
+    points = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (num_chains, *leaf.shape)), point)
+    row = _Record(point.position, point.log_likelihood, point.path, jnp.zeros(()), jnp.array(False))
+    state = ChainState(points, tuning, jnp.zeros((), jnp.int32), num_warmup)
+    return state, _trees.zeros(row, (num_chains, num_draws))
+
+
+@eqx.filter_jit
+def _run(
+    sampler: Sampler,
+    inference: Inference,
+    key: Array,
+    state: ChainState,
+    record: _Record,
+    rows: Array | np.ndarray,
+) -> tuple[ChainState, _Record]:
+    """The iterations that fill rows[0] to rows[1] of the record. Those of negative rows are not kept."""
+
+    def iterate(row: Array, carry: tuple[ChainState, _Record]) -> tuple[ChainState, _Record]:
+        state, record = carry
+        points, tuning, *outcome = sampler.step(inference, _random.fold_in(key, state.iteration), *state)
+        position = jnp.where(jnp.isfinite(points.log_density)[:, None], points.position, jnp.nan)
+        # The warm-up writes to row 0, until the first draw replaces it.
+        record = jax.tree.map(
+            lambda kept, new: kept.at[:, jnp.maximum(row, 0)].set(new),
+            record,
+            _Record(position, points.log_likelihood, points.path, *outcome),
+        )
+        return ChainState(points, tuning, state.iteration + 1, state.num_warmup), record
+
+    return lax.fori_loop(rows[0], rows[1], iterate, (state, record))
+
+
+def _collect(sampler: Sampler, inference: Inference, state: ChainState, record: _Record) -> Posterior:
+    parameters, variance = _summarise(sampler, inference.space, state.tuning, record.position)
+    return Posterior(
+        draws=inference.space.fill(inference.template, parameters),
+        parameters=parameters,
+        paths=record.path,
+        log_likelihood=record.log_likelihood,
+        acceptance=record.acceptance,
+        log_likelihood_variance=variance,
+        state=state,
+        _space=inference.space,
+        _num_particles=getattr(inference.method, "num_particles", None),
+    )
+
+
+@eqx.filter_jit
+def _summarise(
+    sampler: Sampler, space: ParameterSpace, tuning: PyTree, positions: Array
+) -> tuple[dict[str, Array], Array | None]:
+    return space.values(positions), sampler.log_likelihood_variance(tuning)
+
+
+def _explain_start(inference: Inference, key: Array) -> NoReturn:
+    start = inference.space.coordinates(inference.template)
+    log_prior = float(inference.log_prior(start))
+    if not np.isfinite(log_prior):
+        raise ValueError(
+            f"log_prior is {log_prior} at the starting model. Start where the prior is positive."
+        )
+    inference.explain_nan(start, key)
+    rows = np.flatnonzero(np.isneginf(inference.increments(start, key)))
+    where = f" at step {rows[0]}" if len(rows) else ""
+    raise ValueError(
+        f"Under the starting model, every chain's filter found an observation impossible{where}. "
+        "Start from parameters nearer the data, or use more particles."
+    )
+
+
+def _warn(posterior: Posterior, num_invalid: int) -> None:
+    messages = []
+    variance = posterior.log_likelihood_variance
+    if variance is not None and float(variance) > _VARIANCE_LIMIT:
+        count = posterior.suggested_num_particles
+        messages.append(
+            f"The log-likelihood estimate has variance {float(variance):.3g}, so chains stick at lucky "
+            f"estimates. Use {f'about {count:,}' if count else 'more'} particles, or a better proposal."
+        )
+    if not posterior.converged:
+        name, row = max(
+            posterior.summary().items(), key=lambda item: np.nan_to_num(item[1]["r_hat"], nan=np.inf)
+        )
+        messages.append(
+            f"The chains have not converged: R-hat of {name} is {row['r_hat']:.3f}, and should be under "
+            f"{R_HAT_LIMIT}. Raise num_warmup and num_draws, and check that data or prior pin it down."
+        )
+    if num_invalid:
+        messages.append(
+            f"The model gave NaN at {num_invalid:,} proposals that the prior allows, which were rejected. "
+            "Narrow the parameters' constraints, or the prior, to where the model is valid."
+        )
+    for message in messages:
+        warnings.warn(message, SamplerWarning, stacklevel=3)

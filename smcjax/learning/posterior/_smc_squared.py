@@ -1,0 +1,224 @@
+"""The verb `smc_squared`: the posterior and the evidence after each observation."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import PyTree
+
+from smcjax._numerics import _random, _trees
+from smcjax._numerics._checks import check_count, is_concrete
+from smcjax._numerics._warnings import SamplerWarning
+from smcjax.filters._filter import filter, prepare, require_likelihood
+from smcjax.filters._method import Method
+from smcjax.learning._space import ParameterSpace
+from smcjax.learning.posterior._bayes import Inference, LogPrior
+from smcjax.learning.posterior._tempering import Sample, assimilate, unstarted
+from smcjax.model._model import Model
+from smcjax.model._series import Series
+from smcjax.resampling import _moments, _weights
+
+__all__ = ["RunningPosterior", "smc_squared"]
+
+_LOWEST_ACCEPTANCE = 0.05
+_PRIOR_STREAM = 2**32 - 1
+
+
+class PopulationState(NamedTuple):
+    """The weighted samples with their filters, and the series so far, which every move filters again."""
+
+    samples: Sample
+    log_weights: Array
+    log_evidence: Array
+    failed_at: Array
+    num_invalid: Array  # samples that were dropped because their filter gave NaN
+    series: PyTree = None
+
+
+class _Row(NamedTuple):
+    log_evidence_increments: Array
+    mean: dict[str, Array]
+    variance: dict[str, Array]
+    ess: Array
+    num_moves: Array
+    acceptance: Array
+
+
+class RunningPosterior(eqx.Module):
+    """The posterior after the last observation, and its course over the T observations of this call."""
+
+    draws: Any  # a model whose free parameters have a leading axis of `num_samples`
+    log_weights: Array  # of the draws, normalised
+    log_evidence: Array  # of the whole run, with the calls that it was resumed from
+    failed_at: Array  # the first step that no sample could explain, or -1
+    log_evidence_increments: Array  # (T,)
+    mean: dict[str, Array]  # (T, ...), for each free parameter
+    variance: dict[str, Array]
+    ess: Array  # (T,)
+    num_moves: Array  # (T,), how many times each sample's filter was run again from the start
+    acceptance: Array  # (T,), the mean over those moves; NaN where there were none
+    state: PopulationState
+
+
+def smc_squared(
+    model: Model,
+    observations: Any,
+    method: Method,
+    log_prior: LogPrior,
+    sample_prior: Callable[[Array], Model],
+    *,
+    key: Array,
+    inputs: Any = None,
+    frozen: str | Iterable[str] = (),
+    num_samples: int = 1000,
+    state: PopulationState | None = None,
+) -> RunningPosterior:
+    """Follow the posterior through the series with `num_samples` parameter values, each with its own filter.
+
+    `sample_prior(key)` returns a model drawn from the proper prior whose log density, up to a constant, is
+    `log_prior(model)`. Only its free parameters are read: the rest comes from `model`. With `sj.Kalman` this
+    is iterated batch importance sampling. The posterior and the evidence are consistent as `num_samples`
+    grows, for any number of particles. Memory is of order `num_samples` times that of one filter.
+
+    Passing a result's `state`, with the same key and only the new observations, continues that run. It
+    compiles again whenever the length of the whole series passes a power of two.
+    """
+    require_likelihood(method)
+    key = _random.as_key(key)
+    new, _ = prepare(model, observations, method, inputs, key)
+    space, series, num_new = ParameterSpace(model, frozen), (new.observations, new.inputs), new.num_steps
+    if state is None:
+        if not callable(sample_prior):
+            raise TypeError(f"sample_prior must be a function from a key to a model, not {sample_prior!r}.")
+        count = check_count("num_samples", num_samples, minimum=2 * space.size + 2)
+        state, log_priors = _start(
+            Inference(model, method, space, Series(None), log_prior), sample_prior, key, count
+        )
+        _check_draws(space, state.samples.position, log_priors)
+    else:
+        series = _join(state, series, space)
+
+    # Rows of padding, which are never read, let one compiled program serve a growing series.
+    num_steps, arrays = _trees.length(series), np if is_concrete(series) else jnp
+    padding = max(64, 1 << (num_steps - 1).bit_length()) - num_steps
+    padded = jax.tree.map(lambda leaf: arrays.pad(leaf, [(0, padding)] + [(0, 0)] * (leaf.ndim - 1)), series)
+    inference = Inference(model, method, space, Series(*padded), log_prior)
+    first = np.array(num_steps - num_new, np.int32)
+    state, rows, values = _run(inference, key, state._replace(series=None), first, num_new)
+    if is_concrete(rows):
+        _check_outcome(inference, key, state, rows, int(first))
+    return RunningPosterior(
+        space.fill(model, values),
+        state.log_weights,
+        state.log_evidence,
+        state.failed_at,
+        *rows,
+        state=state._replace(series=series),
+    )
+
+
+def _join(state: Any, series: PyTree, space: ParameterSpace) -> PyTree:
+    if not (
+        isinstance(state, PopulationState)
+        and state.samples.position.shape[1:] == (space.size,)
+        and _trees.describe(_trees.layout_of(state.series, 1)) == _trees.describe(_trees.layout_of(series, 1))
+    ):
+        raise ValueError(
+            "The state belongs to another run. Pass the `.state` of a result of sj.smc_squared with the same "
+            "free parameters, and the same shapes of observations and inputs."
+        )
+    arrays = np if is_concrete((state.series, series)) else jnp
+    return jax.tree.map(lambda old, new: arrays.concatenate([old, new]), state.series, series)
+
+
+@eqx.filter_jit
+def _start(
+    inference: Inference, sample_prior: Callable[[Array], Model], key: Array, count: int
+) -> tuple[PopulationState, Array]:
+    def draw(index: Array) -> Sample:
+        drawn = sample_prior(_random.fold_in(_random.fold_in(key, jnp.uint32(_PRIOR_STREAM)), index))
+        if len({jax.tree.structure(drawn), jax.tree.structure(inference.template)}) > 1:
+            raise TypeError(
+                f"sample_prior must return a {type(inference.template).__name__} like the model, but it "
+                f"returned {type(drawn).__name__}. Build it with dataclasses.replace(model, name=draw)."
+            )
+        position = inference.space.coordinates(drawn)
+        if position.shape != (inference.space.size,):
+            raise ValueError("sample_prior must give each free parameter the shape that it has in the model.")
+        return unstarted(inference, position)
+
+    samples = jax.vmap(draw)(jnp.arange(count))
+    log_weights = jnp.zeros(count) - math.log(count)
+    state = PopulationState(samples, log_weights, jnp.zeros(()), jnp.int32(-1), jnp.int32(0))
+    return state, jax.vmap(inference.log_prior)(samples.position)
+
+
+@eqx.filter_jit
+def _run(
+    inference: Inference, key: Array, state: PopulationState, first: Array | np.ndarray, num_new: int
+) -> tuple[PopulationState, _Row, dict[str, Array]]:
+    def step(state: PopulationState, index: Array) -> tuple[PopulationState, _Row]:
+        samples, log_weights, increment, num_moves, acceptance, num_invalid = assimilate(
+            inference, _random.fold_in(key, index), state.samples, state.log_weights, index
+        )
+        weights = _weights.exponentiate(log_weights)
+        mean, variance = _moments.moments(weights, inference.space.values(samples.position), None)
+        failed_at = jnp.where((state.failed_at < 0) & (increment == -jnp.inf), index, state.failed_at)
+        # Every move would filter the failed step again, so the posterior is not defined from there on.
+        mean, variance = jax.tree.map(lambda leaf: jnp.where(failed_at < 0, leaf, jnp.nan), (mean, variance))
+        log_evidence, num_invalid = state.log_evidence + increment, state.num_invalid + num_invalid
+        state = PopulationState(samples, log_weights, log_evidence, failed_at, num_invalid)
+        return state, _Row(increment, mean, variance, weights.ess, num_moves, acceptance / num_moves)
+
+    state, rows = lax.scan(step, state, first + jnp.arange(num_new, dtype=jnp.int32))
+    return state, rows, inference.space.values(state.samples.position)
+
+
+def _check_draws(space: ParameterSpace, positions: Array, log_priors: Array) -> None:
+    if not is_concrete((positions, log_priors)):
+        return
+    for name, column in zip(space.names, np.asarray(positions).T, strict=True):
+        if not np.isfinite(column).all():
+            raise ValueError(
+                f"sample_prior drew {name} outside its declared range, or on its edge. A very vague prior "
+                "can overflow to the edge: narrow it, or use float64."
+            )
+        if not np.ptp(column):
+            raise ValueError(f"sample_prior always gives {name} one value. Draw it, or put it in frozen.")
+    if not np.isfinite(log_priors).all():
+        raise ValueError(
+            "log_prior is not finite at some draws of sample_prior. Make them describe one prior."
+        )
+
+
+def _check_outcome(inference: Inference, key: Array, state: PopulationState, rows: _Row, first: int) -> None:
+    failed_at, messages = int(state.failed_at), []
+    stuck = np.flatnonzero(np.asarray(rows.acceptance) < _LOWEST_ACCEPTANCE)
+    if failed_at >= 0:
+        observations, inputs = _trees.slice_rows(
+            (inference.series.observations, inference.series.inputs), 0, failed_at + 1
+        )
+        model = inference.model(state.samples.position[0])
+        filter(model, observations, inference.method, key=key, inputs=inputs)  # raises if the cause is NaN
+        messages.append(
+            f"No sample could explain the observation at step {failed_at}, so the evidence is zero and the "
+            "posterior is undefined. Widen the prior, use more particles, or set that observation to NaN."
+        )
+    elif len(stuck):
+        messages.append(
+            f"Under {_LOWEST_ACCEPTANCE:.0%} of the moves were accepted at step {first + stuck[0]}, so many "
+            "samples are copies. The likelihood's noise grows with the series: use more particles."
+        )
+    if int(state.num_invalid):
+        messages.append(
+            f"The model gave NaN for {int(state.num_invalid):,} samples, whose likelihood was taken as zero. "
+            "Narrow the prior to where the model is valid."
+        )
+    for message in messages:
+        warnings.warn(message, SamplerWarning, stacklevel=3)

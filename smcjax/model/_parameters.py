@@ -1,0 +1,190 @@
+"""Declarations of a model's parameters, and their unconstrained coordinates."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from smcjax._numerics._checks import check_values, is_concrete
+from smcjax._numerics._linalg import gram
+from smcjax._numerics._trees import as_float
+
+__all__ = ["covariance", "interval", "positive", "real"]
+
+_METADATA_KEY = "smcjax.constraint"
+
+
+@dataclasses.dataclass(frozen=True)
+class Constraint:
+    """The whole real line; subclasses map it one-to-one onto a smaller set."""
+
+    def check(self, name: str, value: Array) -> None:
+        check_values(name, value, np.isfinite, "finite")
+
+    def unconstrain(self, value: Array) -> Array:
+        return value
+
+    def constrain(self, coordinates: Array) -> Array:
+        return coordinates
+
+    def log_jacobian(self, coordinates: Array) -> Array:
+        """The log determinant of the derivative of `constrain`."""
+        return jnp.zeros(())
+
+
+@dataclasses.dataclass(frozen=True)
+class Positive(Constraint):
+    def check(self, name: str, value: Array) -> None:
+        check_values(name, value, lambda x: np.isfinite(x) & (x > 0), "finite and positive")
+
+    def unconstrain(self, value: Array) -> Array:
+        return jnp.log(value)
+
+    def constrain(self, coordinates: Array) -> Array:
+        return jnp.exp(coordinates)
+
+    def log_jacobian(self, coordinates: Array) -> Array:
+        return coordinates.sum()
+
+
+@dataclasses.dataclass(frozen=True)
+class Interval(Constraint):
+    low: float
+    high: float
+
+    def check(self, name: str, value: Array) -> None:
+        requirement = f"strictly between {self.low:g} and {self.high:g}"
+        check_values(name, value, lambda x: (x > self.low) & (x < self.high), requirement)
+
+    def unconstrain(self, value: Array) -> Array:
+        if np.isinf(self.low) or np.isinf(self.high):
+            return jnp.log(value - self.low) if np.isinf(self.high) else -jnp.log(self.high - value)
+        return jnp.log(value - self.low) - jnp.log(self.high - value)
+
+    def constrain(self, coordinates: Array) -> Array:
+        if np.isinf(self.low) or np.isinf(self.high):
+            return (
+                self.low + jnp.exp(coordinates) if np.isinf(self.high) else self.high - jnp.exp(-coordinates)
+            )
+        return self.low + (self.high - self.low) * jax.nn.sigmoid(coordinates)
+
+    def log_jacobian(self, coordinates: Array) -> Array:
+        if np.isinf(self.low) or np.isinf(self.high):
+            return coordinates.sum() if np.isinf(self.high) else -coordinates.sum()
+        slopes = jax.nn.log_sigmoid(coordinates) + jax.nn.log_sigmoid(-coordinates)
+        return jnp.sum(slopes + math.log(self.high - self.low))
+
+
+@dataclasses.dataclass(frozen=True)
+class Covariance(Constraint):
+    """Coordinates are d (d + 1) / 2 numbers: the Cholesky factor's log diagonal, and its other entries
+    divided by their row's diagonal, so that a change of units only shifts the diagonal ones."""
+
+    def check(self, name: str, value: Array) -> None:
+        if value.ndim < 2 or value.shape[-1] != value.shape[-2]:
+            raise ValueError(
+                f"{name} must be a square matrix, but it has shape {value.shape}. "
+                "Declare a single variance with sj.positive()."
+            )
+        super().check(name, value)
+        if not is_concrete(value):
+            return
+        matrix = np.asarray(value, dtype=float)
+        scales = np.sqrt(np.abs(np.diagonal(matrix, axis1=-2, axis2=-1)))
+        scales = np.where(scales > 0, scales, 1.0)
+        correlation = matrix / scales[..., :, None] / scales[..., None, :]
+        if np.abs(correlation - correlation.mT).max() > 1e-3:
+            raise ValueError(f"{name} must be symmetric. If you have a square root L of it, pass L @ L.T.")
+        eigenvalues = np.linalg.eigvalsh(correlation)
+        if np.any(eigenvalues[..., 0] < -1e-4 * eigenvalues[..., -1]):
+            raise ValueError(f"{name} must be a covariance, but it has a negative eigenvalue.")
+
+    def unconstrain(self, value: Array) -> Array:
+        lower = jnp.linalg.cholesky(value)
+        diagonal = jnp.diagonal(lower, axis1=-2, axis2=-1)
+        rows, columns = np.tril_indices(value.shape[-1], -1)
+        return jnp.concatenate(
+            [jnp.log(diagonal), (lower / diagonal[..., None])[..., rows, columns]], axis=-1
+        )
+
+    def constrain(self, coordinates: Array) -> Array:
+        size = int(np.sqrt(2 * coordinates.shape[-1]))
+        rows, columns = np.tril_indices(size, -1)
+        unit = jnp.broadcast_to(jnp.eye(size), (*coordinates.shape[:-1], size, size))
+        unit = unit.at[..., rows, columns].set(coordinates[..., size:])
+        return gram(jnp.exp(coordinates[..., :size, None]) * unit)
+
+    def log_jacobian(self, coordinates: Array) -> Array:
+        # Onto the lower triangle: row i of the factor scales i + 1 coordinates and d - i entries.
+        size = int(np.sqrt(2 * coordinates.shape[-1]))
+        return jnp.sum((size + 1) * coordinates[..., :size] + math.log(2))
+
+
+def real(*, default: Any = dataclasses.MISSING) -> Any:
+    """Declare a parameter that takes any real values: an array, or a pytree such as a neural network."""
+    return _declare(Constraint(), default)
+
+
+def positive(*, default: Any = dataclasses.MISSING) -> Any:
+    """Declare a parameter whose entries are strictly positive."""
+    return _declare(Positive(), default)
+
+
+def interval(low: float, high: float, *, default: Any = dataclasses.MISSING) -> Any:
+    """Declare a parameter whose entries lie strictly between `low` and `high`. One end may be infinite."""
+    if not low < high or (np.isinf(low) and np.isinf(high)):
+        raise ValueError(f"sj.interval needs low < high, one of them finite, but they are {low} and {high}.")
+    return _declare(Interval(float(low), float(high)), default)
+
+
+def covariance(*, default: Any = dataclasses.MISSING) -> Any:
+    """Declare a (d, d) covariance matrix. It may be singular, but then it cannot be fitted."""
+    return _declare(Covariance(), default)
+
+
+def _declare(constraint: Constraint, default: Any) -> Any:
+    factory: dict[str, Any] = {}
+    if default is not dataclasses.MISSING:
+        factory["default_factory"] = lambda: default
+    return eqx.field(converter=_convert, metadata={_METADATA_KEY: constraint}, **factory)
+
+
+def _convert(value: Any) -> Any:
+    """Numbers become float arrays. A module keeps its own settings, such as its integer sizes."""
+    if isinstance(value, eqx.Module):
+        return value
+    if isinstance(value, dict):
+        return {name: _convert(item) for name, item in value.items()}
+    try:
+        return as_float(value)
+    except (TypeError, ValueError):
+        # Parts of unequal shapes stay apart; anything else is reported by name in `check_parameters`.
+        return type(value)(map(_convert, value)) if type(value) in (list, tuple) else value
+
+
+def declared(module: eqx.Module) -> Iterator[tuple[str, Constraint]]:
+    """The name and constraint of each field that is declared as a parameter."""
+    for field in dataclasses.fields(module):
+        if _METADATA_KEY in field.metadata:
+            yield field.name, field.metadata[_METADATA_KEY]
+
+
+def check_parameters(module: eqx.Module) -> None:
+    """Raise if a parameter has a concrete value outside its constraint."""
+    for field, constraint in declared(module):
+        name = f"{type(module).__name__}.{field}"
+        for leaf in jax.tree.leaves(
+            getattr(module, field), is_leaf=lambda node: isinstance(node, eqx.Module)
+        ):
+            if isinstance(leaf, eqx.Module):
+                check_parameters(leaf)
+            elif eqx.is_array(leaf):
+                constraint.check(name, leaf)
+            else:
+                raise TypeError(f"{name} must be a number or an array of numbers, but it is {leaf!r}.")

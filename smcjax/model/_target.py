@@ -1,0 +1,212 @@
+"""One step's filtering problem: prior(x | parent) times likelihood(y | x)."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Literal
+from jax.sharding import Mesh
+from jaxtyping import PyTree
+
+from smcjax._numerics import _random, _trees
+from smcjax._numerics._contracts import check_arrays, floats
+from smcjax.distributions._base import Distribution, nan_unless
+from smcjax.distributions._foreign import Foreign
+from smcjax.model import _layout
+from smcjax.model._model import Model
+
+Result = TypeVar("Result")
+
+# Below this many rows, drawing their noise in a pass of its own saves nothing.
+_BULK = 64
+
+
+class Draws(NamedTuple):
+    """Draws along a leading axis. `log_validity` is 0, or NaN where the distribution was not valid."""
+
+    values: PyTree
+    log_validity: Array
+
+
+def bulk_noise(law: Distribution, key: Array, count: int, *, is_sharded: bool) -> Array | None:
+    """The (count, k) noise for draws of such a law, or None where each should make its own."""
+    # The two draws of a pair lie far apart, so on a mesh they would have to travel.
+    if not law.is_gaussian or count < _BULK or is_sharded:
+        return None
+    return _random.bulk_normal(key, (count, law.noise_size or 0))
+
+
+def draw_each(
+    distribution_at: Callable[[PyTree], Distribution],
+    key: Array,
+    conditions: PyTree,
+    *,
+    is_sharded: bool = False,
+) -> Draws:
+    """One draw for each row of `conditions`, with all the noise generated in bulk."""
+    count = _trees.length(conditions)
+    noise = bulk_noise(distribution_at(_trees.take(conditions, 0)), key, count, is_sharded=is_sharded)
+
+    def draw(condition: PyTree, index: Array, noise: Array | None) -> Draws:
+        distribution = distribution_at(condition)
+        value = distribution.sample_at(key, index) if noise is None else distribution.from_noise(noise)
+        return Draws(value, nan_unless(distribution.is_valid, jnp.zeros(())))
+
+    return jax.vmap(draw)(conditions, jnp.arange(count, dtype=jnp.uint32), noise)
+
+
+class BoundModel(eqx.Module):
+    """A model, checked against one row of inputs, with the work that no step changes already done.
+
+    The compiler does not move a factorisation out of a loop. So the matrices of the transition and the
+    observation that depend on neither x nor u are computed here, and put in place at each step.
+    """
+
+    model: Model
+    _matrices: dict[str, dict[int, Array]]
+    _layouts: tuple[tuple[Any, Any], ...] = eqx.field(static=True)
+
+    def __init__(self, model: Model, u: PyTree) -> None:
+        state = _layout.state_layout(model)
+        x = _trees.zeros(state)
+        successor, transition_matrices = _inspect(model, "transition", x, u)
+        _layout.check_transition(model, state, successor)
+        observation, observation_matrices = _inspect(model, "observation", x, u)
+        self.model = model
+        self._matrices = {"transition": transition_matrices, "observation": observation_matrices}
+        self._layouts = tuple(
+            (tuple(jax.tree.leaves(layout)), jax.tree.structure(layout)) for layout in (state, observation)
+        )
+
+    @property
+    def state_layout(self) -> PyTree:
+        leaves, structure = self._layouts[0]
+        return structure.unflatten(leaves)
+
+    def at(self, index: Array, y: PyTree, u: PyTree) -> "Target":
+        """The problem at step `index`. y is None where nothing is observed, as in a simulation."""
+        leaves, structure = self._layouts[1]
+        if y is not None and leaves:
+            y = _layout.conform_observation(self.model, y, structure.unflatten(leaves))
+        return Target(self, index, y, u)
+
+    def call(self, method: str, x: PyTree, u: PyTree) -> Distribution:
+        distribution = _layout.call(self.model, method, x, u)
+        if not self._matrices[method]:
+            return distribution
+        structure: Any
+        leaves, structure = jax.tree.flatten(distribution)
+        return structure.unflatten(self._matrices[method].get(at, leaf) for at, leaf in enumerate(leaves))
+
+
+class Target(eqx.Module):
+    """One step's problem, as a method, a proposal or a resampler sees it: prior times likelihood.
+
+    At the first step `prior` is the initial distribution and ignores its parent, so code written against it
+    serves every step. The verbs make targets; you never need to.
+
+    Attributes:
+        index: The step, from 0.
+        y: The observation, in the shape that the model gives it, with NaN where missing.
+        u: This step's row of the inputs, or None.
+        is_first: A Python boolean. Your hook is traced twice, once for the first step and once for the rest.
+    """
+
+    bound: BoundModel
+    index: Array
+    y: PyTree
+    u: PyTree
+    is_first: bool = eqx.field(static=True, default=False)
+    mesh: Mesh | None = eqx.field(static=True, default=None)  # over which the particles are spread
+    _is_branched: bool = eqx.field(static=True, default=False)  # until then, `prior` is the transition
+
+    @property
+    def model(self) -> Model:
+        """The model, with its parameters."""
+        return self.bound.model
+
+    @property
+    def layout(self) -> PyTree:
+        """The shapes and types of one state."""
+        return self.bound.state_layout
+
+    def branch(self, function: Callable[["Target"], Result]) -> Result:
+        """Call `function` on this target, with `is_first` set as the step number requires."""
+        if self._is_branched:
+            return function(self)
+        first, later = (dataclasses.replace(self, is_first=flag, _is_branched=True) for flag in (True, False))
+        return lax.cond(self.index == 0, lambda: function(first), lambda: function(later))
+
+    def prior(self, parent: PyTree) -> Distribution:
+        """The law of this step's state, given one state of the step before."""
+        if self.is_first:
+            return _layout.call(self.model, "initial")
+        return self.bound.call("transition", parent, self.u)
+
+    def observation(self, x: PyTree) -> Distribution:
+        """The law of y, given one state."""
+        return self.bound.call("observation", x, self.u)
+
+    def log_likelihood(self, x: PyTree) -> Array:
+        """The log density, at one state, of the entries of y that are not missing."""
+        law = self.observation(x)
+        log_likelihood = law.observed_log_prob(self.y)
+        check_arrays(f"{type(law).__name__}.log_prob", "one sum over the entries,", log_likelihood, floats())
+        return log_likelihood
+
+    def sample_prior(self, key: Array, parents: PyTree) -> Draws:
+        """`(children, log_validity)`: a draw for each of (N, ...) parents, and (N,) terms for its log weight.
+
+        A term is 0, or NaN where the law's parameters were out of range.
+        """
+        draws = draw_each(self.prior, key, parents, is_sharded=self.mesh is not None)
+        return draws._replace(values=_trees.cast_like(draws.values, self.layout))
+
+    @property
+    def is_observed(self) -> Array:
+        """Whether any entry of y is present."""
+        return ~jnp.isnan(_trees.flatten(self.y)).all()
+
+    @property
+    def period(self) -> Array | None:
+        """The flat state's periods. An entry is an angle if its initial law or its transition says so."""
+        initial = _layout.call(self.model, "initial").period
+        later = self.bound.call("transition", _trees.zeros(self.layout), self.u).period
+        if initial is None or later is None:
+            return later if initial is None else initial
+        return jnp.minimum(initial, later)
+
+
+def _inspect(model: Model, method: str, x: PyTree, u: PyTree) -> tuple[PyTree, dict[int, Array]]:
+    """The layout of a draw (None if it cannot be sampled), and the constant matrices by leaf position."""
+    layout = None
+    positions: list[int] = []
+
+    def matrices(x: PyTree, u: PyTree) -> list[Array]:
+        nonlocal layout
+        distribution = _layout.call(model, method, x, u)
+        only_a_density = isinstance(distribution, Foreign) and not hasattr(distribution.wrapped, "sample")
+        if not (only_a_density and method == "observation"):
+            layout = distribution.layout
+        leaves = jax.tree.leaves(distribution)
+        positions.extend(at for at, leaf in enumerate(leaves) if isinstance(leaf, Array))
+        return [leaves[at] for at in positions]
+
+    graph = jax.make_jaxpr(matrices)(x, u).jaxpr
+    varying = set(graph.invars)
+    for equation in graph.eqns:
+        if any(not isinstance(var, Literal) and var in varying for var in equation.invars):
+            varying.update(equation.outvars)
+    fixed = {
+        at: var.aval
+        for at, var in zip(positions, graph.outvars, strict=True)
+        if not isinstance(var, Literal) and var not in varying
+    }
+    if not any(getattr(shape, "ndim", 0) >= 2 for shape in fixed.values()):
+        return layout, {}
+    leaves = jax.tree.leaves(_layout.call(model, method, x, u))
+    return layout, {at: leaves[at] for at in fixed}

@@ -1,0 +1,74 @@
+"""Summaries of weighted particles."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import PyTree
+
+from smcjax._numerics import _trees
+from smcjax._numerics._angles import circular_mean, unwrap, wrap
+from smcjax._numerics.cpu import weighted_sum
+from smcjax.resampling._weights import Weights, exponentiate
+
+
+def moments(weights: Weights, particles: PyTree, period: Array | None) -> tuple[PyTree, PyTree]:
+    """The mean and variance of each entry. An angle gets its circular mean, and the spread about that."""
+
+    def of_leaf(values: Array, period: Array | None) -> tuple[Array, Array]:
+        relative = weights.relative.reshape((-1,) + (1,) * (values.ndim - 1))
+        # A particle that overflowed has weight zero, and must not turn the sum into NaN.
+        values = jnp.where(relative == 0, 0.0, _trees.as_float(values))
+        mean = weighted_sum(relative, values) / weights.total
+        if period is not None:
+            mean = jnp.where(jnp.isfinite(period), circular_mean(weights.relative, values, period), mean)
+        deviations = wrap(values - mean[None], None if period is None else period[None])
+        return mean, weighted_sum(relative, deviations**2) / weights.total
+
+    structure: Any
+    leaves, structure = jax.tree.flatten(particles)
+    layout = _trees.layout_of(leaves, drop_axes=1)
+    periods = [None] * len(leaves) if period is None else _trees.unflatten(period, layout)
+    means, variances = zip(*map(of_leaf, leaves, periods), strict=True)
+    return structure.unflatten(means), structure.unflatten(variances)
+
+
+@jax.jit
+def quantiles(log_weights: Array, particles: PyTree, levels: Array, period: Array) -> PyTree:
+    """For each entry, the least particle at which the cumulative weight reaches each of the (L,) levels.
+
+    An angle is unwrapped about its circular mean, so its quantiles are ordered but may pass a half turn.
+    """
+    weights = exponentiate(log_weights)
+    layout = _trees.layout_of(particles, drop_axes=1)
+    values = jax.vmap(_trees.flatten)(particles)
+    values = lax.cond(
+        jnp.isfinite(period).any(), lambda: unwrap(weights.relative, values, period), lambda: values
+    )
+    found = lax.map(lambda column: jax.vmap(lambda level: _bisect(weights, column, level))(levels), values.T)
+    return _trees.unflatten(found.T, layout)
+
+
+def _bisect(weights: Weights, values: Array, level: Array) -> Array:
+    """Bisect on the values' bit patterns, which is exact and, on CPU, several times faster than a sort."""
+    integer = np.dtype(f"int{8 * values.dtype.itemsize}")
+
+    def flip(words: Array) -> Array:
+        # Makes the integers ordered as the floats are. It is its own inverse.
+        return jnp.where(words < 0, words ^ np.iinfo(integer).max, words)
+
+    ranks = flip(lax.bitcast_convert_type(lax.stop_gradient(values), integer))
+    alive = weights.relative > 0
+
+    def halve(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bounds
+        middle = (low >> 1) + (high >> 1) + (low & high & 1)
+        reached = jnp.where(ranks <= middle, weights.relative, 0.0).sum() >= level * weights.total
+        return jnp.where(reached, low, jnp.minimum(middle + 1, high)), jnp.where(reached, middle, high)
+
+    lowest = ranks.min(where=alive, initial=np.iinfo(integer).max)
+    highest = ranks.max(where=alive, initial=np.iinfo(integer).min)
+    _, rank = lax.fori_loop(0, 8 * integer.itemsize, halve, (lowest, highest))
+    return lax.bitcast_convert_type(flip(rank), values.dtype)

@@ -1,0 +1,85 @@
+"""Importance weights: how they take in a likelihood, and how much of one they can take."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from smcjax._numerics import _trees, cpu
+
+
+class Weights(NamedTuple):
+    """Log weights after one pass of `exp`."""
+
+    relative: Array  # (N,), the largest is 1
+    total: Array  # of the relative weights
+    log_total: Array  # of the weights as given
+    ess: Array
+
+
+class Reweighted(NamedTuple):
+    """Weights times potentials. If the product is zero everywhere, the weights are those from before."""
+
+    log_weights: Array  # (N,), not normalised
+    peak: Array  # the largest of them
+    is_impossible: Array
+
+    @property
+    def weights(self) -> Weights:
+        """With a `log_total` of -inf and an `ess` of 0 where the product is zero."""
+        weights = exponentiate(self.log_weights, self.peak)
+        log_total, ess = self.report(weights.log_total, weights.ess)
+        return weights._replace(log_total=log_total, ess=ess)
+
+    def report(self, log_total: Array, ess: Array) -> tuple[Array, Array]:
+        """The log total and the ESS of the product, from those of `log_weights`."""
+        is_zero = self.is_impossible & ~jnp.isnan(log_total)
+        return jnp.where(is_zero, -jnp.inf, log_total), jnp.where(is_zero, 0.0, ess)
+
+
+def exponentiate(log_weights: Array, peak: Array | None = None) -> Weights:
+    """Weights that neither overflow nor all underflow. The largest log weight, `peak`, is finite."""
+    peak = cpu.largest(lax.stop_gradient(log_weights)) if peak is None else peak
+    relative = jnp.exp(log_weights - peak)
+    total = cpu.total(relative)
+    # Without the select, the compiler turns the square into a second, slow pass of `exp`.
+    squares = cpu.weighted_sum(relative, jnp.where(relative > 0, relative, 0.0))
+    return Weights(relative, total, peak + jnp.log(total), total**2 / squares)
+
+
+def log_product(log_weights: Array, log_potentials: ArrayLike) -> Array:
+    """A particle of weight zero stays out, even if the potential is not defined there."""
+    return jnp.where(log_weights == -jnp.inf, -jnp.inf, log_weights + log_potentials)
+
+
+def reweight(log_weights: Array, log_potentials: ArrayLike = 0.0) -> Reweighted:
+    """Multiply (N,) weights by potentials, with the one rule for when no weight is left.
+
+    The potentials are then left out, so that a run can go on. If the weights were all zero already, the
+    particles count equally. NaN is kept, for the total to show.
+    """
+    updated = log_product(log_weights, log_potentials)
+    peak = cpu.largest(lax.stop_gradient(updated))
+    is_impossible = peak == -jnp.inf
+    peak = lax.cond(is_impossible, lambda: lax.stop_gradient(log_weights).max(), lambda: peak)
+    is_lost = peak == -jnp.inf
+    # A long `max` may pass over NaN, so NaN is put back.
+    kept = jnp.where(is_impossible & ~jnp.isnan(updated), jnp.where(is_lost, 0.0, log_weights), updated)
+    return Reweighted(kept, jnp.where(is_lost, 0.0, peak), is_impossible)
+
+
+def tempering_step(
+    keeps_ess: Callable[[Array], Array], shortest: Array, longest: Array, num_bisections: int
+) -> Array:
+    """About the longest step in a likelihood's power that `keeps_ess`, by bisection on its logarithm."""
+
+    def halve(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = jnp.sqrt(bounds[0]) * jnp.sqrt(bounds[1])
+        return _trees.select(keeps_ess(middle), (middle, bounds[1]), (bounds[0], middle))
+
+    def bisect() -> Array:
+        return lax.fori_loop(0, num_bisections, halve, (shortest, longest))[0]
+
+    return lax.cond(keeps_ess(longest), lambda: longest, bisect)
