@@ -22,10 +22,14 @@ __all__ = ["Marginal", "PaRIS"]
 
 
 class Marginal(Estimator):
-    """The filter derivative, summed over all N parents: O(N^2) time, and O(N `block_size`) memory.
+    """The O(N^2) marginal estimator of the score: the filter derivative, summed over all N parents.
 
-    Poyiadjis, Doucet and Singh 2011, Particle Approximations of the Score and Observed Information
-    Matrix, Algorithm 2. It needs a transition density whose support the parameters do not move.
+    Poyiadjis, Doucet and Singh 2011, Particle Approximations of the Score and Observed Information Matrix,
+    Algorithm 2. Its variance grows linearly with the series' length. It needs a transition density whose
+    support the parameters do not move.
+
+    Args:
+        block_size: Particles whose sums are taken at once. Memory is O(N `block_size`).
     """
 
     block_size: int = eqx.field(static=True)
@@ -46,12 +50,15 @@ class Marginal(Estimator):
 
 
 class PaRIS(Estimator):
-    """The filter derivative, averaged over the true parent and `num_draws` others: O(N) time.
+    """The PaRIS estimator of the score: the filter derivative, averaged over a few parents in O(N) time.
 
-    Olsson and Westerborn 2017, Efficient Particle-Based Online Smoothing. As Dau and Chopin (2023)
-    advise, a Markov kernel started at the true parent replaces rejection sampling, so the cost is
-    fixed and no bound on the density is needed. Here the kernel is importance resampling among the
-    candidates, with its choice averaged out. It needs what `Marginal` needs.
+    Olsson and Westerborn 2017, Efficient Particle-Based Online Smoothing. As Dau and Chopin (2023) advise, a
+    Markov kernel started at the true parent replaces rejection sampling, so the cost is fixed and no bound on
+    the density is needed. Here the kernel is importance resampling among the candidates, with its choice
+    averaged out. It needs what `Marginal` needs.
+
+    Args:
+        num_draws: Candidate parents drawn by weight for each particle, beside its true parent.
     """
 
     num_draws: int = eqx.field(static=True)

@@ -17,11 +17,12 @@ __all__ = ["Naive", "PathSpace", "Pathwise"]
 
 
 class PathSpace(Estimator):
-    """Fisher's identity along the ancestral lines. Consistent, and the default.
+    """The path-space score function estimator: Fisher's identity along the ancestral lines.
 
-    Poyiadjis, Doucet and Singh (2011, Algorithm 1), in the form of Ścibior and Wood (2021). Its variance
-    grows with the square of the series' length. Parts of a transition that have no density, or whose
-    support moves with the parameters, are differentiated pathwise.
+    Poyiadjis, Doucet and Singh (2011, Algorithm 1), in the form of Ścibior and Wood (2021). It is consistent,
+    takes O(N) time, and is the default. Path degeneracy makes its variance grow with the square of the
+    series' length. Parts of a transition that have no density, or whose support moves with the parameters,
+    are differentiated pathwise, by reparameterisation.
     """
 
     _pathwise: ClassVar[bool] = False
@@ -38,21 +39,21 @@ class PathSpace(Estimator):
 
 
 class Pathwise(PathSpace):
-    """Like `PathSpace`, but Gaussian transitions are differentiated at fixed noise. Consistent.
+    """The reparameterisation estimator: `PathSpace`, with Gaussian transitions differentiated at fixed noise.
 
-    It has the lower variance when the transition's noise is small beside the observation's. The
-    observation density must be continuous in the state.
+    It is consistent, and has the lower variance when the transition's noise is small beside the
+    observation's. The observation density must be continuous in the state.
     """
 
     _pathwise: ClassVar[bool] = True
 
 
 class Naive(Estimator):
-    """Differentiate the sampling code and ignore resampling. Biased as a score, however large N is.
+    """The gradient of variational SMC: differentiate the sampling code and ignore resampling.
 
-    This is the gradient of variational SMC (Naesseth, Linderman, Ranganath and Blei 2018). It is the
-    one to train a proposal with: the true likelihood does not depend on the proposal, so a consistent
-    estimator leaves it where it is.
+    Naesseth, Linderman, Ranganath and Blei 2018. It is biased as a score, however large N is. It is the one
+    to train a proposal with: the true likelihood does not depend on the proposal, so a consistent estimator
+    leaves it where it is.
     """
 
     def differentiate(self, target: Target, key: Array, generation: Generation) -> Cloud:

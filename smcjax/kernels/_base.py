@@ -54,11 +54,18 @@ class TransitionInfo(NamedTuple):
 
 
 class Samples(NamedTuple):
-    """The end of a run of chains."""
+    """The end of a run of chains.
 
-    positions: Array  # (num_chains, k)
-    acceptance: Array  # the mean probability, after the warm-up
-    divergences: Array  # their number, after the warm-up
+    Attributes:
+        positions: (num_chains, k) last positions.
+        acceptance: The mean probability of acceptance, after the warm-up.
+        divergences: The number of divergent transitions, after the warm-up.
+        step_size: The step size used after the warm-up.
+    """
+
+    positions: Array
+    acceptance: Array
+    divergences: Array
     step_size: Array
 
 
@@ -69,7 +76,9 @@ class Kernel(eqx.Module):
     `smcjax.testing.check_kernel` tests its invariance.
 
     Args:
-        metric: One of the metrics of `sj.kernels`, or a (k, k) matrix. By default it is found from the model.
+        metric: One of the metrics of `sj.kernels`; wrap a matrix in `ConstantMetric`. None means
+            `FisherMetric` where the model has the moments for it, and `SoftAbsMetric` otherwise. It also
+            means `SoftAbsMetric` where the chains share one matrix and move the transition's noise.
         step_size: In units of the metric. None lets it tune itself.
 
     Attributes:
@@ -96,10 +105,18 @@ class Kernel(eqx.Module):
         key: Array,
         num_warmup: int = 0,
     ) -> Samples:
-        """Run one chain from each row of the (num_chains, k) `positions`, and return where they end.
+        """Run MCMC chains side by side on a log density, and return where they end.
 
-        The step size tunes itself during `num_warmup` further transitions that come first. A shared
-        metric is taken at the mean of the starting positions.
+        Args:
+            log_density: A function from a (k,) position to a scalar. It need not be normalised.
+            positions: (num_chains, k) starting points. A shared metric is taken at their mean.
+            num_steps: Transitions of each chain after the warm-up, at a fixed step size.
+            key: A JAX key.
+            num_warmup: Transitions that come first, and tune the step size unless the kernel was given one.
+
+        Returns:
+            A named tuple of the last `positions` (num_chains, k), and of the mean `acceptance` probability,
+            the number of `divergences` and the `step_size` after the warm-up.
         """
         positions = _trees.as_float(positions)
         if positions.ndim != 2:
@@ -124,15 +141,30 @@ class Kernel(eqx.Module):
         """
 
     def initial_step_size(self, size: int) -> float:
-        """A good step for a standard normal target of this size."""
+        """The step size from which tuning starts: a good one for a standard normal target.
+
+        Args:
+            size: The target's dimension, k.
+        """
         return size**-0.25
 
     def draw_velocity(self, key: Array, size: int) -> PyTree:
-        """A draw of `Chain.velocity` from its invariant law."""
+        """A draw of `Chain.velocity` from its invariant law; None for a kernel that keeps none.
+
+        Args:
+            key: A key for this draw alone.
+            size: The target's dimension, k.
+        """
         return None
 
     def evaluate(self, density: Density, position: Array, velocity: PyTree = None) -> Chain:
-        """The chain at a position."""
+        """The chain at a position, with its log density and, if `uses_gradient`, its gradient.
+
+        Args:
+            density: The target.
+            position: (k,) coordinates.
+            velocity: Kept as `Chain.velocity`.
+        """
         if self.uses_gradient:
             return Chain(position, *jax.value_and_grad(density.log_density)(position), velocity)
         return Chain(position, density.log_density(position), None, velocity)
@@ -155,6 +187,9 @@ def metropolis(
         current: Where the chain stands.
         proposed: From `Kernel.evaluate`.
         log_correction: log q(current | proposed) - log q(proposed | current); 0 for a symmetric proposal.
+
+    Returns:
+        `proposed` if it is accepted and `current` if not, and a `TransitionInfo`.
     """
     gain = proposed.log_density + log_correction
     finite = jnp.isfinite(gain) & jnp.isfinite(proposed.position).all()

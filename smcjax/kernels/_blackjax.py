@@ -26,10 +26,16 @@ def _nuts(log_density: Callable[[Array], Array], step_size: Array, inverse_mass_
 
 
 class BlackJAX(Kernel):
-    """`algorithm(log_density, step_size, inverse_mass_matrix)` from BlackJAX; by default, NUTS.
+    """A BlackJAX sampler as a kernel; by default, the No-U-Turn sampler (NUTS).
 
-    The algorithm is given the target whitened by the `metric`, and a vector of ones for its masses. It
-    is started afresh at each transition, so it must keep nothing but its position, as NUTS and HMC do.
+    The sampler is started afresh at each transition, so it must keep nothing but its position, as NUTS and
+    HMC do. It needs the package `blackjax`.
+
+    Args:
+        algorithm: A function `(log_density, step_size, inverse_mass_matrix)` such as `blackjax.nuts`. It is
+            given the whitened target, and a (k,) vector of ones for its masses.
+        metric: As in `Kernel`. Taken at one point, it whitens the target.
+        step_size: As in `Kernel`.
     """
 
     algorithm: Callable[..., Any] = eqx.field(default=_nuts, static=True)

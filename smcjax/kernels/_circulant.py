@@ -36,11 +36,17 @@ class _Circulant(Metric):
 
 
 class GeneralisedHMC(HMC):
-    """HMC in which each momentum pushes a run of neighbouring entries, so that a path moves as a whole.
+    """Generalised hybrid Monte Carlo: HMC with a circulant coupling, so that a path moves as a whole.
 
-    The dynamics are dx = A p dt and dp = A' grad log density dt, where row i of the circulant A holds
-    exp(-`decay` j) at entry i + j. About 1 / `decay` entries move together. `sj.moves.DriftHomotopy` gives
-    this kernel the points of an `sj.EulerMaruyama` path. The other options are those of `HMC`.
+    Section 3.3.2 and Algorithm 7 of the drift homotopy thesis. The dynamics are dx = A p dt and dp = A' grad
+    log density dt, with A circulant, so each momentum pushes a run of neighbouring entries.
+    `sj.moves.DriftHomotopy` gives this kernel the points of an `sj.EulerMaruyama` path.
+
+    Args:
+        decay: Row i of A holds exp(-`decay` j) at entry i + j, so about 1 / `decay` entries move together.
+        step_size: As in `Kernel`. The metric is the inverse of A A'.
+        num_leapfrog_steps: As in `HMC`.
+        jitter: As in `HMC`.
     """
 
     def __init__(

@@ -17,16 +17,21 @@ class GaussianPrior(NamedTuple):
 
 
 class Density(NamedTuple):
-    """One chain's target. Only `log_density` is required, and it need not be normalised.
+    """One chain's target. Only `log_density` is required; a posterior offers more, for metrics and proposals.
 
-    A posterior can offer more, for metrics and proposals: `fisher()` maps a position to the product with
-    the likelihood's Fisher information there. It and `prior()` give None if the model lacks the moments.
+    Attributes:
+        log_density: A function from a (k,) position to a scalar. It need not be normalised.
+        fisher: `fisher()` maps a position to the product of a (k,) vector with the likelihood's Fisher
+            information there. It gives None if the model lacks the moments.
+        prior: `prior()` gives the (k,) `mean` and (k, k) `precision` of the prior's Gaussian approximation,
+            or None if the model lacks the moments.
+        is_over_noise: Whether the position is the prior's standard normal noise, not the state.
     """
 
     log_density: Callable[[Array], Array]
     fisher: Callable[[], Callable[[Array], LinearMap] | None] = lambda: None
     prior: Callable[[], GaussianPrior | None] = lambda: None
-    is_over_noise: bool = False  # the position is the prior's standard normal noise, not the state
+    is_over_noise: bool = False
 
 
 # Chains side by side may have different targets: each has a row of `conditions`, such as its parent.

@@ -42,11 +42,18 @@ class Hamiltonian(Kernel):
 
 
 class HMC(Hamiltonian):
-    """Hamiltonian Monte Carlo, with the `metric` at one point as the mass matrix of all chains.
+    """Hamiltonian Monte Carlo (HMC; Neal 2011), with the leapfrog integrator.
 
-    Each chain's step is drawn uniformly within `jitter` of `step_size`, so no trajectory is periodic. By
-    default a trajectory is pi / 2 long in the metric's units, with at most 32 steps; with
-    `ConstantMetric()` those are the units of the state, so give `num_leapfrog_steps`.
+    It needs the gradient of the log density, once for each leapfrog step.
+
+    Args:
+        metric: As in `Kernel`. Taken at one point, it is the mass matrix of all chains.
+        step_size: As in `Kernel`.
+        num_leapfrog_steps: Steps in a trajectory. None makes it about pi / 2 long in the metric's units, with
+            at most 32 steps. With `ConstantMetric()` the units are not scaled to the target, so give a
+            number.
+        jitter: Each chain's step is drawn uniformly within this fraction of `step_size`, so that no
+            trajectory is periodic. At least 0 and below 1.
     """
 
     def transition(

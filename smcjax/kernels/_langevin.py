@@ -31,7 +31,15 @@ class Langevin(Kernel):
 
 
 class MALA(Langevin):
-    """The Langevin kernel, preconditioned by the `metric` at one point; plain with `ConstantMetric()`."""
+    """The Metropolis-adjusted Langevin algorithm (MALA; Roberts and Tweedie 1996).
+
+    It needs the gradient of the log density, once for each transition.
+
+    Args:
+        metric: As in `Kernel`. Taken at one point, it preconditions all chains. `ConstantMetric()` gives
+            plain MALA.
+        step_size: As in `Kernel`. It is the standard deviation of the proposal's noise.
+    """
 
     def transition(
         self, key: Array, density: Density, chain: Chain, step_size: Array, preconditioner: Preconditioner
@@ -44,9 +52,15 @@ class MALA(Langevin):
 
 
 class ManifoldMALA(Langevin):
-    """The Langevin kernel with the `metric` at each chain's own position: O(d^3) time for each transition.
+    """Manifold MALA (mMALA): the Langevin kernel with a position-dependent metric.
 
-    `simplified` leaves out the drift that comes from the metric's derivative. Both forms are exact.
+    Septier and Peters, Langevin and Hamiltonian based Sequential MCMC, equations 36 and 37. A transition
+    takes O(k^3) time for k coordinates.
+
+    Args:
+        metric: As in `Kernel`. It is taken at each chain's own position.
+        step_size: As in `MALA`.
+        simplified: Leave out the drift that comes from the metric's derivative. Both forms are exact.
     """
 
     simplified: bool = eqx.field(kw_only=True, default=False, static=True)

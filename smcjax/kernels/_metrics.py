@@ -24,21 +24,37 @@ __all__ = ["ConstantMetric", "FisherMetric", "HessianMetric", "SoftAbsMetric"]
 
 
 class Preconditioner(NamedTuple):
-    """A metric frozen at one point, as a matrix S with S S' = G^-1. None stands for the identity."""
+    """A metric G frozen at one point, as a square root of its inverse.
+
+    Attributes:
+        root: A (k, k) matrix S with S S' = G^-1. None stands for the identity.
+    """
 
     root: Array | None
 
     @classmethod
     def of(cls, lower: Array) -> "Preconditioner":
-        """From the Cholesky factor of G."""
+        """The preconditioner of a factorised metric.
+
+        Args:
+            lower: The (k, k) lower Cholesky factor of G.
+        """
         return cls(solve_lower(lower, jnp.eye(len(lower))).T)
 
     def colour(self, standard: Array) -> Array:
-        """S v: a displacement, from one in the coordinates where the target is about standard normal."""
+        """S v: a displacement of the position, from one in whitened coordinates.
+
+        Args:
+            standard: (k,) displacement v, in the coordinates where the target is about standard normal.
+        """
         return standard if self.root is None else matmul(self.root, standard)
 
     def whiten_gradient(self, gradient: Array) -> Array:
-        """S' g: the gradient in those coordinates."""
+        """S' g: a gradient in whitened coordinates.
+
+        Args:
+            gradient: (k,) gradient g with respect to the position.
+        """
         return gradient if self.root is None else matmul(gradient, self.root)
 
 
@@ -47,7 +63,11 @@ class Metric(eqx.Module):
 
     @abc.abstractmethod
     def bind(self, density: Density) -> "LocalMetric":
-        """The metric of one density, with the work that no position changes already done."""
+        """The metric of one density, with the work that no position changes already done.
+
+        Args:
+            density: The target.
+        """
 
     @property
     def needs_state(self) -> bool:
@@ -59,7 +79,12 @@ class Metric(eqx.Module):
         return self.bind(density).matrix(position)
 
     def preconditioner(self, density: Density, position: Array) -> Preconditioner:
-        """The shared metric, factorised."""
+        """The metric at one point, factorised for all chains to share.
+
+        Args:
+            density: The target.
+            position: (k,) coordinates of that point.
+        """
         return Preconditioner.of(ridged_cholesky(self._shared(density, position)))
 
 
@@ -101,7 +126,13 @@ def _from_matrix(matrix: LinearMap) -> LocalMetric:
 
 
 class ConstantMetric(Metric):
-    """A fixed (d, d) `precision` of the flat state, or the identity, which makes a kernel the plain one."""
+    """A fixed metric: HMC's mass matrix, or the inverse of a proposal's covariance.
+
+    Args:
+        precision: A (d, d) positive definite inverse covariance of the flat state. With one, the kernel moves
+            the state and not the transition's noise. None is the identity, which makes a kernel the plain
+            one.
+    """
 
     precision: Array | None
 
@@ -139,7 +170,10 @@ class ConstantMetric(Metric):
 
 
 class HessianMetric(Metric):
-    """Minus the Hessian of the log density. It is positive definite only if the target is log-concave."""
+    """Minus the Hessian of the log density, as a metric.
+
+    It is positive definite only if the target is log-concave. Use `SoftAbsMetric` for any other.
+    """
 
     def bind(self, density: Density) -> LocalMetric:
         def product(position: Array) -> LinearMap:
@@ -149,10 +183,15 @@ class HessianMetric(Metric):
 
 
 class SoftAbsMetric(Metric):
-    """Minus the Hessian, with each eigenvalue v replaced by v coth(`sharpness` v), which is positive.
+    """The SoftAbs metric: minus the Hessian of the log density, with its eigenvalues made positive.
 
-    Betancourt 2013, A General Metric for Riemannian Manifold Hamiltonian Monte Carlo. Eigenvalues are
-    taken relative to the prior's precision where there is one, so that `sharpness` has no units.
+    Betancourt 2013, A General Metric for Riemannian Manifold Hamiltonian Monte Carlo. It needs only the log
+    density, and costs a (k, k) eigendecomposition at each position.
+
+    Args:
+        sharpness: Each eigenvalue v becomes v coth(`sharpness` v), which is at least 1 / `sharpness`.
+            Eigenvalues are taken relative to the prior's precision where there is one, so that this has no
+            units.
     """
 
     sharpness: Array
@@ -177,7 +216,9 @@ class SoftAbsMetric(Metric):
 class FisherMetric(Metric):
     """The observation's Fisher information, plus the precision of the prior's Gaussian approximation.
 
-    It is positive definite for any model whose distributions have a mean and a covariance.
+    Girolami and Calderhead 2011; Septier and Peters, Langevin and Hamiltonian based Sequential MCMC, section
+    IV-C. It needs a model whose distributions have a mean and a covariance, and is positive definite for any
+    such model. A bare log density is not enough.
     """
 
     def bind(self, density: Density) -> LocalMetric:

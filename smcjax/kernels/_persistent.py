@@ -78,15 +78,21 @@ class Persistent(Kernel):
 
 
 class ZigZag(Persistent):
-    """The discretised zig-zag: a turn flips one coordinate, chosen by how steeply it leads downhill.
+    """The discretised zig-zag sampler (DZZ), a non-reversible kernel with delayed rejection.
 
-    Han and Nakamura, The Application of Zig-Zag Sampler in Sequential Markov Chain Monte Carlo, Algorithm
-    6, with the ratio of the reverse and forward probabilities of that coordinate, without which the
-    target is not invariant. A transition draws a velocity and makes `num_moves` moves, each for two
-    densities and one gradient. Coordinates are those that the `metric`, taken at one point, whitens.
+    After a rejection it flips one coordinate of the velocity, chosen by how steeply it leads downhill. Han
+    and Nakamura, The Application of Zig-Zag Sampler in Sequential Markov Chain Monte Carlo, Algorithm 6, with
+    the ratio of the reverse and forward probabilities of that coordinate, without which the target is not
+    invariant.
 
-    In high dimension one flip seldom turns a path uphill, so a transition explores little more than a
-    line. `BouncyParticle` mixes faster there, and `HMC` far faster.
+    In high dimension one flip seldom turns a path uphill, so a transition explores little more than a line.
+    `BouncyParticle` mixes faster there, and `HMC` far faster.
+
+    Args:
+        metric: As in `Kernel`. Taken at one point, it whitens the coordinates.
+        step_size: As in `Kernel`. It is the root mean square length of a straight move.
+        num_moves: Moves in a transition, which first draws a velocity. Each costs two densities and one
+            gradient.
     """
 
     def _launch(self, key: Array, chain: Chain) -> Array:
@@ -102,13 +108,18 @@ class ZigZag(Persistent):
 
 
 class BouncyParticle(Persistent):
-    """The discrete bouncy particle sampler: a turn reflects the velocity in the density's contour.
+    """The discrete bouncy particle sampler (DBPS), a non-reversible kernel with delayed rejection.
 
-    Sherlock and Thiery 2022, A Discrete Bouncy Particle Sampler. A transition makes `num_moves` moves,
-    each for two densities and one gradient, in the coordinates that the `metric` at one point whitens.
-    The direction lasts from one transition to the next. After each move it is refreshed, at
-    `refresh_rate` per unit of path: `"full"` now and then draws it anew, `"ornstein-uhlenbeck"` blends in
-    a little noise, and `"spherical"` does so at a constant speed.
+    Sherlock and Thiery 2022, A Discrete Bouncy Particle Sampler. After a rejection it reflects the velocity
+    in the density's contour. The direction lasts from one transition to the next.
+
+    Args:
+        metric: As in `Kernel`. Taken at one point, it whitens the coordinates.
+        step_size: As in `Kernel`. It is the root mean square length of a straight move.
+        num_moves: Moves in a transition. Each costs two densities and one gradient.
+        refresh: How the velocity is refreshed after each move: `"full"` now and then draws it anew,
+            `"ornstein-uhlenbeck"` blends in a little noise, and `"spherical"` does so at a constant speed.
+        refresh_rate: The rate of refreshment per unit of path, in the metric's units.
     """
 
     refresh: Literal["full", "ornstein-uhlenbeck", "spherical"] = eqx.field(

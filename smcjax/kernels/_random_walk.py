@@ -18,7 +18,14 @@ __all__ = ["BlockGibbs", "RandomWalk"]
 
 
 class RandomWalk(Kernel):
-    """Gaussian jumps, shaped by the `metric` at one point (scaled as in Roberts, Gelman and Gilks 1997)."""
+    """Random-walk Metropolis with Gaussian jumps, scaled as in Roberts, Gelman and Gilks (1997).
+
+    A transition needs no gradient, but the jumps must shrink as 1 / sqrt(k) for k coordinates.
+
+    Args:
+        metric: As in `Kernel`. Taken at one point, its inverse gives the jumps' covariance its shape.
+        step_size: As in `Kernel`. It is the jumps' standard deviation.
+    """
 
     uses_gradient: ClassVar[bool] = False
     target_acceptance: ClassVar[float] = 0.3
@@ -35,11 +42,15 @@ class RandomWalk(Kernel):
 
 
 class BlockGibbs(Kernel):
-    """A sweep over a random partition into blocks, each proposed from the prior given all other entries.
+    """Metropolis within Gibbs on random blocks, each proposed from the prior given all other entries.
 
     Septier and Peters, Langevin and Hamiltonian based Sequential MCMC, Algorithm 4. A prior that is not
-    Gaussian is replaced by its Gaussian approximation for the proposal alone, and a bare log density is
-    given a standard normal one. A sweep evaluates the density once for each block.
+    Gaussian is replaced by its Gaussian approximation for the proposal alone, and a bare log density is given
+    a standard normal one. It needs no gradient, metric or step size.
+
+    Args:
+        block_size: Coordinates in a block. A transition sweeps over a random partition into such blocks, and
+            evaluates the density once for each.
     """
 
     block_size: int = eqx.field(static=True)

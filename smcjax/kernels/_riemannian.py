@@ -39,11 +39,19 @@ class _Point(NamedTuple):
 
 
 class RiemannianHMC(Hamiltonian):
-    """Hamiltonian Monte Carlo with the `metric` at each chain's own position: O(d^3) time for each step.
+    """Riemann manifold Hamiltonian Monte Carlo (RMHMC; Girolami and Calderhead 2011).
 
-    The integrator is implicit, and is reversible only where its equations can be solved in both directions.
-    So each step is also solved backwards. A trajectory with an equation that `max_iterations` do not solve
-    is rejected, and counts as a divergence. The other options are those of `HMC`.
+    Septier and Peters, Langevin and Hamiltonian based Sequential MCMC, Algorithms 7 and 8. The generalised
+    leapfrog is implicit, and is reversible only where its equations can be solved in both directions. So each
+    step is also solved backwards. A step takes O(k^3) time for k coordinates.
+
+    Args:
+        metric: As in `Kernel`. It is taken at each chain's own position.
+        step_size: As in `Kernel`.
+        num_leapfrog_steps: As in `HMC`.
+        jitter: As in `HMC`.
+        max_iterations: The most fixed-point iterations for one equation. A trajectory with an equation that
+            they do not solve is rejected, and counts as a divergence.
     """
 
     max_iterations: int = eqx.field(kw_only=True, default=30, static=True)

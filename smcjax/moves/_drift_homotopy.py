@@ -59,25 +59,32 @@ class _Ladder(NamedTuple):
 
 
 class DriftHomotopy(Move):
-    """Carry the particles from a modified prior to the posterior through levels, moving them at each.
+    """Drift homotopy with likelihood bridging: tempering from a modified prior to the posterior.
 
-    Level e, from 0 to 1, has the drift (1 - e) `drift` + e (the model's), and the likelihood to the power
-    e. Each level runs `num_moves` transitions of `kernel` on the path since the last observation.
+    Algorithm 6 and section 4.3 of the drift homotopy thesis, weighted as a sequential Monte Carlo sampler
+    (Del Moral, Doucet and Jasra 2006). Level e, from 0 to 1, has the drift (1 - e) `drift` + e (the model's),
+    and the likelihood to the power e. The filter can take no proposal beside it.
 
-    `drift(model, x, y, u)` stands in for the drift at x of an `sj.EulerMaruyama` transition, or for the
-    mean of a Gaussian transition from x. With None, only the likelihood is bridged, and any transition
-    with a density or with Gaussian noise will do.
-
-    `levels` is a number of equal steps, or an increasing array that ends at 1. With None, each step is the
-    longest that keeps `ess_fraction` of the ESS, and step number `max_levels` goes to 1.
-
-    The estimates and the likelihood are consistent. The likelihood is also unbiased if nothing adapts:
-    fixed `levels`, and a kernel with a `step_size` and a constant metric. `weighted=False` is the thesis's
-    form, which resamples once and then only moves the particles. It is biased and gives no likelihood.
-    With `levels=None` it takes steps of 1 / `max_levels` until the likelihood's ESS reaches `ess_fraction`.
+    The estimates and the likelihood are consistent. The likelihood is also unbiased if nothing adapts: fixed
+    `levels`, and a kernel with a `step_size` and a constant metric.
 
     Diagnostics: `num_levels` and `divergences`; and for each level `levels`, `level_ess` and
     `level_acceptance`, in which the last level used fills the rest of the row.
+
+    Args:
+        kernel: One of `sj.kernels`. At each level it moves the path since the last observation.
+        drift: A function `(model, x, y, u)` that stands in for the drift at x of an `sj.EulerMaruyama`
+            transition, or for the mean of a Gaussian transition from x. With None, only the likelihood is
+            bridged, and any transition with a density or with Gaussian noise will do.
+        levels: A number of equal steps, or (L,) positive, increasing levels that end at 1. None chooses them
+            by the ESS.
+        ess_fraction: With `levels=None`, each step is the longest that keeps this fraction of the ESS (the
+            conditional ESS of Zhou, Johansen and Aston 2016). Strictly between 0 and 1.
+        max_levels: With `levels=None`, the step of this number goes to 1.
+        num_moves: Transitions of the kernel at each level.
+        weighted: False is the thesis's form, which resamples once and then only moves the particles. It is
+            biased and gives no likelihood. With `levels=None` it takes steps of 1 / `max_levels` until the
+            likelihood's ESS reaches `ess_fraction` of the particles.
     """
 
     kernel: Kernel

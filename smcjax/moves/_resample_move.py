@@ -26,13 +26,20 @@ _NUM_PILOTS = 64
 
 
 class ResampleMove(Move):
-    """Weigh the children, resample them, and move each by `num_moves` transitions, with its parent fixed.
+    """Resample-move (Gilks and Berzuini 2001): MCMC moves after resampling, against degeneracy.
 
-    `move=kernel` is short for `move=ResampleMove(kernel)`. The kernel moves the transition's noise where
-    there is some; `coordinates="state"` makes it move the state. The step size is tuned between steps and
-    the metric comes from draws of its own, so the estimate of the likelihood stays unbiased.
+    At every step the children are weighed, resampled and moved, each with its parent fixed. The step size is
+    tuned between steps and the metric comes from draws of its own, so the estimate of the likelihood stays
+    unbiased.
 
     Diagnostics: `acceptance`, `divergences`, `step_size`, and `start_ess`, the ESS before resampling.
+
+    Args:
+        kernel: One of `sj.kernels`. `move=kernel` is short for `move=ResampleMove(kernel)`.
+        num_moves: Transitions of the kernel for each particle at each step.
+        coordinates: `"state"` moves the state, which must be real and have a density. `"auto"` moves the
+            transition's noise where there is some, unless the metric is a matrix for the state or the
+            proposal does not report its noise.
     """
 
     kernel: Kernel

@@ -102,17 +102,20 @@ class Flow(Proposal):
 
 
 class EDH(Flow):
-    """The exact Daum-Huang flow, with one expansion of the observation for all the particles.
+    """The exact Daum-Huang (EDH) particle flow as a proposal: PF-PF (EDH) of Li and Coates (2017).
 
-    The map is built once at each time step, in `num_steps` steps of pseudo-time that each cost O(d^3).
-    A particle then costs O(d^2). The flow starts from the transition's own mean and covariance, so on a
-    linear Gaussian observation it tends to the optimal proposal. The weights are exact for any
-    `num_steps`, and the likelihood estimate is unbiased.
+    One linearisation of the observation serves all the particles. The flow starts from the transition's own
+    mean and covariance, so on a linear Gaussian observation it tends to the optimal proposal. The weights are
+    exact for any `num_steps`, and the likelihood estimate is unbiased.
 
-    The state is real, and the transition and the observation have a mean and a covariance, which may
-    depend on the state. A Gaussian transition may be singular and may hold angles. Any other needs a
-    density that is positive everywhere. Where a flow is not finite, the draw is left where it fell, and
-    `diagnostics["flow_divergence_rate"]` counts it.
+    The state is real, and the transition and the observation have a mean and a covariance, which may depend
+    on the state. A Gaussian transition may be singular and may hold angles. Any other needs a density that is
+    positive everywhere. Where a flow is not finite, the draw is left where it fell, and
+    `diagnostics["flow_divergence_rate"]` is the fraction of such draws.
+
+    Args:
+        num_steps: Steps of pseudo-time, each of cost O(d^3). They build the map once at each time step, and a
+            particle then costs O(d^2).
     """
 
     def _conditional_map(self, target: Target, typical: Gaussian) -> Callable[[Gaussian, Array], Transported]:
@@ -139,12 +142,16 @@ class EDH(Flow):
 
 
 class LEDH(Flow):
-    """The local flow: like `EDH`, but each particle expands the observation along a path of its own.
+    """The localised exact Daum-Huang (LEDH) flow as a proposal: PF-PF (LEDH) of Li and Coates (2017).
 
-    The path starts at the mean of the particle's transition. It helps when the parents lie so far apart
-    that no one expansion serves them all. Each particle costs O(`num_steps` d^3), unless the observation
-    is linear and no covariance depends on the state: the particles then share their matrices. They are
-    taken in chunks, so the memory for matrices does not grow with their number.
+    Each particle linearises the observation along a path of its own, which starts at the mean of its
+    transition. That helps when the parents lie so far apart that no one linearisation serves them all.
+    Particles are taken in chunks, so the memory for matrices does not grow with their number. The limits and
+    the diagnostics are those of `EDH`.
+
+    Args:
+        num_steps: Steps of pseudo-time. Each costs O(d^3) for each particle, unless the observation is linear
+            and no covariance depends on the state: the particles then share their matrices.
     """
 
     def _conditional_map(self, target: Target, typical: Gaussian) -> Callable[[Gaussian, Array], Transported]:

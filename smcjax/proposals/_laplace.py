@@ -93,21 +93,26 @@ class _AtMode(Proposal):
 
 
 class Laplace(_AtMode):
-    """Draw from a Gaussian at the mode of each particle's posterior. With `sampled`, this is PF-EIS.
+    """The Laplace approximation to each particle's optimal proposal. With `sampled`, this is PF-EIS.
 
-    `sampled` is the part of the state that the prior draws first, so that the rest has a single mode:
-    an integer K for the K directions of largest noise, a list of coordinates of the flattened state, a
-    (d, K) basis of it, or a function that picks the part out of a state. Integer leaves are always sampled.
+    Vaswani, PF-EIS & PF-MT, Algorithms 1 and 2. It draws from a Gaussian at the mode of the particle's
+    posterior, and so misses a second mode and heavy tails.
 
-    A transition driven by Gaussian noise is searched in that noise, so it needs no density. Any other
-    needs a density and a mean, and can be split only by coordinates. For k noise entries, a particle
-    costs a Newton search of at most `max_iterations` steps and one k by k Hessian.
-
-    A Gaussian misses a second mode and heavy tails. `prior_fraction` mixes that share of the prior into
-    the proposal, which keeps every weight below the likelihood divided by that share.
+    A transition driven by Gaussian noise is searched in that noise, so it needs no density. Any other needs a
+    density and a mean, and can be split only by coordinates. For k noise entries, a particle costs a Newton
+    search and one (k, k) Hessian.
 
     A particle whose search fails is drawn from the prior, and the likelihood stays unbiased.
     `diagnostics["failed_searches"]` counts those, and `"search_iterations"` is the longest search.
+
+    Args:
+        sampled: The part of the state that the prior draws first, so that the rest has a single mode: an
+            integer K for the K directions of largest noise, a list of coordinates of the flattened state, a
+            (d, K) basis of it, or a function that picks the part out of a state. Integer leaves are always
+            sampled; None samples nothing else.
+        prior_fraction: The share of the prior, from 0 to 1, in a defensive mixture with the Gaussian. It
+            keeps every weight below the likelihood divided by that share. None mixes in no prior.
+        max_iterations: The most Newton steps in one search.
     """
 
     prior_fraction: Array | None
@@ -163,11 +168,16 @@ class Laplace(_AtMode):
 
 
 class ModeTracking(_AtMode):
-    """PF-MT: draw the `sampled` part from the prior, and put the rest at its mode.
+    """Mode tracking (PF-MT): draw a part of the state from the prior, and put the rest at its mode.
 
-    It forms no Hessian, so it suits a large state with few particles. It is an approximation, good when
-    the residual noise is small: it understates the variance however many particles there are, and
-    gives no likelihood. The arguments, the fallback and the diagnostics are those of `Laplace`.
+    Vaswani, PF-EIS & PF-MT, Algorithms 1 and 2. It forms no Hessian, so it suits a large state with few
+    particles. It is an approximation, good when the residual noise is small: it understates the variance
+    however many particles there are, and gives no likelihood. The transitions that it takes, the fallback and
+    the diagnostics are those of `Laplace`.
+
+    Args:
+        sampled: The part that the prior draws, as in `Laplace`.
+        max_iterations: The most Newton steps in one search.
     """
 
     def __init__(self, *, sampled: Sampled, max_iterations: int = 50) -> None:

@@ -24,11 +24,14 @@ __all__ = ["Linearised", "linearised_look_ahead"]
 
 
 class Linearised(Proposal):
-    """One extended Kalman update for each particle. Optimal if the observation is linear and Gaussian.
+    """The optimal proposal under a linearised observation: one extended Kalman update for each particle.
 
-    The state is real, and the transition and observation have a mean and a covariance. A Gaussian
-    transition is updated in the space of its noise, so its covariance may be singular. Any other is
-    replaced by its moments for the proposal alone; heavy tails then give weights of high variance.
+    Doucet, Godsill and Andrieu 2000. It is exactly optimal if the observation is linear and Gaussian, and the
+    transition Gaussian.
+
+    The state is real, and the transition and observation have a mean and a covariance. A Gaussian transition
+    is updated in the space of its noise, so its covariance may be singular. Any other is replaced by its
+    moments for the proposal alone; heavy tails then give weights of high variance.
     """
 
     def propose(self, target: Target, key: Array, parents: PyTree, log_weights: Array) -> Proposed:
@@ -86,9 +89,19 @@ class _Guide(NamedTuple):
 
 
 def linearised_look_ahead(model: Model, x: PyTree, y: PyTree, u: PyTree) -> Array:
-    """The log predictive density of y, given the previous state x, under the same linearisation.
+    """Look-ahead weights for the auxiliary particle filter (APF), under the linearisation of `Linearised`.
 
-    With `Linearised` on a linear Gaussian observation, this makes the fully adapted auxiliary filter.
+    Pass it as `sj.ParticleFilter(n, look_ahead=...)`. With `Linearised` on a linear Gaussian observation,
+    this makes the fully adapted APF.
+
+    Args:
+        model: A model with a real state, whose transition and observation have a mean and a covariance.
+        x: One state at the previous step.
+        y: This step's observation, with NaN at any missing entries.
+        u: This step's inputs, or None.
+
+    Returns:
+        The scalar log predictive density of y given x.
     """
     _layout.require_real_state(x, "sj.proposals.linearised_look_ahead")
     prior = _layout.call(model, "transition", x, u)

@@ -13,7 +13,11 @@ __all__ = ["Prior", "mean_look_ahead"]
 
 
 class Prior(Proposal):
-    """Draw from the transition itself. The default, and the only proposal that needs no density."""
+    """The bootstrap proposal (Gordon, Salmond and Smith 1993): draw from the transition itself.
+
+    It is the default, and the only proposal that needs neither a density nor Gaussian noise. It ignores the
+    observation, so a sharp likelihood leads to weight degeneracy.
+    """
 
     def propose(self, target: Target, key: Array, parents: PyTree, log_weights: Array) -> Proposed:
         draws = target.sample_prior(key, parents)
@@ -24,9 +28,19 @@ class Prior(Proposal):
 
 
 def mean_look_ahead(model: Model, x: PyTree, y: PyTree, u: PyTree) -> Array:
-    """The log likelihood at the transition's mean (Pitt and Shephard 1999, Filtering via Simulation).
+    """Look-ahead weights for the auxiliary particle filter (APF), from the transition's mean.
 
-    It helps when the transition's noise is small beside the observation's, and harms otherwise.
+    Pitt and Shephard 1999, Filtering via Simulation. Pass it as `sj.ParticleFilter(n, look_ahead=...)`. It
+    helps when the transition's noise is small beside the observation's, and harms otherwise.
+
+    Args:
+        model: A model whose transition has a mean.
+        x: One state at the previous step.
+        y: This step's observation, with NaN at any missing entries.
+        u: This step's inputs, or None.
+
+    Returns:
+        The scalar log-likelihood of y at the mean of the transition from x.
     """
     predicted = _layout.call(model, "transition", x, u).mean
     return _layout.call(model, "observation", predicted, u).observed_log_prob(y)

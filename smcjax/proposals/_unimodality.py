@@ -52,15 +52,26 @@ def unimodality_bound(
     given: PyTree = None,
     num_starts: int = 128,
 ) -> Array:
-    """By what factor the residual's variances could grow and still leave it a single mode.
+    """By what factor the residual's variances could grow and still leave its posterior unimodal.
 
-    Above 1, `Laplace(sampled=sampled)` is safe for the step from the state `x` to the observation `y`;
-    below 1 there may be a second mode. It is infinite if none is found below 1000. `x=None` is the first
-    step. The sampled part is drawn from the prior, or taken from the state `given`. Use `jax.vmap` to
-    check many particles and steps.
+    Vaswani, PF-EIS & PF-MT, Theorem 1 and section 2.2. The theorem's infimum is found by a random search,
+    which can overstate it, the more so the more residual directions there are. Use `jax.vmap` to check many
+    particles and steps.
 
-    The transition is driven by Gaussian noise. The theorem's infimum is found by a random search from
-    `num_starts` points, which can overstate it, the more so the more residual directions there are.
+    Args:
+        model: A model whose transition is driven by Gaussian noise.
+        x: One state at the previous step. None is the first step.
+        y: This step's observation, with no time axis.
+        u: This step's inputs, if the model takes any.
+        key: A JAX key.
+        sampled: The part of the state that the prior draws, as in `Laplace`. The rest is the residual.
+        given: One state from which to take the sampled part; the transition must then be Gaussian. None draws
+            that part from the prior.
+        num_starts: Starting points in each round of the search, at least 2.
+
+    Returns:
+        A scalar. Above 1, `Laplace(sampled=sampled)` is safe for this step; below 1 there may be a second
+        mode. It is infinite if none is found below 1000.
     """
     _layout.check_model(model)
     y, u = _series.as_observations(y, has_time_axis=False), _series.as_inputs(u, None)

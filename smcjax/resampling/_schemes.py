@@ -27,14 +27,36 @@ _GOLDEN_STEP = np.uint32(0x9E3779B9)
 
 
 def systematic(key: Array, weights: ArrayLike, num_samples: int | None = None) -> Array:
-    """Evenly spaced points with one random offset. Sorted, and the fastest scheme."""
+    """Systematic resampling: evenly spaced points with one random offset.
+
+    Unbiased, and the fastest scheme. See Douc, Cappé and Moulines (2005).
+
+    Args:
+        key: A JAX key.
+        weights: (N,) finite weights, not negative, with any positive sum. A weight of zero is never chosen.
+        num_samples: How many to draw. None means N. Neither may exceed 2^28.
+
+    Returns:
+        (num_samples,) int32 indices of the ancestors, sorted.
+    """
     weights, num_samples = _prepare(weights, num_samples)
     offset, dither = materialise(lambda: _random.bits(_random.as_key(key), ()))
     return _systematic(weights, num_samples, offset, dither)
 
 
 def stratified(key: Array, weights: ArrayLike, num_samples: int | None = None) -> Array:
-    """One independent point in each of `num_samples` equal strata. Sorted."""
+    """Stratified resampling: one independent point in each of `num_samples` equal strata.
+
+    Unbiased. See Douc, Cappé and Moulines (2005).
+
+    Args:
+        key: A JAX key.
+        weights: (N,) finite weights, not negative, with any positive sum. A weight of zero is never chosen.
+        num_samples: How many to draw. None means N. Neither may exceed 2^28.
+
+    Returns:
+        (num_samples,) int32 indices of the ancestors, sorted.
+    """
     weights, num_samples = _prepare(weights, num_samples)
     offset_key, dither_key = _random.split(_random.as_key(key))
     shift = _fraction_bits(num_samples, len(weights))
@@ -45,7 +67,18 @@ def stratified(key: Array, weights: ArrayLike, num_samples: int | None = None) -
 
 
 def multinomial(key: Array, weights: ArrayLike, num_samples: int | None = None) -> Array:
-    """Independent draws, in no order. A binary search makes it the slowest scheme."""
+    """Multinomial resampling: independent draws by weight.
+
+    Unbiased. A binary search makes it the slowest scheme. See Douc, Cappé and Moulines (2005).
+
+    Args:
+        key: A JAX key.
+        weights: (N,) finite weights, not negative, with any positive sum. A weight of zero is never chosen.
+        num_samples: How many to draw. None means N. Neither may exceed 2^28.
+
+    Returns:
+        (num_samples,) int32 indices of the ancestors, in no order.
+    """
     weights, num_samples = _prepare(weights, num_samples)
     point_key, dither_key = _random.split(_random.as_key(key))
     totals = _running_totals(weights, 2**_TOTAL_BITS, _random.bits(dither_key, ())[0])
@@ -54,7 +87,18 @@ def multinomial(key: Array, weights: ArrayLike, num_samples: int | None = None) 
 
 
 def residual(key: Array, weights: ArrayLike, num_samples: int | None = None) -> Array:
-    """The whole part of each expected count, then independent draws on the fractions."""
+    """Residual resampling: the whole part of each expected count, then multinomial draws on the fractions.
+
+    Unbiased. See Douc, Cappé and Moulines (2005).
+
+    Args:
+        key: A JAX key.
+        weights: (N,) finite weights, not negative, with any positive sum. A weight of zero is never chosen.
+        num_samples: How many to draw. None means N. Neither may exceed 2^28.
+
+    Returns:
+        (num_samples,) int32 indices of the ancestors: the whole parts, sorted, and then the draws.
+    """
     weights, num_samples = _prepare(weights, num_samples)
     expected = weights / weights.sum() * num_samples
     whole = jnp.floor(expected)

@@ -27,12 +27,19 @@ _BLOCK = 256
 
 
 class OptimalTransport(Resampler):
-    """Replace the particles by weighted averages of their neighbours: `ParticleFilter(n, resampler=...)`.
+    """Differentiable resampling by entropy-regularised optimal transport.
 
-    With `threshold=1` and a fixed key, the log-likelihood is then a smooth function of the parameters, and
-    `jax.grad` is its exact derivative. The price is a bias that more particles do not remove: averaging
-    shrinks a Gaussian cloud's variance by about `regularisation` / 2 at each resampling. The state is real.
-    Time is O(N^2 `num_iterations`) and memory O(N); a smaller `regularisation` needs more iterations.
+    Corenflos, Thornton, Deligiannidis and Doucet 2021. It replaces the particles by weighted averages of
+    their neighbours, so the state must be real and the filter cannot smooth. With
+    `sj.ParticleFilter(n, resampler=..., threshold=1)` and a fixed key, the log-likelihood is a smooth
+    function of the parameters, and `jax.grad` is its exact derivative. The price is a bias that more
+    particles do not remove.
+
+    Args:
+        regularisation: The entropy's weight, in units of squared distance between standardised particles.
+            Averaging shrinks a Gaussian cloud's variance by a fraction of about half this at each resampling.
+            A smaller value needs more iterations.
+        num_iterations: Sinkhorn iterations. Time is O(N^2 `num_iterations`), and memory O(N).
     """
 
     regularisation: float = eqx.field(static=True)
@@ -54,7 +61,15 @@ class OptimalTransport(Resampler):
         return Resampled(particles=_trees.unflatten(self.transport(points, log_weights), target.layout))
 
     def transport(self, points: Array, log_weights: Array) -> Array:
-        """(N, d) equally weighted points, from (N, d) points with normalised log weights."""
+        """Transport weighted points to equally weighted ones.
+
+        Args:
+            points: (N, d) points.
+            log_weights: (N,) normalised log weights.
+
+        Returns:
+            (N, d) points whose mean is the weighted mean of `points`.
+        """
         weights = jnp.exp(log_weights)
         centred = points - matmul(weights, points)[None]
         # Each cloud is standardised, so the model's units do not matter and little is left to iterate on.
