@@ -12,11 +12,16 @@ from smcjax._numerics._trees import as_float
 
 
 class Observers(eqx.Module):
-    """A `to_actions` for `schedule`: from unbounded controls to the positions of point masses.
+    """Point-mass observers of bounded acceleration, as a `to_actions` for `schedule`.
 
-    `position` and `velocity` are those one `time_step` before the first action: shape (P, d) for P observers,
-    or (d,) for one. Controls and positions have shape (T, P, d) or (T, d). Over step t each axis accelerates
-    by `max_acceleration` times arctan(control) / (pi / 2); the bound broadcasts against `position`.
+    It maps unbounded controls to positions (Kantas 2009, Example 4.5.1). Over step t each axis accelerates by
+    `max_acceleration` times arctan(control) / (pi / 2).
+
+    Args:
+        position: (P, d) for P observers, or (d,) for one, one `time_step` before the first action.
+        max_acceleration: The bound on each axis. It broadcasts against `position`.
+        velocity: At the same time as `position`, against which it broadcasts.
+        time_step: The time between two actions.
     """
 
     position: Array = eqx.field(converter=as_float)
@@ -31,6 +36,11 @@ class Observers(eqx.Module):
         check_values("Observers.time_step", self.time_step, lambda step: step > 0, "positive")
 
     def __call__(self, controls: Array) -> Array:
+        """The observers' position at each step, shaped like the controls.
+
+        Args:
+            controls: (T, P, d), or (T, d) for one observer.
+        """
         controls = as_float(controls)
         if controls.ndim == 0 or controls.shape[1:] != self.position.shape:
             raise ValueError(

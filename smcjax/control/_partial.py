@@ -47,18 +47,31 @@ def policy_gradient(
     num_iterations: int = 300,
     optimizer: optax.GradientTransformation | None = None,
 ) -> PolicyResult:
-    """The policy on the filter's summary that minimises the average of `cost(x, u)`, or its discounted sum.
+    """Policy gradient for a partially observed Markov decision process (POMDP; Kantas 2009, section 3.6.2).
 
-    After each observation u is `policy(summary(state, estimate))`, of what `method.step` returns; the default
-    summary is the filter's mean. A random policy returns a distribution, and u, which may be discrete, is a
-    draw from it. u is the input of the next transition and observation. The first observation gets
-    `first_action`, zeros by default. The default `method` is a particle filter with 200 particles.
+    The policy acts on a summary of the filter after each observation. Its action u is the input of the next
+    transition and observation. The gradient passes through the filter and the plant. The first policy may be
+    unstable; if the last one diverges, that is an error.
 
-    The gradient passes through the filter and the plant. It weighs a pathwise estimate against the score's;
-    `pathwise=False` keeps to the score, as a cost that jumps with x needs. Each iteration runs
-    `num_simulations` loops for `num_steps`: by default 32, half of which must outlast the loop's memory, or
-    until `discount`^t falls to 0.001. The policy's parameters, `num_iterations=0` and divergence are as in
-    `risk_sensitive`.
+    Args:
+        model: The plant and its observation.
+        policy: The first guess: an Equinox module from the summary to u. A stochastic policy returns a
+            distribution, and u, which may be discrete, is a draw from it. Its declared parameters are learnt,
+            or all its real arrays if it declares none.
+        cost: The scalar stage cost, `cost(x, u)`.
+        key: A JAX key.
+        method: The filter in the loop. None is `sj.ParticleFilter(200)`.
+        summary: `summary(state, estimate)`, of what `method.step` returns. None gives the filter's mean.
+        discount: The factor, between 0 and 1, of a discounted sum of costs. None minimises the average cost.
+        first_action: The input of the first observation. None is zeros.
+        pathwise: Blend the reparameterisation gradient with the score function estimator. False keeps to the
+            latter, as a cost that jumps with x needs.
+        frozen: The names of the policy's parameters to hold fixed.
+        num_simulations: The closed loops run in each iteration; at least 2.
+        num_steps: The steps in each iteration; at least 4. For the average cost, half of them must outlast
+            the loop's memory. None is 32, or runs until `discount`^t falls to 0.001.
+        num_iterations: The gradient steps. 0 only evaluates the policy.
+        optimizer: An Optax optimiser. None is Adam, with steps scaled to the parameters and a cosine decay.
     """
     _layout.check_model(model)
     # Not `Pathwise`: in an unstable plant the derivative of a particle's own path grows without bound.

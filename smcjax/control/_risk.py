@@ -49,18 +49,27 @@ def risk_sensitive(
     num_iterations: int = 400,
     optimizer: optax.GradientTransformation | None = None,
 ) -> PolicyResult:
-    """The policy u = `policy(x)` that minimises lim log E exp(risk sum_t cost(x_t, u_t)) / (risk T).
+    """Risk-sensitive control by policy gradient through a Feynman-Kac flow (Kantas 2009, Algorithm 5.1).
 
-    A positive risk shuns variable costs, a negative one seeks them, and 0 is the average cost. The state is
-    seen exactly: u goes to the model's next `transition`, and its `observation` is not used. What changes
-    is the parameters that the policy declares, less `frozen`, or else all its real arrays.
+    It minimises lim log E exp(risk sum_t cost(x_t, u_t)) / (risk T) for a fully observed state, with one
+    update for each window of steps. The first policy may be unstable. If the last one diverges, or its cost
+    is infinite, that is an error.
 
-    This is Algorithm 5.1 with one update for each window of `num_steps`, half of which must outlast the
-    loop's memory. `gradient` is one of `sj.gradients`; the thesis has `Marginal()`. The default weighs
-    `Pathwise()` against `PathSpace()` by their noise, and needs a cost and a policy that are continuous in x.
-    `num_iterations=0` gives the policy's own cost.
-
-    The first policy may be unstable. If the last one diverges, or its cost is infinite, that is an error.
+    Args:
+        model: The plant. u goes to its next `transition`, and its `observation` is not used.
+        policy: The first guess: a deterministic Equinox module, u = `policy(x)`. Its declared parameters are
+            learnt, or all its real arrays if it declares none.
+        cost: The scalar stage cost, `cost(x, u)`.
+        risk: One number, in units of 1 / cost. Positive is risk-averse, negative is risk-seeking, and 0 gives
+            the average cost.
+        key: A JAX key.
+        num_particles: The particles of the flow; at least 2.
+        gradient: One of `sj.gradients`; the thesis has `Marginal()`. None weighs `Pathwise()` against
+            `PathSpace()` by their noise, and needs a cost and a policy that are continuous in x.
+        frozen: The names of the policy's parameters to hold fixed.
+        num_steps: The steps in a window; at least 4. Half of them must outlast the loop's memory.
+        num_iterations: The gradient steps. 0 only evaluates the policy.
+        optimizer: An Optax optimiser. None is Adam, with steps scaled to the parameters and a cosine decay.
     """
     _layout.check_model(model)
     if jnp.ndim(risk) != 0:

@@ -30,16 +30,23 @@ from smcjax.model._model import Model
 
 
 class Plan(eqx.Module):
-    """A schedule, and its cost on fresh simulations.
+    """A sensor schedule, and its cost on fresh simulations.
 
-    `trace` has a row for each iteration: `"cost"`, `"controls"`, and the `"gradient"` and
-    `"control_variates"` of the actions. `diagnostics` has the discounted `"squared_error"` that the filter's
-    mean made on the fresh simulations, and its `"squared_error_standard_error"`.
+    Attributes:
+        actions: (T, ...) inputs for `sj.filter`.
+        controls: What `to_actions` maps to the actions; without it, the actions themselves.
+        cost: The summed posterior variance, or minus the information in nats.
+        standard_error: The Monte Carlo standard error of `cost`.
+        converged: Whether the last gradients, beyond their noise, leave under 1% to gain from a small move.
+        trace: A row for each iteration: `"cost"`, `"controls"`, and the `"gradient"` and `"control_variates"`
+            of the actions.
+        diagnostics: The discounted `"squared_error"` of the filter's mean on the fresh simulations, and its
+            `"squared_error_standard_error"`.
     """
 
-    actions: PyTree  # the inputs for `sj.filter`
-    controls: PyTree  # what `to_actions` maps to the actions; the actions themselves without it
-    cost: Array  # the summed variance, or minus the information in nats
+    actions: PyTree
+    controls: PyTree
+    cost: Array
     standard_error: Array
     converged: Array
     trace: dict[str, PyTree]
@@ -64,23 +71,33 @@ def schedule(
     num_trials: int = 256,
     optimizer: optax.GradientTransformation | None = None,
 ) -> Plan:
-    """The inputs under which the filter `method` is expected to know the state best: a local optimum.
+    """Open-loop sensor scheduling by stochastic gradient descent (Kantas 2009, chapter 4).
 
-    `actions` is the first guess, a pytree with T rows; its integer leaves stay fixed. With `to_actions` it
-    is the controls, of any shape, which that differentiable function maps to the T rows of inputs.
+    It finds inputs under which the filter is expected to know the state best: a local optimum. A cost or
+    gradient that is not finite raises an error; under `jit` the cost is then NaN.
 
-    The cost sums, with weight `discount`^(T - 1 - t), the posterior variance of `quantity(x)` (default: the
-    whole state), or with `criterion="information"` minus the information that observation t gives about
-    the state. The default `method` is a particle filter with 1000 particles.
-
-    `state`, a filter's, makes the rows follow its last observation; a particle `method` can start from any
-    filter's. To plan again within one horizon, pass the old controls and the number of their rows that have
-    been taken, `num_taken`. Those stay fixed, and nothing recompiles.
-
-    Each iteration averages `num_simulations` gradients. `estimator` is `"score"` (Algorithm 4.1),
-    `"control_variates"` (Algorithm 4.2) or `"pathwise"`, which uses the second for draws such as counts
-    that have no derivative. The cost comes from `num_trials` fresh simulations; `num_iterations=0` gives
-    only that. A cost or gradient that is not finite raises an error; under `jit` the cost is then NaN.
+    Args:
+        model: The state-space model, whose inputs are the actions.
+        actions: The first guess, a pytree of (T, ...) arrays whose integer leaves stay fixed. With
+            `to_actions` it is the controls, of any shape.
+        key: A JAX key.
+        method: The filter. None is a particle filter with 1000 particles and `Pathwise()` gradients.
+        quantity: The function of the state whose variance counts. None is the whole state.
+        criterion: The cost at step t: the posterior `"variance"`, or minus the mutual `"information"` between
+            observation t and the whole state.
+        discount: From 0 to 1. The cost at step t has weight `discount`^(T - 1 - t).
+        to_actions: A differentiable function from the controls to the T rows of inputs, such as `Observers`.
+        state: A filter's state, whose last observation the rows follow. A particle `method` can start from
+            any filter's. None starts from the initial distribution.
+        num_taken: To plan again within one horizon, pass `state`, the old controls and this number of their
+            rows that have been taken. Those stay fixed, and nothing recompiles.
+        estimator: `"score"` is the score function estimator (Algorithm 4.1), and `"control_variates"` lowers
+            its variance (Algorithm 4.2). `"pathwise"` is reparameterisation, and uses the second for draws,
+            such as counts, that have no derivative.
+        num_simulations: The gradients averaged in each iteration.
+        num_iterations: The gradient steps. 0 only evaluates the first guess.
+        num_trials: The fresh simulations that give the final cost; at least 2.
+        optimizer: An Optax optimiser. None is Adam, with steps scaled to the controls and a cosine decay.
     """
     _layout.check_model(model)
     method = ParticleFilter(1000, gradient=Pathwise()) if method is None else method

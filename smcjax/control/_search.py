@@ -28,10 +28,17 @@ _MOST_CUT_SHORT = 0.02
 class PolicyResult(eqx.Module):
     """A learnt policy, and its cost on a fresh run.
 
-    `trace` has a row for each iteration: `"cost"`, and `"parameters"`, a dict by name. `diagnostics` has
-    `"diverged"` and `"infinite"`. They can be true only under `jit` or `vmap`, where no error can be raised;
-    the cost is then infinite and the policy's parameters are NaN. It also has the `"correlation"` of costs
-    half a window apart, and the share of late windows that were `"cut_short"`; either warns if it is large.
+    Attributes:
+        policy: The policy, with the mean of the last quarter of the iterates as its parameters.
+        cost: The average, discounted or risk-sensitive cost, whichever was minimised.
+        standard_error: The Monte Carlo standard error of `cost`.
+        converged: Whether the last gradients, beyond their noise, leave under 1% to gain from a small move,
+            and no diagnostic is at fault.
+        trace: A row for each iteration: `"cost"`, and `"parameters"`, a dict by name.
+        diagnostics: `"diverged"` and `"infinite"` can be true only under `jit` or `vmap`, where no error can
+            be raised; the cost is then infinite and the policy's parameters are NaN. `"correlation"` is that
+            of costs half a window apart, and `"cut_short"` the share of late windows that were cut short;
+            either warns if it is large.
     """
 
     policy: Any

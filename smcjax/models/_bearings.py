@@ -27,12 +27,16 @@ def _planar_position(x: PyTree) -> Array:
 
 
 class BearingsOnly(Model):
-    """The motion of the model `target`, seen only by its bearing from each of P observers.
+    """Bearings-only tracking from P observers (Kantas 2009, section 4.5).
 
-    A row of the inputs holds the observers' positions, (P, 2), or (2,) for one. The observation, (P,) or
-    one number, is in radians anticlockwise from the x axis, with independent errors of s.d. `bearing_scale`.
-    The target gets no inputs, and its own `observation` is not used. `position(x)` gives its (x, y); the
-    default reads a state (x, vx, y, vy), or that under `"motion"`, as in `JumpMarkovTarget`.
+    A row of the inputs holds the observers' positions, (P, 2), or (2,) for one. The observation, (P,) or one
+    number, is in radians anticlockwise from the x axis.
+
+    Args:
+        target: A model of the motion. It gets no inputs, and its own `observation` is not used.
+        bearing_scale: The s.d. of the bearings' independent errors, in radians.
+        position: A function from the state to its (x, y). The default reads a state (x, vx, y, vy), or that
+            under `"motion"`, as in `JumpMarkovTarget`.
     """
 
     target: Model = real()

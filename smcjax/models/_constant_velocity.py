@@ -17,10 +17,17 @@ __all__ = ["ConstantVelocity"]
 
 
 class ConstantVelocity(Model):
-    """The state is (x, vx, y, vy), with a pair for each axis that `initial_mean` has. Positions are seen.
+    """The nearly constant velocity (NCV) model, with positions observed in Gaussian noise.
 
-    The acceleration has s.d. `acceleration_scale` and is constant within a step, so the noise has half
-    the state's rank and the transition has no density. Inputs are optional: the (T,) time steps.
+    The state is (x, vx, y, vy), with a pair for each of k axes. The acceleration is constant within a step,
+    so the noise has half the state's rank and the transition has no density.
+
+    Args:
+        acceleration_scale: The s.d. of the acceleration: one number, or (k,).
+        observation_scale: The s.d. of the noise on each position.
+        initial_mean: (2 k,) mean of the first state, which sets the number of axes.
+        initial_scale: The s.d. of the first state: one number, or (2 k,).
+        time_step: The time between observations. Optional (T,) inputs replace it.
     """
 
     acceleration_scale: Array = positive()

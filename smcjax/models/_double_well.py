@@ -17,11 +17,21 @@ __all__ = ["DoubleWell"]
 
 
 class DoubleWell(Model):
-    """A scalar that slides down a potential with wells at -1 and 1, and is seen with Gaussian noise.
+    """A scalar diffusion in a double-well potential, observed in Gaussian noise.
 
-    The potential is `steepness` (x^4 - 2 x^2) / 2 + `roughness` (cos + sin)(x / `ripple_length`), and the
-    diffusion coefficient is `noise_scale`. The defaults are the thesis's smooth well; `roughness=0.1` is
-    its rugged one. Inputs are optional: a dict whose `"time_step"` (T,) is the gap before each observation.
+    The potential is `steepness` (x^4 - 2 x^2) / 2 + `roughness` (cos + sin)(x / `ripple_length`), with wells
+    at -1 and 1 (equations 4.1 to 4.4 of the drift homotopy thesis). The defaults are its smooth well.
+
+    Args:
+        steepness: Twice the height of the barrier between the wells.
+        noise_scale: The diffusion coefficient: the noise's s.d. per root unit of time.
+        observation_scale: The s.d. of the observation noise.
+        roughness: The size of the ripples; 0.1 gives the thesis's rugged well.
+        ripple_length: The ripples' wavelength over 2 pi.
+        initial_mean: The mean of the first state.
+        initial_scale: The s.d. of the first state.
+        time_step: The gap before each observation. Optional inputs, a dict of `"time_step"` (T,), replace it.
+        num_substeps: The Euler-Maruyama steps in each gap.
     """
 
     steepness: Array = positive(default=2.0)
@@ -40,7 +50,11 @@ class DoubleWell(Model):
         check_values("DoubleWell.initial_scale", self.initial_scale, lambda scale: scale >= 0, "at least 0")
 
     def drift(self, x: Array) -> Array:
-        """Minus the slope of the potential."""
+        """Minus the slope of the potential.
+
+        Args:
+            x: The state, or an array of states.
+        """
         # cos - sin, as a single cosine.
         ripple = math.sqrt(2) * jnp.cos(x / self.ripple_length + math.pi / 4)
         return -2 * self.steepness * x * (x**2 - 1) - self.roughness / self.ripple_length * ripple

@@ -16,15 +16,21 @@ __all__ = ["SIR"]
 
 
 class SIR(Model):
-    """Susceptible, infected, recovered: an epidemic in a closed population, seen through reported cases.
+    """A stochastic susceptible-infected-recovered (SIR) epidemic, observed through reported cases.
 
-    The state holds the integers `"susceptible"`, `"infected"` and `"cases"`, the infections of the last
-    step. Rates are per step. In each of `num_substeps` parts of a step, of length h, a susceptible person
-    is infected with probability 1 - exp(-h `infection_rate` infected / `population`), and an infected one
-    recovers with probability 1 - exp(-h `recovery_rate`). The `initial_infected` are the first step's
-    cases. Reports are negative binomial, with mean `reporting_probability` times the cases.
+    The state holds the integers `"susceptible"`, `"infected"` and `"cases"`, the infections of the last step.
+    The transition is a chain-binomial simulator with no density and no derivative: fit it with
+    `sj.IteratedFiltering`.
 
-    The transition is a simulator with no density and no derivative: fit it with `sj.IteratedFiltering`.
+    Args:
+        infection_rate: Per step. In a substep of length h, a susceptible person is infected with probability
+            1 - exp(-h `infection_rate` infected / `population`).
+        recovery_rate: Per step. An infected person recovers with probability 1 - exp(-h `recovery_rate`).
+        reporting_probability: Reports are negative binomial, with a mean of this times the cases.
+        concentration: The reports' variance is mean + mean^2 / `concentration`.
+        population: The size of the closed population: a whole number, at most 2^24 in float32.
+        initial_infected: How many are infected at the first step. They are that step's cases.
+        num_substeps: The parts of a step, each of length h = 1 / `num_substeps`.
     """
 
     infection_rate: Array = positive()

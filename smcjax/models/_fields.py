@@ -48,7 +48,12 @@ class Field(Model):
 
     @classmethod
     def on_grid(cls, num_sensors: int, **parameters: Any) -> Self:
-        """Sensors one unit apart on a square grid, row by row."""
+        """The model with sensors one unit apart on a square grid, row by row.
+
+        Args:
+            num_sensors: A square number.
+            **parameters: The constructor's other arguments.
+        """
         side = math.isqrt(check_count("num_sensors", num_sensors))
         if side**2 != num_sensors:
             raise ValueError(f"num_sensors must be a square, such as {side**2}, but it is {num_sensors}.")
@@ -76,10 +81,21 @@ class Field(Model):
 
 
 class GaussianField(Field):
-    """A Gaussian field about `mean`, read in noise of `observation_variance`. `sj.Kalman` is exact on it.
+    """A Gaussian spatial field, AR(1) in time, read in noise by d sensors. `sj.Kalman` is exact on it.
 
-    The state holds the field at the (d, k) `positions`. Its innovations have covariance `dispersion`:
+    The model and its defaults are from Septier and Peters, Langevin and Hamiltonian based Sequential MCMC,
+    section V. The (d,) state's innovations have covariance `dispersion`: the squared exponential kernel
     `variance` exp(-(distance / `length_scale`)^2), plus `nugget` on the diagonal.
+
+    Args:
+        positions: (d, k) coordinates of the sensors.
+        persistence: The AR(1) coefficient, between -1 and 1: one number, or (d,).
+        variance: The kernel's variance, one number.
+        length_scale: The kernel's length scale, in the positions' units.
+        nugget: Each sensor's own innovation variance: one number, or (d,).
+        observation_variance: The variance of a reading's noise: one number, or (d,).
+        mean: The level to which the field reverts: one number, or (d,). The first state is this plus one
+            innovation.
     """
 
     observation_variance: Array = positive(default=2.0)
@@ -90,7 +106,12 @@ class GaussianField(Field):
 
     @classmethod
     def from_data(cls, positions: ArrayLike, observations: ArrayLike) -> Self:
-        """Rough parameters in the units of (T, d) readings, which may hold NaN: a start for `sj.fit`."""
+        """A model with rough moment estimates in the readings' units: a start for `sj.fit`.
+
+        Args:
+            positions: (d, k) coordinates of the sensors.
+            observations: (T, d) readings, with NaN where missing.
+        """
         readings = _as_readings(positions, observations)
         mean, persistence, variance = _autoregression(readings)
         return cls._spread_over(
@@ -113,10 +134,22 @@ class GaussianField(Field):
 
 
 class SkewedTField(Field):
-    """A field with skewed-t innovations, seen through Poisson counts of mean `base_rate` exp(`slope` x).
+    """A spatial field with skewed-t innovations, AR(1) in time, observed through Poisson counts.
 
-    The positions and the dispersion are those of `GaussianField`. `base_rate` may have an entry for each
-    sensor, such as its exposure. `slope` only sets the field's units, so freeze it to fit.
+    The model and its defaults are from Septier and Peters, Langevin and Hamiltonian based Sequential MCMC,
+    section V. The counts have mean `base_rate` exp(`slope` x). The innovations' `dispersion` is that of
+    `GaussianField`, and the first state is one innovation.
+
+    Args:
+        positions: (d, k) coordinates of the sensors.
+        persistence: The AR(1) coefficient, between -1 and 1: one number, or (d,).
+        variance: The kernel's variance, one number.
+        length_scale: The kernel's length scale, in the positions' units.
+        nugget: What each sensor adds to the dispersion's diagonal: one number, or (d,).
+        df: The degrees of freedom. With a skew, the innovations have a variance only if it is above 4.
+        skew: The innovations' skewness parameter: one number, or (d,). 0 gives Student's t.
+        base_rate: The mean count where the field is 0: one number, or (d,), such as each sensor's exposure.
+        slope: One number, or (d,). It only sets the field's units, so freeze it to fit.
     """
 
     df: Array = positive(default=7.0)
@@ -129,7 +162,12 @@ class SkewedTField(Field):
 
     @classmethod
     def from_data(cls, positions: ArrayLike, observations: ArrayLike) -> Self:
-        """Rough parameters for (T, d) counts, which may hold NaN. The field is then a log relative rate."""
+        """A model with rough moment estimates, whose field is a log relative rate: a start for `sj.fit`.
+
+        Args:
+            positions: (d, k) coordinates of the sensors.
+            observations: (T, d) counts, with NaN where missing.
+        """
         counts = _as_readings(positions, observations)
         check_values("Each count", counts, lambda count: ~(count < 0), "at least 0")
         _, persistence, variance = _autoregression(np.log(counts + 0.5))

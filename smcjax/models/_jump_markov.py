@@ -20,15 +20,23 @@ __all__ = ["JumpMarkovTarget"]
 
 
 class JumpMarkovTarget(Model):
-    """A target that switches between K turn rates, and whose position (x, y) is seen in noise.
+    """A manoeuvring target, as a jump Markov linear system (JMLS; Doucet, Gordon and Krishnamurthy 2001).
 
-    The state is `{"mode": integer, "motion": (x, vx, y, vy)}`. Over the next `time_step` the velocity turns
-    anticlockwise at `turn_rates[mode]` radians per unit of time, and white-noise acceleration changes it
-    with s.d. `acceleration_scale` per root unit of time: one number, or one for each mode. The mode starts
-    uniform, stays with `stay_probability`, and otherwise moves to any other with equal chances.
+    The state is `{"mode": integer, "motion": (x, vx, y, vy)}`, and (x, y) is observed in Gaussian noise. The
+    mode starts uniform, and picks one of K coordinated turns for the next step. Given the modes the model is
+    linear and Gaussian, which `sj.RaoBlackwellised` uses. It ignores its inputs; for another sensor, subclass
+    it and replace `observation`.
 
-    Given the modes the model is linear and Gaussian, which `sj.RaoBlackwellised` uses. It ignores its
-    inputs; for another sensor, subclass it and replace `observation`.
+    Args:
+        acceleration_scale: The s.d. by which white-noise acceleration changes a velocity, per root unit of
+            time: one number, or (K,).
+        position_scale: The s.d. of the observation noise: one number, or (2,).
+        stay_probability: The chance that the mode stays: one number, or (K,). Otherwise it moves to any other
+            with equal chances.
+        initial_mean: (4,) mean of the first motion.
+        initial_scale: The s.d. of the first motion: one number, or (4,).
+        turn_rates: (K,) radians per unit of time, anticlockwise, for two or more modes.
+        time_step: The time between observations.
     """
 
     acceleration_scale: Array = positive()

@@ -16,10 +16,16 @@ __all__ = ["LinearGaussian", "LocalLevel"]
 
 
 class LocalLevel(Model):
-    """A random walk seen in noise (Durbin and Koopman 2012, chapter 2).
+    """The local level model: a random walk observed in noise (Durbin and Koopman 2012, chapter 2).
 
-    The two variances are the parameters; vectors of them give independent series side by side. The
-    initial mean and variance are fixed data.
+    The two variances are the parameters; vectors of them give independent series side by side. The initial
+    mean and variance are fixed data.
+
+    Args:
+        state_variance: The variance of the level's step.
+        observation_variance: The variance of the observation noise.
+        initial_mean: The mean of the first level.
+        initial_variance: The variance of the first level. The default approximates a diffuse prior.
     """
 
     state_variance: Array = positive()
@@ -46,11 +52,22 @@ def _optional(value: PyTree) -> Array | None:
 
 
 class LinearGaussian(Model):
-    """x' = F x + B u + b + N(0, Q) and y = H x + c + N(0, R), for a (d,) state and an (m,) observation.
+    """The linear Gaussian state-space model: x' = F x + B u + b + N(0, Q) and y = H x + c + N(0, R).
 
-    F, Q, H and R are the parameters. They are not all identifiable together, so freeze some to fit. The
-    initial law, the offsets b and c, and the (d, k) `input_matrix` B are fixed data. A B of one row, or a
-    vector, moves every entry of the state alike.
+    F, Q, H and R are the parameters, and the rest is fixed data. They are not all identifiable together, so
+    freeze some to fit.
+
+    Args:
+        transition_matrix: (d, d) F, for a (d,) state.
+        transition_covariance: (d, d) Q.
+        observation_matrix: (m, d) H, for an (m,) observation.
+        observation_covariance: (m, m) R.
+        initial_mean: The mean of the first state: one number, or (d,).
+        initial_covariance: (d, d) covariance of the first state.
+        transition_offset: b: one number, or (d,).
+        observation_offset: c: one number, or (m,).
+        input_matrix: (d, k) B, for (T, k) inputs. One row, or a vector, moves every entry of the state alike.
+            None ignores the inputs.
     """
 
     transition_matrix: Array = real()

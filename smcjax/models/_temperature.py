@@ -51,15 +51,18 @@ class _Readings(Entrywise):
 
 
 class TemperatureField(Model):
-    """Temperatures at M places, whose rates of change are random walks along the K columns of `basis`.
+    """Temperatures at M places, read by sensors that fail (Vaswani, PF-EIS & PF-MT, Example 1).
 
-    The state is the M temperatures and then the K rates; all are zero one step before the first reading.
-    Rate j changes with s.d. `rate_scales[j]`, and the temperatures then add `basis` times the rates. So
-    the transition has no density. The (M, K) `basis` defaults to the identity.
+    The state is the M temperatures and then K rates of change; all are zero one step before the first
+    reading. The rates are random walks, and the temperatures add `basis` times the new rates, so the
+    transition has no density. An observation has shape (M, S), for S sensors at each place.
 
-    An observation has shape (M, S), for S sensors at each place. A sensor has noise of s.d. `sensor_scale`,
-    or else fails and reads a uniform number within `failure_limit` of zero. `failure_probabilities` has
-    shape (S,) or (M, S).
+    Args:
+        rate_scales: (K,) s.d. of each rate's step.
+        sensor_scale: The s.d. of a working sensor's Gaussian noise.
+        failure_probabilities: (S,) or (M, S) chances, below 1, that a sensor fails at a step.
+        failure_limit: A failed sensor reads a uniform number within this distance of zero.
+        basis: (M, K) directions along which the rates act. None is the identity.
     """
 
     rate_scales: Array = positive()

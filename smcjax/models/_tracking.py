@@ -20,11 +20,20 @@ __all__ = ["BearingsRange"]
 
 
 class BearingsRange(Model):
-    """The state is (x, vx, y, vy), and the observation is (bearing, range) from a sensor.
+    """Bearing and range tracking of a target with nearly constant velocity (NCV).
 
-    The bearing is in radians, anticlockwise from the x axis. For bearings alone, leave the ranges NaN.
-    Acceleration is white noise: over one unit of time a velocity changes with s.d. `acceleration_scale`.
-    Inputs are optional: a dict whose `"time_step"` (T,) or `"sensor_position"` (T, 2) replaces that field.
+    The state is (x, vx, y, vy), and the observation is (bearing, range), with the bearing in radians
+    anticlockwise from the x axis. For bearings alone, leave the ranges NaN. Inputs are optional: a dict whose
+    `"time_step"` (T,) or `"sensor_position"` (T, 2) replaces that field.
+
+    Args:
+        acceleration_scale: The s.d. by which white-noise acceleration changes a velocity in one unit of time.
+        bearing_scale: The s.d. of a bearing's error, in radians.
+        range_scale: The s.d. of a range's error, in the position's units.
+        initial_mean: (4,) mean of the first state.
+        initial_scale: The s.d. of the first state: one number, or (4,).
+        time_step: The time between observations.
+        sensor_position: The sensor's (x, y).
     """
 
     acceleration_scale: Array = positive()

@@ -12,7 +12,15 @@ __all__ = ["StochasticVolatility"]
 
 
 class StochasticVolatility(Model):
-    """Returns of mean zero, whose log variance is a stationary AR(1) with innovations of s.d. `scale`."""
+    """The stochastic volatility (SV) model (Taylor 1982; Kim, Shephard and Chib 1998).
+
+    Returns are Gaussian with mean zero. The state is their log variance, a stationary AR(1).
+
+    Args:
+        mean: The stationary mean of the log variance.
+        persistence: The AR(1) coefficient, between -1 and 1.
+        scale: The s.d. of the log variance's innovations.
+    """
 
     mean: Array = real()
     persistence: Array = interval(-1, 1)

@@ -12,10 +12,15 @@ from smcjax.networks._scene import Evidence, Readings, Scene, Track, Tracker
 
 
 class Centralized(Tracker):
-    """The reference for the particle form: `Centralized(sj.ParticleFilter(1000))`.
+    """One particle filter with every node's readings, for `self_localize` (Kantas 2009, section 6.4.2).
 
-    It passes no messages, so it has none of their error. It is also the cheaper of the two, where the
-    readings can be gathered in one place. The transition gets the inputs of node 0.
+    It is the reference for `BeliefPropagation`: it passes no messages, so it has none of their error. It is
+    also the cheaper of the two, where the readings can be gathered in one place. The transition gets the
+    inputs of node 0.
+
+    Args:
+        method: A bootstrap filter, such as `sj.ParticleFilter(1000)`. It may set only its threshold and a
+            resampler that picks ancestors.
     """
 
     method: ParticleFilter

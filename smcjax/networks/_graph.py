@@ -15,15 +15,22 @@ from smcjax._numerics._checks import check_count, check_values, is_concrete
 
 
 class Network(eqx.Module):
-    """Nodes 0 to `num_nodes` - 1, joined by the (E, 2) `edges`. List each pair once, in either order.
+    """An undirected graph of sensor nodes, with E edges. It need not be connected.
 
-    Messages travel on 2 E links: link e runs along edge e, and link E + e runs back. A network is built
-    from concrete values; it can then be passed through `jit`. It need not be connected.
+    Messages travel on 2 E links: link e runs along edge e, and link E + e runs back. A network is built from
+    concrete values; it can then be passed through `jit`.
+
+    Args:
+        edges: (E, 2) node numbers, from 0. List each pair once, in either order, and no self-edge.
+        num_nodes: None is one more than the largest number in `edges`.
+
+    Attributes:
+        incoming: (num_nodes, largest degree): the links into each node, padded with -1.
     """
 
     edges: Array
     num_nodes: int = eqx.field(static=True)
-    incoming: Array  # (num_nodes, largest degree): the links into each node, padded with -1
+    incoming: Array
 
     def __init__(self, edges: Any, num_nodes: int | None = None) -> None:
         pairs = _as_pairs(edges)
@@ -37,7 +44,12 @@ class Network(eqx.Module):
 
     @classmethod
     def within(cls, positions: ArrayLike, radius: float) -> Self:
-        """The network that joins the (num_nodes, k) positions that lie within `radius` of each other."""
+        """The geometric graph that joins the nodes within a radius of each other.
+
+        Args:
+            positions: (num_nodes, k) concrete coordinates.
+            radius: The length of the longest edge, in the positions' units.
+        """
         if not is_concrete((positions, radius)):
             raise TypeError("The edges fix array shapes, so build the network outside jax.jit and jax.vmap.")
         check_values("Each position", positions, np.isfinite, "finite")
@@ -64,11 +76,19 @@ class Network(eqx.Module):
         return jnp.append(self.senders, -1)[self.incoming]
 
     def sum_incoming(self, messages: PyTree) -> PyTree:
-        """From a value on each link, the sum that arrives at each node."""
+        """The (num_nodes, ...) sums of the messages that arrive at each node.
+
+        Args:
+            messages: A pytree of (2 E, ...) arrays, with a row for each link.
+        """
         return jax.tree.map(lambda leaf: jax.ops.segment_sum(leaf, self.receivers, self.num_nodes), messages)
 
     def reverse(self, messages: PyTree) -> PyTree:
-        """From a value on each link, the value on the link that runs the other way."""
+        """For each link, the message on the link that runs the other way.
+
+        Args:
+            messages: A pytree of (2 E, ...) arrays, with a row for each link.
+        """
         return jax.tree.map(lambda leaf: jnp.roll(leaf, len(self.edges), axis=0), messages)
 
 

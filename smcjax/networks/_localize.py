@@ -26,22 +26,38 @@ from smcjax.networks._scene import Readings, Scene, Tracker
 
 
 class LocalizationResult(eqx.Module):
-    """Where the nodes are, and their tracks. There are E edges, V nodes and k entries in `position`.
+    """Where the nodes are, and their tracks, for T steps, E edges, V nodes and k entries in `position`.
 
     What depends on a node that is not `located` is NaN in `offsets`, `positions` and `bias`.
+
+    Attributes:
+        offsets: (E, k): for edge (i, j), node i's origin in node j's frame.
+        positions: (V, k) origins, in the frame of the first located node.
+        located: (V,): whether the node's readings fix its origin.
+        bias: (V, size of a reading), or None if not asked for.
+        trace: (T, E, k) offsets after each step; for EM, at the start and after each iteration.
+        mean: (T, V, ...) means of the target in each node's own frame: filtered, or smoothed for EM.
+        variance: (T, V, ...) variances of each entry.
+        log_likelihood: (V,), of this call's readings as each node finds it; None with particles.
+        score: (E, k): its gradient in the offsets of the spanning tree, with node 0 held still.
+        converged: Whether EM converged; None for the other methods.
+        failed_at: The first row at which a filter or an offset was NaN, or -1.
+        diagnostics: For EM, the `"log_likelihood"` at each iteration. With particles, the (T, V) `"ess"` and
+            the `"power"` to which the likelihood was tempered.
+        state: The nodes after the last step, from which a run can go on.
     """
 
-    offsets: Array  # (E, k): for edge (i, j), node i's origin in node j's frame
-    positions: Array  # (V, k): the origins in the frame of the first located node
-    located: Array  # (V,): whether the node's readings fix its origin
-    bias: Array | None  # (V, size of a reading)
-    trace: Array  # the offsets after each step; for EM, at the start and after each iteration
-    mean: PyTree  # (time, V, ...) in each node's own frame: filtered, or smoothed for EM
+    offsets: Array
+    positions: Array
+    located: Array
+    bias: Array | None
+    trace: Array
+    mean: PyTree
     variance: PyTree
-    log_likelihood: Array | None  # (V,), of this call's readings as each node finds it; None with particles
-    score: Array  # (E, k): its gradient in the offsets of the spanning tree, with node 0 held still
-    converged: Array | None  # for EM
-    failed_at: Array  # the first row at which a filter or an offset was NaN, or -1
+    log_likelihood: Array | None
+    score: Array
+    converged: Array | None
+    failed_at: Array
     diagnostics: dict[str, Array]
     state: NetworkState
 
@@ -73,23 +89,32 @@ def self_localize(
     window: float | None = None,
     max_iterations: int = 50,
 ) -> LocalizationResult:
-    """Learn where the nodes are from the target that they track (Kantas 2009, chapters 6 to 8).
+    """Distributed self-localisation of a sensor network, by recursive maximum likelihood (RML) or EM.
 
-    `model` is one node's model, `observations` and `inputs` are (time, node, ...), and NaN marks what a node
-    did not see. `position` lists the entries of the flattened state that a change of frame shifts.
+    The nodes learn where they are from the target that they track (Kantas 2009, chapters 6 to 8). Their
+    frames differ by a shift, not a rotation.
 
-    `method` is `sj.Kalman()` for recursive maximum likelihood, `sj.EM()` for at most `max_iterations` passes
-    over the batch, `sj.ParticleFilter(n)` for belief propagation, or `Centralized(sj.ParticleFilter(n))`.
-    The first two linearise a model that is not linear.
-
-    Learning starts from `offsets`, by default zero; `learn=False` keeps them, and only tracks. Passing a
-    result's `state`, with the same other arguments, continues that run; EM takes only its estimates.
-    `new_target` is true at the steps where a new target starts from `model.initial()`. `bias` marks the
-    entries of a reading to which each node adds an unknown constant. `window` is a number of steps to
-    remember, for nodes that drift.
-
-    Messages follow a spanning tree, or all edges if `loopy`, which counts some readings more than once. They
-    pass for `num_rounds` rounds at each step, by default enough to cross the network.
+    Args:
+        model: One node's model.
+        observations: (T, V, ...) arrays for V nodes, with NaN for what a node did not see.
+        edges: (E, 2) concrete node numbers, or a `Network`. The graph must be connected.
+        method: `sj.Kalman()` for RML, or `sj.EM()` for batch EM; both linearise a nonlinear model, as the EKF
+            does. For RML with particles, `sj.ParticleFilter(n)`, `BeliefPropagation` or `Centralized`.
+        position: The k entries of the flattened state that a change of frame shifts.
+        key: A JAX key, for the particle methods.
+        inputs: (T, V, ...) arrays. Either axis may have size 1, for a value that all share.
+        state: A result's `state`. With the same other arguments, this call continues that run; EM takes only
+            its estimates. It excludes `offsets`.
+        offsets: (E, k) first guess: for edge (i, j), node i's origin in node j's frame. None is zero.
+        learn: False keeps the offsets, and only tracks.
+        new_target: (T,) booleans, true where a new target starts from `model.initial()`. None is one target.
+        bias: The entries of the flattened reading to which each node adds an unknown constant: True for all,
+            or booleans of shape (m,) or (V, m).
+        num_rounds: The rounds of messages at each step. None is enough to cross the network.
+        loopy: Loopy belief propagation: messages follow all edges rather than a spanning tree, which counts
+            some readings more than once.
+        window: The steps that RML remembers, at least 10, for nodes that drift. None is for fixed nodes.
+        max_iterations: The most iterations of EM.
     """
     _layout.check_model(model)
     tracker, observations = _arguments.as_tracker(method), _series.as_observations(observations)

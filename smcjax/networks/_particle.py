@@ -25,10 +25,16 @@ _WINDOW = 3.0
 
 
 class BeliefPropagation(Tracker):
-    """The distributed particle form. Passing `sj.ParticleFilter(n)` alone is this, with its defaults.
+    """Nonparametric belief propagation (NBP) between particle filters (Kantas 2009, Algorithm 8.2).
 
-    A message is a mixture of `num_kernels` Gaussians over the position; the state's other entries are held
-    at the sender's predicted mean. Products of messages are sampled with `num_sweeps` Gibbs sweeps.
+    Passing `sj.ParticleFilter(n)` alone to `self_localize` is this, with its defaults. A message is a
+    Gaussian mixture over the position; the state's other entries are held at the sender's predicted mean.
+
+    Args:
+        method: Each node's bootstrap filter, such as `sj.ParticleFilter(1000)`. It may set only its threshold
+            and a resampler that picks ancestors.
+        num_kernels: The Gaussians in a message; at least 16.
+        num_sweeps: The Gibbs sweeps that sample a product of messages, after a first pass.
     """
 
     method: ParticleFilter

@@ -116,14 +116,32 @@ class Tracker(eqx.Module):
 
     @abc.abstractmethod
     def start(self, scene: Scene) -> PyTree:
-        """Filters of the right shapes. The first step fills them."""
+        """Filters of the right shapes. The first step fills them.
+
+        Args:
+            scene: The model and the routes of the messages.
+        """
 
     @abc.abstractmethod
     def step(
         self, scene: Scene, filters: PyTree, unknowns: Array, readings: Readings, key: Array | None
     ) -> tuple[PyTree, Track, Evidence]:
-        """Take in one step's readings."""
+        """Take in one step's readings.
+
+        Args:
+            scene: The model and the routes of the messages.
+            filters: From `start`, or from the last step.
+            unknowns: (num_nodes, q): each node's origin, then any biases.
+            readings: This step's observations and inputs.
+            key: A key for this step alone; None for Kalman filters.
+        """
 
     @abc.abstractmethod
     def apply_motion(self, scene: Scene, filters: PyTree, motion: Array) -> PyTree:
-        """The filters as they would be, to first order, had the (num_nodes, z) motion been made long ago."""
+        """The filters as they would be, to first order, had a collective motion been made long ago.
+
+        Args:
+            scene: The model and the routes of the messages.
+            filters: From the last step.
+            motion: (num_nodes, z): the motion, as each node finds it.
+        """

@@ -11,7 +11,15 @@ from smcjax.plot._axes import axis_or_current, literal
 def field(
     positions: Any, values: Any, *, ax: Axes | None = None, label: str = "", colormap: str = "viridis"
 ) -> Axes:
-    """Colour (d, 2) positions by their (d,) values, such as `result.mean[-1]`, with a labelled colour bar."""
+    """Draw a map of values at scattered positions, with a colour bar.
+
+    Args:
+        positions: (d, 2) coordinates.
+        values: (d,) values, such as `result.mean[-1]`.
+        ax: The Matplotlib axes to draw on, which are returned. None is the current axes.
+        label: The colour bar's label.
+        colormap: The name of a Matplotlib colour map.
+    """
     positions, values = np.asarray(positions, dtype=float), np.asarray(values, dtype=float)
     if values.ndim != 1 or positions.shape != (len(values), 2):
         raise ValueError(

@@ -20,11 +20,16 @@ def estimates(
     index: Any = None,
     level: float = 0.9,
 ) -> Axes:
-    """Draw the mean of one entry of the state, from `sj.filter` or `sj.smooth`, with a credible band.
+    """Draw the mean of one entry of the state against time, with a credible band.
 
-    `entry` is a position in the flattened state, or a name such as `"position[1]"`. `observations` are
-    drawn as points. `index` holds the times, by default those of pandas observations. The band has
-    probability `level`. With no history and no paths it comes from the variance, and is labelled as normal.
+    Args:
+        result: From `sj.filter` or `sj.smooth`. With no history and no paths, the band comes from the
+            variance, and is labelled as normal.
+        ax: The Matplotlib axes to draw on, which are returned. None is the current axes.
+        entry: A position in the flattened state, or a name such as `"position[1]"`.
+        observations: (T,) or (T, m) values to draw as points.
+        index: (T,) times. None takes those of pandas observations, or else counts the steps.
+        level: The band's probability.
     """
     if index is None and isinstance(observations, pd.Series | pd.DataFrame):
         index = observations.index
@@ -45,7 +50,13 @@ def estimates(
 
 
 def ess(result: Any, *, ax: Axes | None = None, index: Any = None) -> Axes:
-    """Draw a particle filter's effective sample size at each step. `index` holds the times."""
+    """Draw the effective sample size (ESS) at each step.
+
+    Args:
+        result: From `sj.filter`, with a method that has weights.
+        ax: The Matplotlib axes to draw on, which are returned. None is the current axes.
+        index: (T,) times. None counts the steps.
+    """
     if getattr(result, "ess", None) is None:
         raise ValueError("This result has no ESS. It comes from a method with weights: sj.ParticleFilter.")
     sizes = pd.Series(np.asarray(result.ess), index=index)

@@ -12,10 +12,13 @@ from smcjax.tables._frames import parameter_entries
 
 
 def trace(result: Any, name: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """Draw one parameter, such as `"scale"` or `"noise[0, 1]"`, or by default the log-likelihood.
+    """Draw a trace plot of one parameter, or of the log-likelihood.
 
-    The result of `sj.fit` or `sj.fit_online` gives a line over the iterations, and that of
-    `sj.sample_posterior` a line for each chain.
+    Args:
+        result: From `sj.fit` or `sj.fit_online`, for a line over the iterations; or from
+            `sj.sample_posterior`, for a line for each chain.
+        name: One number of a parameter, such as `"scale"` or `"noise[0, 1]"`. None is the log-likelihood.
+        ax: The Matplotlib axes to draw on, which are returned. None is the current axes.
     """
     course = getattr(result, "trace", result)
     if not hasattr(course, "parameters"):

@@ -17,10 +17,15 @@ def tracks(
     awake: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw (T, M, 2) `positions` as M lines, each ending in a dot, over the `truth` in the same layout.
+    """Draw a map of M tracks, as lines that each end in a dot.
 
-    A line breaks at NaN, and where its slot's (T, M) `identities` change. Of the (P, 2) `sensors`, those
-    that the (P,) `awake` marks are filled in: `result.awake[-1]` gives the last step's.
+    Args:
+        positions: (T, M, 2) estimates. A line breaks at NaN.
+        truth: True paths in the same layout, drawn beneath.
+        identities: (T, M) track numbers. A line also breaks where its slot's number changes.
+        sensors: (P, 2) positions of the sensors.
+        awake: (P,) booleans for the `sensors` to fill in: `result.awake[-1]` gives the last step's.
+        ax: The Matplotlib axes to draw on, which are returned. None is the current axes.
     """
     positions = _as_paths("positions", positions)
     truth = None if truth is None else _as_paths("truth", truth)

@@ -19,12 +19,19 @@ _FORMULA = re.compile(r"\s*[-=+@]|[\t\r]")
 def to_frame(
     result: Any, *, index: Any = None, names: Sequence[str] | None = None, level: float = 0.9
 ) -> pd.DataFrame:
-    """The result of `sj.filter` or `sj.smooth`, with a row for each step.
+    """A filter's or a smoother's result as a pandas DataFrame, with a row for each step.
 
-    Each entry of the state has a `mean` and a `variance`, as in `mean[0]` or `mean.position[1]`; `names`
-    labels the entries instead, as in `mean.east`. A result with a history, or with sampled paths, adds
-    the `lower` and `upper` ends of the central credible interval of probability `level`. Then come `ess`,
-    `log_likelihood_increment` and the diagnostics that are one number a step. `index` holds the times.
+    Args:
+        result: From `sj.filter` or `sj.smooth`; one result, not a batch.
+        index: (T,) times. None counts the steps.
+        names: A label for each entry of the flattened state, as in `mean.east`. None gives columns such as
+            `mean[0]` or `mean.position[1]`.
+        level: The probability of the central credible interval.
+
+    Returns:
+        A `mean` and a `variance` for each entry, and the interval's `lower` and `upper` ends if the result
+        has a history or sampled paths. Then `ess`, `log_likelihood_increment` and the diagnostics that are
+        one number a step.
     """
     if not hasattr(result, "mean") or not hasattr(result, "variance"):
         raise TypeError(f"to_frame takes the result of sj.filter or sj.smooth, not {type(result).__name__}.")

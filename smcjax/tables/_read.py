@@ -33,17 +33,28 @@ def read(
     missing: str | Sequence[str] = (),
     blank_rows: str | None = None,
 ) -> pd.DataFrame:
-    """Read a text, .xlsx or .npy table as floats, with NaN where missing, indexed and sorted by time.
+    """Read a time series from a text (CSV), .xlsx or .npy table.
 
-    `columns` holds names in any case, numbers from 1, or ranges `"first:last"`; the default is every
-    column of numbers. `time` names the time column, or is `"none"`; by default the reader looks for one.
-    `fill_gaps` adds a missing row for each time that was left out.
+    The options from `separator` on settle what a file leaves in doubt; None has the reader find out. An
+    ambiguous file raises a ValueError that names the row, the column and the option. A choice that could be
+    wrong, and uneven times, give a warning.
 
-    The other options settle what a file leaves in doubt: the `separator` (comma, semicolon, tab, space,
-    bar or none), the `decimal` mark, the `encoding`, the `header`'s row number (0 for none), a workbook's
-    `sheet`, a `date_format` for `strptime`, more marks for `missing` values, and whether to `"skip"`
-    `blank_rows` or take them as `"missing"`. An ambiguous file raises a ValueError that names the row,
-    the column and the option. A choice that could be wrong, and uneven times, give a warning.
+    Args:
+        path: The file.
+        columns: Names in any case, numbers from 1, or ranges `"first:last"`. None is every column of numbers.
+        time: The time column, or `"none"`. None looks for one. With no such column, steps count from 0.
+        fill_gaps: Add a missing row for each time that was left out.
+        separator: `"comma"`, `"semicolon"`, `"tab"`, `"space"`, `"bar"` or `"none"`.
+        decimal: The decimal mark, `"."` or `","`.
+        encoding: The text's encoding, such as `"cp1252"`. A byte order mark overrides it.
+        header: The header's row number from 1, or 0 for none.
+        sheet: The name of a workbook's sheet.
+        date_format: The dates' format, as for `strptime`.
+        missing: More marks for missing values, besides the usual ones.
+        blank_rows: Whether to `"skip"` blank rows or take them as `"missing"`.
+
+    Returns:
+        A DataFrame of floats, with NaN where missing, indexed and sorted by time.
     """
     wanted = [columns] if isinstance(columns, str) else [str(name) for name in columns or ()]
     marks = [missing] if isinstance(missing, str) else missing

@@ -11,10 +11,14 @@ from smcjax._numerics._trees import as_float
 
 
 def assign(costs: ArrayLike, *, miss_cost: ArrayLike = jnp.inf) -> Array:
-    """The column of each row, or -1, that minimises the total of the (rows, columns) `costs`.
+    """Minimum-cost linear assignment, by the Hungarian algorithm (Kuhn 1955).
 
-    No column serves two rows. A cost that is not finite forbids its pair. A row left out pays
-    `miss_cost`; by default as few are left out as possible. This is the Hungarian algorithm (Kuhn 1955).
+    Args:
+        costs: (rows, columns). A cost that is not finite forbids its pair.
+        miss_cost: One number, paid by each row that is left out. Infinity leaves out as few as possible.
+
+    Returns:
+        (rows,) integers: the column of each row, or -1. No column serves two rows.
     """
     check_values("miss_cost", miss_cost, lambda cost: cost > -jnp.inf, "a number or infinity")
     costs, miss_cost = as_float(costs), as_float(miss_cost)

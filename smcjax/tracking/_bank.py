@@ -24,12 +24,20 @@ _NUM_PREDICTIONS = 128
 
 
 class Tracks(eqx.Module):
-    """A tracker's estimates. Arrays have the leading axes (time, slot); a slot holds one track at a time."""
+    """A tracker's estimates for M slots over T steps. A slot holds one track at a time.
 
-    mean: PyTree  # NaN in an empty slot
+    Attributes:
+        mean: (T, M, ...) filtering means; NaN in an empty slot.
+        variance: (T, M, ...) variances of each entry; NaN in an empty slot.
+        ess: (T, M) effective sample sizes; None for a method with no weights.
+        diagnostics: The method's own (T, M, ...) arrays, by name; zero in an empty slot.
+        state: The tracker after the last step, from which a run can go on.
+    """
+
+    mean: PyTree
     variance: PyTree
-    ess: Array | None  # None for a method with no weights
-    diagnostics: dict[str, Array]  # the method's own; zero in an empty slot
+    ess: Array | None
+    diagnostics: dict[str, Array]
     state: Any
 
 

@@ -17,10 +17,15 @@ from smcjax.tracking._field import SensorField, check_field
 
 
 class RunningCovariance(eqx.Module):
-    """Each sensor's (P,) `mean`, and its covariance with itself and its neighbours.
+    """The exponentially weighted covariance of each of P sensors with itself and its neighbours.
 
-    A reading that is n readings old has weight `forgetting`^n. A sensor uses only its own readings and
+    This is equation 3.1 of the drift homotopy thesis, as a recursion. A sensor uses only its own readings and
     its neighbours', so an update takes time linear in the links. Start with `RunningCovariance.empty`.
+
+    Attributes:
+        neighbours: The field's (P, K) table of neighbours.
+        forgetting: The forgetting factor.
+        mean: (P,) weighted means of the readings.
     """
 
     neighbours: Array
@@ -31,7 +36,12 @@ class RunningCovariance(eqx.Module):
 
     @classmethod
     def empty(cls, field: SensorField, *, forgetting: ArrayLike) -> Self:
-        """The state before any reading."""
+        """The state before any reading.
+
+        Args:
+            field: The sensors and their links.
+            forgetting: Above 0 and at most 1. A reading that is n readings old has weight `forgetting`^n.
+        """
         check_field(field)
         check_values("forgetting", forgetting, lambda f: (f > 0) & (f <= 1), "above 0 and at most 1")
         zeros = jnp.zeros(field.neighbours.shape)
@@ -43,7 +53,11 @@ class RunningCovariance(eqx.Module):
         return self._products / jnp.where(self._weights > 0, self._weights, jnp.inf)
 
     def update(self, readings: ArrayLike) -> Self:
-        """Take in (R, P) readings, oldest first. NaN marks a missing one."""
+        """The covariance after more readings.
+
+        Args:
+            readings: (R, P), oldest first, with NaN where missing.
+        """
         readings = as_float(readings)
         if readings.ndim != 2 or readings.shape[1] != len(self.mean):
             raise ValueError(

@@ -25,7 +25,16 @@ from smcjax.tracking._assignment import assign
 
 
 class DetectionTracks(_bank.Tracks):
-    """The tracks, and the (time, target) `assignments`: the detection that each took, or -1 for none."""
+    """The tracks of M targets over T steps, and their data association.
+
+    Attributes:
+        mean: (T, M, ...) filtering means.
+        variance: (T, M, ...) variances of each entry.
+        ess: (T, M) effective sample sizes; None for a method with no weights.
+        diagnostics: The method's own (T, M, ...) arrays, by name.
+        state: The tracker after the last step, from which a run can go on.
+        assignments: (T, M): the detection that each target took, or -1 for none.
+    """
 
     assignments: Array
 
@@ -41,16 +50,21 @@ def track_detections(
     gate: ArrayLike = 8.0,
     state: _bank.Bank | None = None,
 ) -> DetectionTracks:
-    """Follow M targets through detections that do not say which target they came from.
-
-    `model` describes one target and its detection. `detections` has the leading axes (time, detection),
-    in any order within a step, and is padded with NaN. Target m begins with the model's initial
-    distribution, centred on `starts[m]`. Each target has its own filter, of any `method`.
+    """Multi-target tracking from unlabelled detections, by global nearest neighbour (GNN) association.
 
     At each step the Hungarian algorithm pairs detections with targets, by a Gaussian fit to each target's
-    predicted detection. A pair more than `gate` standard deviations apart is ruled out. A target with no
-    detection coasts, and a detection with no target is dropped. Passing a result's `state`, with the same
-    key, continues that run.
+    predicted detection (section 4.3.2 of the drift homotopy thesis). A target with no detection coasts, and a
+    detection with no target is dropped, so no track begins or ends.
+
+    Args:
+        model: One target and its detection.
+        detections: (T, D, ...) arrays of up to D detections a step, in any order, padded with NaN.
+        method: Any filtering method. Each target has its own filter.
+        starts: (M, ...) states. Target m begins with the model's initial distribution, centred on row m.
+        key: A JAX key, for a method that draws random numbers.
+        inputs: (T, ...) arrays, as in `sj.filter`, which all targets share.
+        gate: The Mahalanobis distance, in standard deviations, beyond which a pair is ruled out.
+        state: A result's `state`. With the same key, this call continues that run.
     """
     _layout.check_model(model)
     key = _bank.tracker_key(method, key)

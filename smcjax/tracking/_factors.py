@@ -24,12 +24,20 @@ _LEAST_UNEXPLAINED_SHARE = 0.25
 
 
 class SparseFactors(eqx.Module):
-    """F factors, loudest first. The nonzero entries of one mark the informative sensors of one target."""
+    """F sparse factors, loudest first. The nonzero entries of one mark the informative sensors of one target.
 
-    sensors: Array  # (F, K): the head, its neighbours, then the filler P
-    values: Array  # (F, K): the factor at those sensors
-    penalties: Array  # (F,): the weight of each factor's absolute values in the cost
-    converged: Array  # (F,)
+    Attributes:
+        sensors: (F, K): each factor's head sensor, its neighbours, then the filler P.
+        values: (F, K): the factor at those sensors.
+        penalties: (F,) weights of each factor's L1 norm in the cost.
+        converged: (F,): whether the factor's coordinate descent met the tolerance.
+        num_sensors: P.
+    """
+
+    sensors: Array
+    values: Array
+    penalties: Array
+    converged: Array
     num_sensors: int = eqx.field(static=True)
 
     @property
@@ -54,13 +62,20 @@ def sparse_factors(
     max_sweeps: int = 30,
     tolerance: ArrayLike = 1e-3,
 ) -> SparseFactors:
-    """Find the sensors that hear each target, from a running or a (P, P) covariance of the readings.
+    """Sparse factorisation of the readings' covariance, to find the sensors that hear each target.
 
-    Each factor h lowers the squared misfit of h h' on the links, plus a penalty on |h|, and is then
-    taken off the covariance. The penalty is set so that entries under about `threshold` vanish; it is in
-    the units of a reading, and half the noise's s.d. by default. A target needs an entry four times as
-    large. Spare factors are zero, or fit the faint edges of loud targets. Sweeps stop when no entry moves
-    by more than `tolerance` times the head's.
+    This is Algorithm 5 of the drift homotopy thesis. Each factor h lowers the squared misfit of h h' on the
+    links, plus an L1 penalty, by coordinate descent, and is then taken off the covariance (deflation). A
+    factor is confined to one sensor, its head, and that sensor's neighbours.
+
+    Args:
+        field: The P sensors and their links.
+        covariance: A `RunningCovariance` of that field, or a (P, P) matrix.
+        num_factors: How many to extract. Spare factors are zero, or fit the faint edges of loud targets.
+        threshold: Sets the penalty so that entries under about this size, in the units of a reading, vanish.
+            A target needs an entry four times as large. None is half of `field.noise_scale`.
+        max_sweeps: The most sweeps in one coordinate descent.
+        tolerance: Sweeps stop when no entry moves by more than this times the head's.
     """
     check_field(field)
     if isinstance(covariance, RunningCovariance):

@@ -19,14 +19,22 @@ _WIDTH_STEP = 16
 
 
 class SensorField(eqx.Module):
-    """P sensors at known (P, d) `positions`, linked within a `radius` or by a list of `edges`.
+    """A network of P sensors that hear targets with inverse-square attenuation.
 
-    A reading is the sum over targets of intensity / (distance^2 + `height`^2), plus noise of s.d.
-    `noise_scale`. Each target's intensity is drawn afresh for each reading, with mean `intensity_mean`
-    and s.d. `intensity_scale`. `height` is the sensors' offset from the targets' plane, which bounds a
-    reading. The network need not be connected. This is equation 2.1 of the drift homotopy thesis.
+    A reading is the sum over targets of intensity / (distance^2 + `height`^2), plus Gaussian noise (equation
+    2.1 of the drift homotopy thesis). The network needs a link, but need not be connected.
 
-    Row j of `neighbours` holds j, then the sensors linked to it, then the filler P.
+    Args:
+        positions: (P, d) known coordinates.
+        radius: Links the sensors within this distance of each other. Give either this or `edges`.
+        edges: (E, 2) sensor numbers, from 0, with each link once.
+        intensity_mean: The mean of a target's intensity, which is drawn afresh for each target and reading.
+        intensity_scale: The s.d. of that intensity.
+        noise_scale: The s.d. of a reading's noise, one number for all sensors.
+        height: The sensors' positive offset from the targets' plane, which bounds a reading.
+
+    Attributes:
+        neighbours: (P, K). Row j holds j, then the sensors linked to it, then the filler P.
     """
 
     positions: Array
@@ -68,13 +76,20 @@ class SensorField(eqx.Module):
         return self.positions.shape[-2]
 
     def attenuation(self, targets: ArrayLike) -> Array:
-        """The share of a target's intensity that reaches each sensor: (..., d) positions give (..., P)."""
+        """The (..., P) share of a target's intensity that reaches each sensor.
+
+        Args:
+            targets: (..., d) positions.
+        """
         return inverse_square(self._as_points(targets), self.positions, self.height)
 
     def sense(self, paths: ArrayLike, num_readings: int, *, key: Array) -> Array:
-        """Simulate (T, `num_readings`, P) readings of M targets along (T, M, d) `paths`.
+        """Simulate (T, R, P) readings of M targets.
 
-        A target stands still within a step, and is absent where its position is NaN.
+        Args:
+            paths: (T, M, d) positions, with NaN where a target is absent. It stands still within a step.
+            num_readings: R, the readings that each sensor takes in a step.
+            key: A JAX key.
         """
         paths = self._as_points(paths)
         if paths.ndim != 3:

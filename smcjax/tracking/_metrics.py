@@ -13,10 +13,15 @@ from smcjax.tracking._assignment import assign
 
 
 def rmse(estimates: ArrayLike, truth: ArrayLike) -> Array:
-    """The root mean square distance from track m to target m: (..., M, d) positions give shape (...).
+    """The root mean square error (RMSE) over targets, of track m against target m.
 
-    Targets that are absent are left out. The result is NaN where a target that is present has no
-    estimate, or where none is present: `ospa` scores those cases.
+    Args:
+        estimates: (..., M, d) positions, with NaN where there is no track.
+        truth: (..., M, d) positions. A target that is absent is NaN, and is left out.
+
+    Returns:
+        Shape (...). It is NaN where a target that is present has no estimate, or where none is present:
+        `ospa` scores those cases.
     """
     estimates, truth = _as_sets(estimates, truth)
     if estimates.shape != truth.shape:
@@ -30,11 +35,19 @@ def rmse(estimates: ArrayLike, truth: ArrayLike) -> Array:
 
 
 def ospa(estimates: ArrayLike, truth: ArrayLike, *, cutoff: ArrayLike, order: ArrayLike = 1) -> Array:
-    """The distance between unlabelled sets of (..., M, d) and (..., N, d) positions, of shape (...).
+    """The optimal subpattern assignment (OSPA) distance between unlabelled sets of positions.
 
-    Each point of the larger set pays its distance to its partner under the best pairing, or `cutoff` if
-    that is less or it has none. The result is the power mean of that `order`, and 0 for two empty sets.
-    Schuhmacher, Vo and Vo 2008, A Consistent Metric for Performance Evaluation of Multi-Object Filters.
+    Schuhmacher, Vo and Vo 2008, A Consistent Metric for Performance Evaluation of Multi-Object Filters. Each
+    point of the larger set pays its distance to its partner under the best pairing.
+
+    Args:
+        estimates: (..., M, d) positions, with NaN where there is no track.
+        truth: (..., N, d) positions, with NaN where a target is absent.
+        cutoff: The most that a point pays, and what it pays with no partner; in the positions' units.
+        order: The exponent, at least 1, of the power mean over the points.
+
+    Returns:
+        Shape (...). It is 0 for two empty sets.
     """
     check_values("cutoff", cutoff, lambda c: np.isfinite(c) & (c > 0), "finite and positive")
     check_values("order", order, lambda p: np.isfinite(p) & (p >= 1), "finite and at least 1")

@@ -29,13 +29,26 @@ _CARRIED_SHARE = 0.002
 
 
 class SensorTracks(_bank.Tracks):
-    """The tracks of M slots over T steps, and the sensors that they used."""
+    """The tracks of M slots over T steps, and the sensors that they used. A slot holds one track at a time.
 
-    positions: Array  # (T, M, d), NaN in an empty slot
-    identities: Array  # (T, M): each track's number, in order of beginning; -1 in an empty slot
-    sensors: Array  # (T, M, K): each track's sensors, padded with -1
-    matched: Array  # (T, M): whether they came from a sparse factor, rather than being the nearest
-    awake: Array  # (T, P): whether a sensor reported to some track
+    Attributes:
+        mean: (T, M, ...) filtering means; NaN in an empty slot.
+        variance: (T, M, ...) variances of each entry; NaN in an empty slot.
+        ess: (T, M) effective sample sizes; None for a method with no weights.
+        diagnostics: The method's own (T, M, ...) arrays, by name; zero in an empty slot.
+        state: The tracker after the last step, from which a run can go on.
+        positions: (T, M, d) mean positions; NaN in an empty slot.
+        identities: (T, M): each track's number, in order of birth; -1 in an empty slot.
+        sensors: (T, M, `sensors_per_target`): each track's sensors, padded with -1.
+        matched: (T, M): whether they came from a sparse factor, rather than being the nearest.
+        awake: (T, P): whether a sensor reported to some track.
+    """
+
+    positions: Array
+    identities: Array
+    sensors: Array
+    matched: Array
+    awake: Array
 
 
 def track_sensors(
@@ -55,17 +68,29 @@ def track_sensors(
     patience: int = 2,
     state: SensorState | None = None,
 ) -> SensorTracks:
-    """Follow targets through (T, R, P) `readings`: R at each step from each sensor, NaN if missing.
+    """Multi-target tracking in a sensor network, with sensor selection by sparse factorisation.
 
-    `model` gives one target's motion; the field takes the place of its observation. `position` lists the
-    entries of the flat state that are the position. Each track has its own filter, of any `method`, which
-    runs on at most `sensors_per_target` sensors of its sparse factor. `forgetting` and `threshold` are
-    those of `RunningCovariance` and `sparse_factors`.
+    This is section 4.2 of the drift homotopy thesis. The filters are independent, so targets that meet can
+    exchange tracks.
 
-    Target m begins with the model's initial distribution, centred on `starts[m]`. With `max_targets`,
-    others may appear, up to that many at once: each begins with that distribution moved to where it is
-    found. A track then ends once it has gone unheard for `patience` steps. Passing a result's `state`,
-    with the same key, continues that run.
+    Args:
+        model: One target's motion. The field takes the place of its observation.
+        readings: (T, R, P): R at each step from each sensor, with NaN where missing. R is at least 2, and 50
+            or more is best.
+        field: The P sensors and their links.
+        method: Any filtering method; each track has its own filter. Kalman filters tend to lose tracks.
+        position: The entries of the flattened state that are the position.
+        starts: (M, ...) states of the known targets. Target m begins with the model's initial distribution,
+            centred on row m. None needs `max_targets`.
+        max_targets: Allows births and deaths, with up to this many tracks at once, `starts` included. A new
+            one begins with the initial distribution, moved to where it is found. None keeps the tracks fixed.
+        key: A JAX key, for a method that draws random numbers.
+        inputs: (T, ...) arrays, as in `sj.filter`, which all targets share.
+        sensors_per_target: The most sensors of its sparse factor that a track's filter uses.
+        forgetting: As in `RunningCovariance.empty`. None is 0.002^(1 / R), so a step outweighs all before it.
+        threshold: As in `sparse_factors`. None is half of `field.noise_scale`.
+        patience: With `max_targets`, a track ends once it has gone unheard for this many steps in a row.
+        state: A result's `state`. With the same key, this call continues that run.
     """
     _layout.check_model(model)
     check_field(field)
