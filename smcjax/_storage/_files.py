@@ -46,10 +46,15 @@ class Contents(NamedTuple):
 
 
 def save(path: str | os.PathLike[str], tree: PyTree) -> None:
-    """Write a model, a filter's or an online fit's state, or any pytree of them, to one file.
+    """Write a model or a checkpoint to one file.
 
     The file is replaced in one step, so a crash leaves the earlier one whole. It holds arrays, random keys
-    and plain numbers and strings. Functions are left out: `load` takes them from its template.
+    and plain numbers and strings. Functions are left out: `load` takes them from its template. It cannot run
+    under `jit`, `vmap` or `grad`.
+
+    Args:
+        path: The file to write, in a folder that exists.
+        tree: A model, a filter's or an online fit's state, or any pytree of them.
     """
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"The path comes first: sj.save(path, model). It is a {type(path).__name__}.")
@@ -76,9 +81,14 @@ def save(path: str | os.PathLike[str], tree: PyTree) -> None:
 def load(path: str | os.PathLike[str], like: PyTree = None) -> Any:
     """Read a file of `sj.save`, from this release or any earlier one.
 
-    `like` is a template with the same fields and shapes, whose values do not matter: any instance of the
-    model, or `method.init(model)` for a filter's state. Arrays take its types. With no template, the
-    result is a dict of NumPy arrays and plain values by name.
+    Args:
+        path: The file to read.
+        like: A template with the same fields and shapes, whose values do not matter: any instance of the
+            model, or `method.init(model)` for a filter's state. Arrays take its types.
+
+    Returns:
+        The template with the file's values. With no template, a dict of NumPy arrays and plain values by
+        name.
     """
     contents = read(Path(path))
     return contents.values if like is None else restore(contents, like, str(path))

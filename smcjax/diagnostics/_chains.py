@@ -11,10 +11,16 @@ from scipy.special import ndtri
 
 
 def r_hat(draws: ArrayLike) -> np.ndarray:
-    """The rank-normalised split R-hat of each entry of (chain, draw, ...) draws.
+    """The rank-normalised split R-hat (Vehtari, Gelman, Simpson, Carpenter and Bürkner 2021).
 
-    It is the larger of those for the location and for the spread. It nears 1 as the chains agree, is
-    infinite if they never move, and is NaN for fewer than 4 draws or any NaN draw.
+    It is the larger of those for the location and for the spread. It nears 1 as the chains agree, is infinite
+    if they never move, and is NaN for fewer than 4 draws or any NaN draw.
+
+    Args:
+        draws: A (chain, draw, ...) array. For one chain, pass `draws[None]`.
+
+    Returns:
+        A NumPy array of shape (...), with a value for each entry.
     """
 
     def of_entry(halves: np.ndarray) -> float:
@@ -26,7 +32,16 @@ def r_hat(draws: ArrayLike) -> np.ndarray:
 
 
 def effective_sample_size(draws: ArrayLike) -> np.ndarray:
-    """The bulk effective sample size of each entry of (chain, draw, ...) draws, over all the chains."""
+    """The bulk effective sample size (ESS; Vehtari, Gelman, Simpson, Carpenter and Bürkner 2021).
+
+    It is that of all the chains together, and is NaN for fewer than 4 draws or any NaN draw.
+
+    Args:
+        draws: A (chain, draw, ...) array. For one chain, pass `draws[None]`.
+
+    Returns:
+        A NumPy array of shape (...), with a value for each entry.
+    """
     return _each_entry(lambda halves: _effective_size(_normal_scores(halves)), draws)
 
 

@@ -17,12 +17,19 @@ from smcjax.model._series import Series
 
 
 class LikelihoodError(NamedTuple):
-    """What independent runs of a filter say about its log-likelihood."""
+    """What independent runs of a filter say about its log-likelihood.
 
-    standard_deviation: Array  # of one run's log-likelihood; infinite if any run failed
-    log_likelihood: Array  # the log of the runs' mean likelihood, which is less biased than their mean log
-    standard_error: Array  # of `log_likelihood`, by the jackknife
-    runs: Array  # (num_runs,)
+    Attributes:
+        standard_deviation: That of one run's log-likelihood; infinite if any run failed.
+        log_likelihood: The log of the runs' mean likelihood, which is less biased than their mean log.
+        standard_error: That of `log_likelihood`, by the jackknife.
+        runs: (num_runs,) log-likelihoods.
+    """
+
+    standard_deviation: Array
+    log_likelihood: Array
+    standard_error: Array
+    runs: Array
 
 
 def log_likelihood_error(
@@ -34,11 +41,24 @@ def log_likelihood_error(
     inputs: Any = None,
     num_runs: int = 20,
 ) -> LikelihoodError:
-    """Run the filter `num_runs` times, one after another, and measure the spread of its log-likelihood.
+    """The Monte Carlo error of the log marginal likelihood, from independent runs of the filter.
 
-    The standard deviation is itself known to about 1 / sqrt(2 `num_runs`) of its size. Above about 2, a few
-    rare runs carry the likelihood, and `standard_error` is too small. A method that draws no random numbers
-    has no Monte Carlo error, which does not mean that it is exact.
+    With a standard deviation above about 2, a few rare runs carry the likelihood, and `standard_error` is too
+    small. A method that draws no random numbers has no Monte Carlo error, which does not mean that it is
+    exact.
+
+    Args:
+        model: The state-space model.
+        observations: One series of (T, ...) arrays, with NaN where missing.
+        method: A method that has a likelihood.
+        key: A JAX key, for a method that draws random numbers.
+        inputs: (T, ...) arrays, as in `sj.filter`.
+        num_runs: How many runs to make, one after another; at least 2. The standard deviation is itself known
+            to about 1 / sqrt(2 `num_runs`) of its size.
+
+    Returns:
+        A named tuple of one run's `standard_deviation`, the pooled `log_likelihood`, its `standard_error`,
+        and the (num_runs,) `runs`.
     """
     require_likelihood(method)
     series, key = prepare(model, observations, method, inputs, key)

@@ -40,15 +40,25 @@ def residuals(
     inputs: Any = None,
     num_samples: int = 1000,
 ) -> PyTree:
-    """Each observed entry as a normal score under its prediction from the earlier steps.
+    """One-step predictive quantile residuals (Smith 1985; Dunn and Smyth 1996).
 
-    The result is shaped like the observations, with NaN where they are missing. If the model and the filter
-    are right, each entry's residuals are standard normal and independent over time, for counts too, whose
-    ties are broken at random. The entries of one step may be correlated.
+    Each is an observed entry's normal score under its prediction from the earlier steps. If the model and the
+    filter are right, each entry's residuals are standard normal and independent over time, for counts too,
+    whose ties are broken at random. The entries of one step may be correlated. A Kalman filter gives its
+    standardised innovations.
 
-    A Kalman filter gives its standardised innovations. Any other method predicts by `num_samples` draws of
-    the state. Unless the observation is Gaussian, its residual then comes from a rank among as many draws
-    of it, so all values beyond those draws look alike: about 3.3 for 1000.
+    Args:
+        model: The state-space model.
+        observations: One series of (T, ...) arrays, with NaN where missing.
+        method: Such as `sj.Kalman()` or `sj.ParticleFilter(1000)`.
+        key: A JAX key, for a method that draws random numbers.
+        inputs: (T, ...) arrays, as in `sj.filter`.
+        num_samples: How many draws of the state any method but a Kalman filter predicts by. Unless the
+            observation is Gaussian, its residual then comes from a rank among as many draws of it, so all
+            values beyond those draws look alike: about 3.3 for 1000.
+
+    Returns:
+        Arrays shaped like the observations, with NaN where they are missing.
     """
     series, filter_key = prepare(model, observations, method, inputs, key)
     key = jax.random.key(0) if key is None else _random.as_key(key)

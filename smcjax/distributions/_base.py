@@ -25,7 +25,7 @@ USE_PARTICLES = "Add it, or use sj.ParticleFilter with no proposal, which needs 
 
 
 class Distribution(eqx.Module):
-    """The law of one state or observation. Vectors and matrices refer to its flattened entries.
+    """The distribution of one state or observation. Vectors and matrices refer to its d flattened entries.
 
     A subclass writes `sample` (or `sample_at`, which is faster in bulk) and `log_prob`. That serves the
     particle filters. Add `mean`, and `covariance` or `factor`, for the Kalman filters and the proposals, and
@@ -41,7 +41,11 @@ class Distribution(eqx.Module):
         return next(base for base in type(self).__mro__ if name in vars(base)) is not Distribution
 
     def sample(self, key: Array) -> PyTree:
-        """One draw."""
+        """One draw.
+
+        Args:
+            key: A JAX key.
+        """
         key = _random.as_key(key)
         # Inside a simulator, a draw would otherwise be made again for each use of it.
         return self.sample_at(key, 0) if is_concrete(key) else materialise(lambda: self.sample_at(key, 0))
@@ -52,15 +56,28 @@ class Distribution(eqx.Module):
         return _trees.layout_of(jax.eval_shape(lambda: self.sample_at(jax.random.key(0), 0)))
 
     def sample_at(self, key: Array, index: ArrayLike) -> PyTree:
-        """Draw number `index` of a key's independent draws. Mapping over `index` samples in bulk."""
+        """One of a key's independent draws. Mapping over `index` samples in bulk.
+
+        Args:
+            key: A JAX key, shared by all the draws.
+            index: The number of the draw, an integer from 0.
+        """
         return sample_with_own_key(self.sample, key, index)
 
     @abc.abstractmethod
     def log_prob(self, value: PyTree) -> Array:
-        """The log density or mass: one number, summed over all entries."""
+        """The log density or mass: one number, summed over all entries.
+
+        Args:
+            value: Shaped like one draw.
+        """
 
     def observed_log_prob(self, value: PyTree) -> Array:
-        """The marginal log density of the entries that are not NaN. By default, NaN if only some are."""
+        """The marginal log density of the observed entries. By default, NaN if only some are missing.
+
+        Args:
+            value: Shaped like one draw, with NaN where missing.
+        """
         missing = jnp.isnan(_trees.flatten(value))
         return lax.cond(
             missing.any(),
@@ -103,7 +120,11 @@ class Distribution(eqx.Module):
         return self.factor.shape[1] if self.is_gaussian else None
 
     def from_noise(self, noise: Array) -> PyTree:
-        """The draw for a (`noise_size`,) standard normal vector. It lets a law with no density be moved."""
+        """The reparameterisation of a draw by its noise. It lets a law with no density be moved.
+
+        Args:
+            noise: A (`noise_size`,) standard normal vector.
+        """
         flat = _trees.flatten(self.mean) + matmul(self.factor, noise)
         return _trees.unflatten(wrap(flat, self.period), self.mean)
 
@@ -123,12 +144,18 @@ class Distribution(eqx.Module):
         return True
 
     def differentiate_at(self, value: PyTree, *, pathwise: bool, own_draw: bool) -> tuple[PyTree, Array]:
-        """Make a draw carry the derivative of this law, through its value or through its log weight.
+        """Give a draw this law's derivative, by the score function or by reparameterisation.
 
-        Returns the value and a term whose derivative belongs to the log weight. By default the value
-        is held still and the term is the log density. A part with no density, or with a support that
-        moves, follows its parameters at fixed noise instead; `pathwise` asks for that wherever possible.
-        `own_draw` says that `value` came from `sample_at` and still has that derivative.
+        By default the value is held fixed and the term is the log density. A part with no density, or with a
+        support that moves, is reparameterised instead: it follows its parameters at fixed noise.
+
+        Args:
+            value: One draw.
+            pathwise: Reparameterise wherever possible.
+            own_draw: Whether `value` came from `sample_at` and still has that derivative.
+
+        Returns:
+            The value, and a scalar term whose derivative belongs to the log weight.
         """
         value = stop_gradient(value)
         return value, self.log_prob(value)

@@ -30,7 +30,11 @@ def _all(conditions: Iterable[Array | bool]) -> Array | bool:
 
 
 class Product(Distribution):
-    """Independent parts: a pytree of distributions is a distribution over pytrees of the same structure."""
+    """A product of independent distributions, over a pytree.
+
+    Args:
+        parts: A pytree, such as a dict, of at least one distribution. A draw has the same structure.
+    """
 
     parts: PyTree
 
@@ -120,10 +124,14 @@ class Product(Distribution):
 
 
 class Mixture(Distribution):
-    """One of `components`, chosen with the (K,) `probabilities`. One choice covers all the entries.
+    """A finite mixture, in which one choice of component covers all the entries.
 
-    The components may be of different families, but their draws have one shape. For entries that
-    choose independently, such as sensors that fail one by one, use a `Product` of mixtures.
+    For entries that choose independently, such as sensors that fail one by one, use a `Product` of mixtures.
+
+    Args:
+        probabilities: (K,) mixture weights that sum to 1.
+        components: A list of K distributions. They may be of different families, but their draws have one
+            shape.
     """
 
     choice: Categorical

@@ -31,7 +31,12 @@ def reparameterise(value: Array, loc: Array, scale: Array) -> Array:
 
 
 class Normal(Entrywise):
-    """Independent normal entries. `scale` is the standard deviation; 0 makes an entry deterministic."""
+    """Independent normal (Gaussian) entries. The arguments broadcast to the shape of a draw.
+
+    Args:
+        loc: The mean.
+        scale: The standard deviation; 0 makes an entry deterministic.
+    """
 
     loc: Array
     scale: Array
@@ -75,7 +80,13 @@ class Normal(Entrywise):
 
 
 class StudentT(Entrywise):
-    """Independent Student-t entries. The variance, scale^2 df / (df - 2), needs df > 2."""
+    """Independent Student-t entries. The arguments broadcast to the shape of a draw.
+
+    Args:
+        df: The degrees of freedom, positive. The variance, scale^2 df / (df - 2), needs df > 2.
+        loc: The centre.
+        scale: Positive, in the units of `loc`.
+    """
 
     df: Array
     loc: Array
@@ -119,7 +130,12 @@ class StudentT(Entrywise):
 
 
 class Uniform(Entrywise):
-    """Independent entries, uniform between `low` and `high`."""
+    """Independent uniform entries. The arguments broadcast to the shape of a draw.
+
+    Args:
+        low: The lower end, finite.
+        high: The upper end, finite and above `low`.
+    """
 
     low: Array
     high: Array

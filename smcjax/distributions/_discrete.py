@@ -47,7 +47,11 @@ def _is_probability(value: np.ndarray) -> np.ndarray:
 
 
 class Poisson(Entrywise):
-    """Independent Poisson counts with mean `rate`."""
+    """Independent Poisson counts.
+
+    Args:
+        rate: The mean, 0 or more, shaped like a draw.
+    """
 
     rate: Array
 
@@ -74,9 +78,12 @@ class Poisson(Entrywise):
 
 
 class Binomial(Entrywise):
-    """Independent counts of successes in `count` trials.
+    """Independent binomial counts of successes. The arguments broadcast to the shape of a draw.
 
-    Give `logits=` in place of `probability` to keep precision when the probability is close to 1.
+    Args:
+        count: The number of trials, a whole number.
+        probability: That of a success, from 0 to 1.
+        logits: Its log odds, in place of `probability`. They keep precision when it is close to 1.
     """
 
     count: Array
@@ -122,7 +129,12 @@ class Binomial(Entrywise):
 
 
 class NegativeBinomial(Entrywise):
-    """Independent overdispersed counts with mean `rate` and variance rate + rate^2 / concentration."""
+    """Independent negative binomial (overdispersed) counts. The arguments broadcast to a draw's shape.
+
+    Args:
+        rate: The mean, 0 or more.
+        concentration: Positive. The variance is rate + rate^2 / concentration.
+    """
 
     rate: Array
     concentration: Array
@@ -162,7 +174,12 @@ class NegativeBinomial(Entrywise):
 
 
 class Categorical(Entrywise):
-    """Labels 0 to K - 1, from `probabilities` of shape (..., K) that sum to 1, or from `logits=`."""
+    """Independent categorical labels, from 0 to K - 1.
+
+    Args:
+        probabilities: (..., K), summing to 1 over the last axis. A draw has shape (...).
+        logits: (..., K) unnormalised log probabilities, in place of `probabilities`.
+    """
 
     probabilities: Array
 

@@ -19,16 +19,23 @@ __all__ = ["EulerMaruyama"]
 
 
 class EulerMaruyama(Distribution):
-    """Where dx = drift(x) dt + diffusion dB stands after `duration`, from `start`, any pytree of reals.
+    """The Euler-Maruyama transition of a stochastic differential equation (SDE).
 
-    The diffusion is a `scale`, for independent noise in each entry: one number or a pytree like the state,
-    where 0 makes an entry deterministic. Or it is a (d, k) `factor`, for k Brownian motions that drive the
-    flattened state. Either may be a function of the state, in Ito's sense.
+    The equation is dx = drift(x) dt + diffusion dB. The diffusion is either `scale` or `factor`, and may be a
+    function of the state, in Ito's sense.
 
-    The gap is cut into `num_substeps` equal parts. It may be 0, and may come from the inputs; choose
-    `num_substeps` for the longest. The end point has no density, so methods work on the path's noise, and
-    gradients are pathwise. `mean` and `covariance` come from a linearisation about the path with no
-    noise: they are exact for a linear equation, and make `sj.Kalman` the extended filter.
+    The end point has no density, so methods work on the path's noise, and gradients are pathwise. `mean` and
+    `covariance` come from a linearisation about the path with no noise: they are exact for a linear equation,
+    and make `sj.Kalman` the EKF.
+
+    Args:
+        start: The state at the start of the gap, any pytree of reals.
+        drift: A function from a state to its rate of change per unit time, shaped like the state.
+        scale: The diffusion, per square root of time, of independent noise in each entry: one number or a
+            pytree like the state, where 0 makes an entry deterministic.
+        factor: A (d, k) diffusion, for k Brownian motions that drive the flattened state.
+        duration: The length of the gap, one number. It may be 0, and may come from the inputs.
+        num_substeps: How many equal parts the gap is cut into. Choose it for the longest gap.
     """
 
     start: PyTree
@@ -63,12 +70,21 @@ class EulerMaruyama(Distribution):
         self._diffusion = _diffusion_function(self.start, scale, factor)
 
     def displacement(self, flat: Array, drift: Callable[[PyTree], PyTree] | None = None) -> Array:
-        """The (d,) move of one substep from a flat state, under the equation's drift or another."""
+        """The (d,) move of one substep, without its noise.
+
+        Args:
+            flat: The (d,) flattened state.
+            drift: A function of the state; by default the equation's own.
+        """
         rate = (self._drift if drift is None else drift)(_trees.unflatten(flat, self.start))
         return self.time_step * flatten_like(rate, self.start, "The drift")
 
     def spread(self, flat: Array) -> Array:
-        """The effect of one substep's standard normal noise: a (d,) diagonal or a (d, k) matrix."""
+        """The effect of one substep's standard normal noise: a (d,) diagonal or a (d, k) matrix.
+
+        Args:
+            flat: The (d,) flattened state.
+        """
         return jnp.sqrt(self.time_step) * self._diffusion(_trees.unflatten(flat, self.start))
 
     @property

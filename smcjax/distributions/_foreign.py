@@ -20,10 +20,13 @@ __all__ = ["Simulator"]
 
 
 class Simulator(eqx.Module):
-    """A distribution that can only be sampled: `Simulator(lambda key: ...)` returns one draw.
+    """A distribution that can only be sampled, for a plug-and-play model.
 
-    It serves the bootstrap particle filter and the ensemble Kalman filter. Gradients follow the code
-    of the simulator, so they are right only if the draw is continuous in the parameters.
+    It serves the bootstrap particle filter and the EnKF. Gradients follow the code of the simulator, so they
+    are right only if the draw is continuous in the parameters.
+
+    Args:
+        sample: A function from a JAX key to one draw, as in `Simulator(lambda key: ...)`.
     """
 
     sample: Callable[[Array], PyTree]

@@ -17,11 +17,22 @@ __all__ = ["GeneralisedHyperbolic", "SkewedT"]
 
 
 class GeneralisedHyperbolic(Distribution):
-    """The (d,) vector `loc` + W `skew` + sqrt(W) N(0, `dispersion`), with one W for all its entries.
+    """The generalised hyperbolic (GH) distribution, in the parameters of Septier and Peters' equation 51.
 
-    W has density proportional to w^(`order` - 1) exp(-(`chi` / w + `psi` w) / 2). Order -1/2 gives the normal
-    inverse Gaussian law, `chi=0` the variance gamma, and `psi=0` the skewed t. Its noise is d + 1 standard
-    normal numbers, of which the last sets W through a table of quantiles that is good to about 1e-5.
+    A draw is the (d,) vector `loc` + W `skew` + sqrt(W) N(0, `dispersion`), with one W for all its entries. W
+    is generalised inverse Gaussian, with density proportional to
+    w^(`order` - 1) exp(-(`chi` / w + `psi` w) / 2).
+
+    The noise of a draw is d + 1 standard normal numbers, of which the last sets W through a table of
+    quantiles that is good to about 1e-5.
+
+    Args:
+        loc: (d,), or one number for all the entries.
+        dispersion: The (d, d) covariance given W = 1.
+        skew: (d,), or one number; 0 makes the law symmetric.
+        order: One number. -1/2 gives the normal inverse Gaussian law.
+        chi: One number, 0 or more. 0 gives the variance gamma law, and needs `order` > 0.
+        psi: One number, 0 or more. 0 gives the skewed t, and needs `order` < 0.
     """
 
     skew: Array
@@ -143,9 +154,14 @@ class GeneralisedHyperbolic(Distribution):
 
 
 class SkewedT(GeneralisedHyperbolic):
-    """The generalised hyperbolic skewed t: W is inverse gamma, with shape and scale `df` / 2.
+    """The generalised hyperbolic (GH) skewed t: W is inverse gamma, with shape and scale `df` / 2.
 
-    With no skew it is the multivariate Student t. With a skew, its mean needs df > 2 and its variance df > 4.
+    Args:
+        df: The degrees of freedom, one positive number. With a skew, the mean needs df > 2 and the variance
+            df > 4.
+        loc: (d,), or one number for all the entries.
+        dispersion: The (d, d) covariance given W = 1.
+        skew: (d,), or one number; 0 gives the multivariate Student t.
     """
 
     def __init__(self, df: ArrayLike, loc: ArrayLike, dispersion: ArrayLike, skew: ArrayLike = 0.0) -> None:

@@ -28,9 +28,13 @@ _NUM_CELLS = 256
 
 
 def log_bessel_k(order: ArrayLike, x: ArrayLike) -> Array:
-    """The log of the modified Bessel function of the second kind, for any real order and x > 0.
+    """The log of the modified Bessel function of the second kind, K.
 
     The arguments broadcast, and it has derivatives in both. It does not overflow at high orders.
+
+    Args:
+        order: Any real numbers.
+        x: Positive numbers.
     """
     order, x = jnp.broadcast_arrays(finite("The order of log_bessel_k", order), positive("x", x))
     values = jax.vmap(log_normaliser)(order.ravel(), x.ravel(), x.ravel()).reshape(x.shape)

@@ -21,11 +21,16 @@ __all__ = ["MultivariateNormal"]
 
 
 class MultivariateNormal(Distribution):
-    """A normal vector of shape (d,), from a (d, d) `covariance` or a (d, k) `factor` of it.
+    """The multivariate normal (Gaussian) distribution of a (d,) vector.
 
     The covariance may be singular. Such a distribution can be sampled and Kalman-filtered, and can be
-    differentiated through, but it has no density: `log_prob` is NaN. Within a run of a verb, a
-    covariance that depends on neither the state nor the inputs is factorised once.
+    differentiated through, but it has no density: `log_prob` is NaN. Within a run of a verb, a covariance
+    that depends on neither the state nor the inputs is factorised once.
+
+    Args:
+        loc: The (d,) mean, or one number for all the entries.
+        covariance: A (d, d) symmetric matrix with no negative eigenvalue.
+        factor: A (d, k) matrix L such that L L' is the covariance, in place of `covariance`.
     """
 
     loc: Array

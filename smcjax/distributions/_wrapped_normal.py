@@ -20,11 +20,16 @@ _WIDE = 0.14
 
 
 class WrappedNormal(Entrywise):
-    """Independent normal entries, wrapped to within half a period of zero.
+    """Independent wrapped normal entries, for angles. A draw lies within half a period of zero.
 
-    Use `period=360` for degrees. An infinite period leaves its entry unwrapped, so one vector can hold
-    a range and a bearing. `mean` and `covariance` are those of the normal before wrapping. Every method
-    treats a state or observation with this distribution as an angle.
+    Every method treats a state or observation with this distribution as an angle. `mean` and `covariance` are
+    those of the normal before wrapping. The arguments broadcast to the shape of a draw.
+
+    Args:
+        loc: The mean before wrapping.
+        scale: The standard deviation before wrapping; 0 makes an entry deterministic.
+        period: One full turn: the default is for radians, and 360 for degrees. An infinite period leaves its
+            entry unwrapped, so one vector can hold a range and a bearing.
     """
 
     loc: Array

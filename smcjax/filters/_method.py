@@ -26,7 +26,7 @@ class Method(eqx.Module):
     """A filtering method. A subclass writes `start` and `update`, and every verb then takes it.
 
     `run`, `smooth` and `predict_observation` are optional. `init` and `step` are for callers: they check
-    their arguments and call the hooks, and overriding them is an error. `smcjax.testing.method_key` tests
+    their arguments and call the hooks, and overriding them is an error. `smcjax.testing.check_method` tests
     a subclass against exact answers.
 
     Attributes:

@@ -24,7 +24,17 @@ _SIMULATION_STREAM = 2**32 - 1
 
 
 def simulate(model: Model, num_steps: int, *, key: Array, inputs: Any = None) -> tuple[PyTree, PyTree]:
-    """One draw of `(states, observations)`, each with a leading axis of `num_steps`."""
+    """Simulate one series from the model.
+
+    Args:
+        model: The state-space model.
+        num_steps: The length T of the series.
+        key: A JAX key.
+        inputs: (T, ...) arrays, as in `sj.filter`.
+
+    Returns:
+        `(states, observations)`, each of shape (T, ...).
+    """
     _layout.check_model(model)
     return _draw_paths(model, None, num_steps, key, inputs, 1)
 
@@ -38,9 +48,19 @@ def forecast(
     inputs: Any = None,
     num_samples: int = 1000,
 ) -> tuple[PyTree, PyTree]:
-    """Draws of the `(states, observations)` after a filter's `state`, of shape (num_steps, num_samples, ...).
+    """Draw future paths from the predictive distribution that follows a filter's state.
 
-    The draws are unweighted and column j is one path. `inputs` has one row for each future step.
+    Args:
+        model: The model that was filtered.
+        state: The `state` of one filter's result.
+        num_steps: The forecast horizon, in steps.
+        key: A JAX key.
+        inputs: (num_steps, ...) arrays, with one row for each future step.
+        num_samples: How many paths to draw.
+
+    Returns:
+        `(states, observations)`, each of shape (num_steps, num_samples, ...). The draws are unweighted, and
+        column j is one path.
     """
     _layout.check_model(model)
     if not isinstance(state, FilterState) or jnp.ndim(state.step) != 0:

@@ -59,7 +59,12 @@ class FilterState(eqx.Module):
 
     @abc.abstractmethod
     def sample(self, key: Array, num_samples: int) -> PyTree:
-        """Unweighted draws of the state, along a new leading axis."""
+        """Unweighted draws of the state, of shape (num_samples, ...).
+
+        Args:
+            key: A JAX key.
+            num_samples: How many to draw.
+        """
 
     def _quantiles(self, levels: Array) -> PyTree:
         """Of one step, along a new leading axis."""
@@ -67,9 +72,15 @@ class FilterState(eqx.Module):
         return jax.tree.map(lambda leaf: jnp.quantile(_trees.as_float(leaf), levels, axis=0), draws)
 
     def quantiles(self, levels: ArrayLike) -> PyTree:
-        """Each entry's quantiles: shape (*levels, ...), or (*levels, time, ...) in a history.
+        """The quantiles of each entry of the state.
 
         Those of a subclass from outside the library are taken from 10,000 draws.
+
+        Args:
+            levels: A probability from 0 to 1, or an array of them.
+
+        Returns:
+            Arrays of shape (*levels, ...), or (*levels, T, ...) in a history.
         """
         check_values(
             "Each quantile level", levels, lambda level: (level >= 0) & (level <= 1), "between 0 and 1"
@@ -77,7 +88,11 @@ class FilterState(eqx.Module):
         return _quantiles_of_each(self, _trees.as_float(levels))
 
     def replace(self, **changes: PyTree) -> Self:
-        """A copy with some fields changed."""
+        """A copy with some fields changed.
+
+        Args:
+            **changes: The new values, by field name.
+        """
         return dataclasses.replace(self, **changes)
 
     def _with_totals_of(self, other: "FilterState") -> Self:
@@ -120,6 +135,9 @@ class ParticleState(FilterState):
         ess: The effective sample size.
         period: (d,) periods of the flat state; infinite where an entry is no angle.
         tuning: What a move or a kernel has learnt, such as its step size.
+        step: As in `FilterState`.
+        log_likelihood: As in `FilterState`.
+        failed_at: As in `FilterState`.
     """
 
     particles: PyTree
@@ -131,7 +149,13 @@ class ParticleState(FilterState):
 
     @classmethod
     def placeholder(cls, layout: PyTree, count: int, **fields: PyTree) -> Self:
-        """The state before any observation. Its particles are never read."""
+        """The state before any observation. Its particles are never read.
+
+        Args:
+            layout: One state's shapes and types, as `Method.start` gets them.
+            count: The number N of particles.
+            **fields: Other fields, such as `tuning` or those of a subclass.
+        """
         return cls(
             particles=_trees.zeros(layout, (count,)),
             log_weights=jnp.zeros(count) - math.log(count),
@@ -142,14 +166,25 @@ class ParticleState(FilterState):
         )
 
     def sharded(self, mesh: Mesh | None) -> Self:
-        """The state with its particles spread over the mesh, if there is one."""
+        """The state with its particles spread over devices.
+
+        Args:
+            mesh: The `mesh` attribute of an `sj.ParticleFilter`. None leaves the state as it is.
+        """
         rows = {"particles": self.particles, "log_weights": self.log_weights, "ancestors": self.ancestors}
         return self if mesh is None else self.replace(**_sharding.shard(rows, mesh))
 
     def weigh(
         self, particles: PyTree, log_weights: Array, period: Array | None, *, peak: Array | None = None
     ) -> tuple[Self, Estimate]:
-        """The state with new particles, and their summary. The increment is the log of the total weight."""
+        """The state with new particles, and its estimate. The increment is the log of the total weight.
+
+        Args:
+            particles: (N, ...) new particles.
+            log_weights: (N,) unnormalised log weights, not all -inf.
+            period: `target.period`, so that angles get circular means.
+            peak: The largest log weight, if it is known already.
+        """
         weights = _weights.exponentiate(log_weights, peak)
         state = self.replace(
             particles=particles,
@@ -188,11 +223,14 @@ class ParticleState(FilterState):
 
 
 class GaussianState(FilterState):
-    """A Gaussian over the state.
+    """A Gaussian over the state, in square-root form.
 
     Attributes:
         mean: Shaped like the state.
         factor: A (d, d) matrix L such that L L' is the covariance of the flat state.
+        step: As in `FilterState`.
+        log_likelihood: As in `FilterState`.
+        failed_at: As in `FilterState`.
     """
 
     mean: PyTree

@@ -13,10 +13,10 @@ __all__ = ["Model"]
 
 @dataclass_transform(field_specifiers=(real, positive, interval, covariance, eqx.field))
 class Model(eqx.Module):
-    """A state-space model: three methods, written for one state, that each return a distribution.
+    """A state-space model, or hidden Markov model: three methods that each return a distribution.
 
-    Fields declared with `sj.real`, `sj.positive`, `sj.interval` or `sj.covariance` are the parameters.
-    Other fields are fixed data. A state is any pytree of arrays. `u` is row t of the inputs, or None.
+    The methods are written for one state, which is any pytree of arrays. Fields declared with `sj.real`,
+    `sj.positive`, `sj.interval` or `sj.covariance` are the parameters. Other fields are fixed data.
     """
 
     def __check_init__(self) -> None:
@@ -28,8 +28,18 @@ class Model(eqx.Module):
 
     @abc.abstractmethod
     def transition(self, x: PyTree, u: PyTree) -> Any:
-        """The distribution of the state at step t, given the state x at step t - 1."""
+        """The distribution of the state at step t, given that at step t - 1.
+
+        Args:
+            x: One state, at step t - 1.
+            u: Row t of the inputs, or None.
+        """
 
     @abc.abstractmethod
     def observation(self, x: PyTree, u: PyTree) -> Any:
-        """The distribution of the observation at step t, given the state x at step t."""
+        """The distribution of the observation at step t, given the state.
+
+        Args:
+            x: One state, at step t.
+            u: Row t of the inputs, or None.
+        """

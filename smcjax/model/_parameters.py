@@ -127,24 +127,44 @@ class Covariance(Constraint):
 
 
 def real(*, default: Any = dataclasses.MISSING) -> Any:
-    """Declare a parameter that takes any real values: an array, or a pytree such as a neural network."""
+    """Declare a parameter that takes any real values: an array, or a pytree such as a neural network.
+
+    Args:
+        default: The field's value if none is given. Without one, the field is required.
+    """
     return _declare(Constraint(), default)
 
 
 def positive(*, default: Any = dataclasses.MISSING) -> Any:
-    """Declare a parameter whose entries are strictly positive."""
+    """Declare a parameter whose entries are strictly positive. It is fitted on the log scale.
+
+    Args:
+        default: The field's value if none is given. Without one, the field is required.
+    """
     return _declare(Positive(), default)
 
 
 def interval(low: float, high: float, *, default: Any = dataclasses.MISSING) -> Any:
-    """Declare a parameter whose entries lie strictly between `low` and `high`. One end may be infinite."""
+    """Declare a parameter whose entries lie strictly inside an interval.
+
+    It is fitted on the logit scale, or on the log scale if one end is infinite.
+
+    Args:
+        low: The lower end. It may be -inf, if `high` is finite.
+        high: The upper end, above `low`. It may be inf, if `low` is finite.
+        default: The field's value if none is given. Without one, the field is required.
+    """
     if not low < high or (np.isinf(low) and np.isinf(high)):
         raise ValueError(f"sj.interval needs low < high, one of them finite, but they are {low} and {high}.")
     return _declare(Interval(float(low), float(high)), default)
 
 
 def covariance(*, default: Any = dataclasses.MISSING) -> Any:
-    """Declare a (d, d) covariance matrix. It may be singular, but then it cannot be fitted."""
+    """Declare a (d, d) covariance matrix. It may be singular, but then it cannot be fitted.
+
+    Args:
+        default: The field's value if none is given. Without one, the field is required.
+    """
     return _declare(Covariance(), default)
 
 

@@ -27,7 +27,12 @@ class Series(eqx.Module):
 
     @classmethod
     def of(cls, observations: Any, inputs: Any = None) -> "Series":
-        """From anything that the verbs take as one series."""
+        """A series from anything that the verbs take as one.
+
+        Args:
+            observations: (T, ...) arrays, or a pytree of them, with NaN where missing.
+            inputs: (T, ...) arrays, as in `sj.filter`.
+        """
         observations = as_observations(observations)
         return cls(observations, as_inputs(inputs, _trees.length(observations)))
 

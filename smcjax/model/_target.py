@@ -110,10 +110,12 @@ class Target(eqx.Module):
     serves every step. The verbs make targets; you never need to.
 
     Attributes:
+        bound: Internal. Use `model` instead.
         index: The step, from 0.
         y: The observation, in the shape that the model gives it, with NaN where missing.
         u: This step's row of the inputs, or None.
         is_first: A Python boolean. Your hook is traced twice, once for the first step and once for the rest.
+        mesh: Internal. The devices over which the particles are spread, or None.
     """
 
     bound: BoundModel
@@ -121,7 +123,7 @@ class Target(eqx.Module):
     y: PyTree
     u: PyTree
     is_first: bool = eqx.field(static=True, default=False)
-    mesh: Mesh | None = eqx.field(static=True, default=None)  # over which the particles are spread
+    mesh: Mesh | None = eqx.field(static=True, default=None)
     _is_branched: bool = eqx.field(static=True, default=False)  # until then, `prior` is the transition
 
     @property
@@ -135,33 +137,55 @@ class Target(eqx.Module):
         return self.bound.state_layout
 
     def branch(self, function: Callable[["Target"], Result]) -> Result:
-        """Call `function` on this target, with `is_first` set as the step number requires."""
+        """Call a function on this target, with `is_first` set as the step number requires.
+
+        Args:
+            function: Takes a target. Its result has the same shapes at the first step as at the rest.
+        """
         if self._is_branched:
             return function(self)
         first, later = (dataclasses.replace(self, is_first=flag, _is_branched=True) for flag in (True, False))
         return lax.cond(self.index == 0, lambda: function(first), lambda: function(later))
 
     def prior(self, parent: PyTree) -> Distribution:
-        """The law of this step's state, given one state of the step before."""
+        """The distribution of this step's state, given its parent.
+
+        Args:
+            parent: One state of the step before.
+        """
         if self.is_first:
             return _layout.call(self.model, "initial")
         return self.bound.call("transition", parent, self.u)
 
     def observation(self, x: PyTree) -> Distribution:
-        """The law of y, given one state."""
+        """The distribution of y, given the state.
+
+        Args:
+            x: One state of this step.
+        """
         return self.bound.call("observation", x, self.u)
 
     def log_likelihood(self, x: PyTree) -> Array:
-        """The log density, at one state, of the entries of y that are not missing."""
+        """The log density of the entries of y that are not missing, as a scalar.
+
+        Args:
+            x: One state of this step.
+        """
         law = self.observation(x)
         log_likelihood = law.observed_log_prob(self.y)
         check_arrays(f"{type(law).__name__}.log_prob", "one sum over the entries,", log_likelihood, floats())
         return log_likelihood
 
     def sample_prior(self, key: Array, parents: PyTree) -> Draws:
-        """`(children, log_validity)`: a draw for each of (N, ...) parents, and (N,) terms for its log weight.
+        """Draw a child of each parent from `prior`.
 
-        A term is 0, or NaN where the law's parameters were out of range.
+        Args:
+            key: A JAX key.
+            parents: (N, ...) states of the step before.
+
+        Returns:
+            `(children, log_validity)`: (N, ...) states, and (N,) terms for their log weights. A term is 0, or
+            NaN where the law's parameters were out of range.
         """
         draws = draw_each(self.prior, key, parents, is_sharded=self.mesh is not None)
         return draws._replace(values=_trees.cast_like(draws.values, self.layout))

@@ -28,12 +28,16 @@ __all__ = ["EnsembleKalman"]
 
 
 class EnsembleKalman(Method):
-    """A Kalman update with the covariances of `num_members` simulated states.
+    """The ensemble Kalman filter with perturbed observations (EnKF; Burgers, van Leeuwen and Evensen 1998).
 
-    The transition is only sampled. The observation needs a mean and a covariance, which is taken at the
-    ensemble's mean. `inflation` multiplies the predicted spread before each update. The estimates, and the
-    Gaussian log-likelihood, are consistent on a linear Gaussian model and approximate on any other.
-    No (d, d) matrix is formed from the ensemble.
+    The state is real, and the transition is only sampled. The observation needs a mean and a covariance,
+    which is taken at the ensemble's mean. The estimates, and the Gaussian log-likelihood, are consistent on a
+    linear Gaussian model and approximate on any other. No (d, d) matrix is formed from the ensemble.
+
+    Args:
+        num_members: The size of the ensemble, at least 2.
+        inflation: At least 1, which is none. It multiplies the predicted members' deviations from their mean
+            before each update.
     """
 
     num_members: int = eqx.field(static=True)

@@ -29,15 +29,19 @@ __all__ = ["FlowFilter"]
 
 
 class FlowFilter(Method):
-    """Move the predicted particles along a flow, and never weigh them. **Approximate.**
+    """The Daum-Huang particle flow filter, without weights (as in Li and Coates 2017). **Approximate.**
 
-    It is consistent on a linear Gaussian model, as the particles and the flow's steps grow in number. On
-    any other it has a bias that more particles do not remove, and it never gives a likelihood. In return
-    it has no weights to collapse. `flow` is `sj.proposals.EDH()`, the default, or `sj.proposals.LEDH()`,
-    which expands the observation at each particle.
+    It is consistent on a linear Gaussian model, as the particles and the flow's steps grow in number. On any
+    other it has a bias that more particles do not remove, and it never gives a likelihood. In return it has
+    no weight degeneracy.
 
     The state is real, and the transition and the observation have a mean and a covariance. The predicted
     covariance is that of the transition's means over the particles, plus that of its noise at their mean.
+
+    Args:
+        num_particles: At least 2.
+        flow: By default the exact Daum-Huang flow, `sj.proposals.EDH()`. Its local form,
+            `sj.proposals.LEDH()`, expands the observation at each particle.
     """
 
     num_particles: int = eqx.field(static=True)

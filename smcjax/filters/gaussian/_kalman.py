@@ -101,11 +101,12 @@ class GaussianFilter(Method):
 
 
 class Kalman(GaussianFilter):
-    """Exact on a linear Gaussian model; otherwise the extended filter, with Jacobians by autodiff.
+    """The square-root Kalman filter; on a nonlinear model, the extended Kalman filter (EKF).
 
-    It needs a real state, and only the mean and covariance of each distribution. It carries a triangular
-    factor of the covariance and adds no jitter, so noise may be singular and a prior may be diffuse.
-    A larger state takes a step by one Cholesky factorisation where that loses few digits, else by QR.
+    It is exact on a linear Gaussian model, and takes the EKF's Jacobians by autodiff. It needs a real state,
+    and only the mean and covariance of each distribution. It carries a triangular factor of the covariance
+    and adds no jitter, so noise may be singular and a prior may be diffuse. A larger state takes a step by
+    one Cholesky factorisation where that loses few digits, else by QR.
     """
 
     def _joint(
@@ -122,12 +123,17 @@ class Kalman(GaussianFilter):
 
 
 class UnscentedKalman(GaussianFilter):
-    """The unscented filter with 2 d + 1 sigma points (Julier 2002, The Scaled Unscented Transformation).
+    """The unscented Kalman filter (UKF; Julier 2002, The Scaled Unscented Transformation).
 
-    The points lie `alpha` sqrt(d + `kappa`) standard deviations from the mean, and `beta` weighs the
-    centre in the covariance. `beta=0` gives the cubature filter. Noise is additive, with its covariance
-    taken at the mean. It needs no derivatives, and is exact on a linear Gaussian model. For a large state
-    with a steep observation, bring the points in with `alpha` = sqrt(3 / d).
+    It has 2 d + 1 sigma points, needs no derivatives, and is exact on a linear Gaussian model. It needs a
+    real state. Noise is additive, with its covariance taken at the mean.
+
+    Args:
+        alpha: Positive. The points lie `alpha` sqrt(d + `kappa`) standard deviations from the mean. For a
+            large state with a steep observation, bring them in with sqrt(3 / d).
+        beta: Weighs the centre point in the covariance. 0 gives the cubature Kalman filter.
+        kappa: Added to d in the points' distance. Values that could give a covariance a negative eigenvalue
+            are refused; `kappa` and `beta` of 0 or more are always safe.
     """
 
     alpha: float = eqx.field(static=True)

@@ -37,23 +37,34 @@ _NUM_WARMUP = 6
 
 
 class SequentialMCMC(ParticleMethod):
-    """A filter for high dimensions, whose samples come from Markov chains over an ancestor and a state.
+    """Sequential MCMC (SMCMC; Septier and Peters, sections III-IV), a filter for high dimensions.
 
-    At each step `num_samples` weighted pairs from `proposal` start `num_chains` chains, by default one for
-    each sample. A chain makes `num_warmup` sweeps, then one more for each sample that it gives. A sweep is
-    a joint draw (after the warm-up), a change of ancestor, and a transition of `kernel`, by default HMC.
-
-    The default proposal is a Gaussian for each ancestor, which is optimal on a linear Gaussian model. Any
-    of `sj.proposals`, or a function, can replace it, and `look_ahead` then steers its ancestors. Joint draws
-    need a density at the chain's own state, so proposals but the default and `Prior` only start the chains.
-
-    With `ancestor_move="joint"` the state follows a change of ancestor. With "alone" it stays, as in the
-    paper, whose sampler is `num_chains=1, ancestor_move="alone", joint_draws=False`. `coordinates` is as in
-    `sj.moves.ResampleMove`, and `gradient` as in `sj.ParticleFilter`. A `mesh` shares out the chains.
+    Its samples come from Markov chains over an ancestor and a state, which start at each step from
+    `num_samples` weighted pairs. A chain makes its warm-up sweeps, then one more for each sample that it
+    gives. A sweep is a joint draw (after the warm-up), a change of ancestor, and a transition of `kernel`.
+    The paper's sampler is `num_chains=1, ancestor_move="alone", joint_draws=False`.
 
     The estimate of the likelihood is unbiased; it is precise while `diagnostics["start_ess"]` is large. The
     other diagnostics are `acceptance`, `ancestor_acceptance`, `joint_acceptance`, `divergences`, `step_size`,
     `num_ancestors`, and `chain_ess` for each entry of the flat state, whose mean is `ess`.
+
+    Args:
+        num_samples: How many samples each step keeps, over all the chains.
+        kernel: One of `sj.kernels`; by default HMC.
+        proposal: Draws the pairs: one of `sj.proposals`, or a function as in `sj.ParticleFilter`. The default
+            is a Gaussian for each ancestor, which is optimal on a linear Gaussian model.
+        look_ahead: Steers the ancestors of `proposal`, as in `sj.ParticleFilter`. The default proposal looks
+            ahead by itself, and takes none.
+        num_chains: At most `num_samples`; by default one for each sample.
+        num_warmup: The sweeps that each chain discards at each step. By default a tenth of the samples that
+            it gives, and at least 6.
+        joint_draws: Whether sweeps propose a new ancestor and state together. That needs a density at the
+            chain's own state, so proposals but the default and `Prior` only start the chains.
+        ancestor_move: With "joint" the state follows a change of ancestor. With "alone" it stays.
+        coordinates: What the kernel moves, as in `sj.moves.ResampleMove`: with "auto", the transition's noise
+            where it can; with "state", the state.
+        gradient: The score estimator, as in `sj.ParticleFilter`, but not `Naive`.
+        mesh: Devices that share the chains and the samples equally.
     """
 
     num_samples: int = eqx.field(static=True)

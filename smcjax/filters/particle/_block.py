@@ -29,13 +29,17 @@ __all__ = ["BlockParticleFilter"]
 
 
 class BlockParticleFilter(Method):
-    """A bootstrap filter that weighs and resamples each block of the state on its own.
+    """The block particle filter (Rebeschini and van Handel 2015), a localised bootstrap filter.
 
-    The state is one array, and entry i of the observation is an independent reading of entry i of the state.
-    `blocks` is a size, for runs of consecutive entries, or an integer label for each entry.
+    It weighs and resamples each block of the state on its own. The state is one array, and entry i of the
+    observation is an independent reading of entry i of the state.
 
-    It drops all dependence between blocks, so it has a bias that more particles do not remove, and gives
-    no likelihood and no gradient. `ess` is the mean over the blocks.
+    It drops all dependence between blocks, so it has a bias that more particles do not remove, and gives no
+    likelihood and no gradient. `ess` is the mean over the blocks.
+
+    Args:
+        num_particles: The number of particles.
+        blocks: A size, for runs of consecutive entries, or an integer label for each entry of the state.
     """
 
     num_particles: int = eqx.field(static=True)

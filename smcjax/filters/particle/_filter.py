@@ -46,17 +46,23 @@ class Children(NamedTuple):
 
 
 class ParticleFilter(ParticleMethod):
-    """Sequential importance sampling with resampling. Its estimate of the likelihood is unbiased.
+    """The particle filter, or sequential Monte Carlo: bootstrap (SIR), guided or auxiliary (APF).
 
-    `proposal` is one of `sj.proposals`, or a function `(model, x, y, u)` that returns a distribution for
-    the successor of x; the default is the transition. `look_ahead(model, x, y, u)` gives a log weight
-    for the previous particle x, which steers resampling and is divided out afterwards. `resampler` is one
-    of `sj.resampling`. It runs when the ESS falls below `threshold` times `num_particles`: 0 is never and
-    1 is always. `move` is one of `sj.kernels`, for resample-move, or one of `sj.moves`. `gradient` is one
-    of `sj.gradients`: by default `PathSpace`, and `PaRIS` when fitting a model that allows it. A `mesh`
-    shares the particles equally among its devices.
+    The sources are Gordon, Salmond and Smith 1993, and for the APF Pitt and Shephard 1999. Its estimate of
+    the marginal likelihood is unbiased. `diagnostics["resampled"]` says whether a step began by resampling.
 
-    `diagnostics["resampled"]` says whether a step began by resampling.
+    Args:
+        num_particles: The number N of particles.
+        proposal: One of `sj.proposals`, or a function `(model, x, y, u)` that returns a distribution for the
+            successor of x. The default is the transition, which gives the bootstrap filter.
+        look_ahead: For the APF, a function `(model, x, y, u)` that gives a log weight for the previous
+            particle x. It steers resampling and is divided out afterwards.
+        resampler: One of `sj.resampling`. `OptimalTransport` takes no look-ahead, move, gradient or mesh.
+        threshold: It resamples when the ESS falls below this fraction of N: 0 is never and 1 is always.
+        move: One of `sj.kernels`, for resample-move, or one of `sj.moves`.
+        gradient: The score estimator, one of `sj.gradients`: by default `PathSpace`, and `PaRIS` when fitting
+            a model that allows it.
+        mesh: Devices that share the particles equally.
     """
 
     num_particles: int = eqx.field(static=True)
@@ -142,7 +148,13 @@ class ParticleFilter(ParticleMethod):
         return updated.sharded(self.mesh), self.debias(estimate._replace(diagnostics=diagnostics), state)
 
     def resample(self, target: Target, state: ParticleState, key: Array) -> Parents:
-        """The first stage of `update`: the parents, resampled if the ESS is under the threshold."""
+        """The first stage of `update`: the parents, resampled if the ESS is under the threshold.
+
+        Args:
+            target: The step's problem.
+            state: The filter before the step.
+            key: A key for this stage alone.
+        """
         return select(
             target,
             state,
@@ -154,7 +166,14 @@ class ParticleFilter(ParticleMethod):
         )
 
     def propagate(self, target: Target, parents: Parents, tuning: PyTree, key: Array) -> Children:
-        """The second stage: a child of each parent, from the proposal and the move."""
+        """The second stage: a child of each parent, from the proposal and the move.
+
+        Args:
+            target: The step's problem.
+            parents: From `resample`.
+            tuning: What the move has learnt so far; None with no move.
+            key: A key for this stage alone.
+        """
         arguments = (self.proposal, self.move, target, (parents.particles, parents.log_weights))
         is_differentiated = self._draws_from_prior or isinstance(self.gradient, Naive)
         proposal, move, seen, sources = arguments if is_differentiated else stop_gradient(arguments)
@@ -173,7 +192,14 @@ class ParticleFilter(ParticleMethod):
     def attach_gradient(
         self, target: Target, state: ParticleState, children: Children, key: Array
     ) -> Children:
-        """The third stage: the same values, with the derivative that `gradient` gives them."""
+        """The third stage: the same values, with the derivative that `gradient` gives them.
+
+        Args:
+            target: The step's problem.
+            state: The filter before the step.
+            children: From `propagate`.
+            key: A key for this stage alone.
+        """
         particles, log_weights, parents = children.particles, children.log_weights, children.parents
         if not isinstance(self.gradient, Naive):
             if children.noise is not None:
@@ -190,7 +216,12 @@ class ParticleFilter(ParticleMethod):
         return children._replace(particles=particles, log_weights=log_weights, noise=None)
 
     def log_potentials(self, target: Target, children: Children) -> Array:
-        """The fourth stage: the (N,) logs of what multiplies the children's weights."""
+        """The fourth stage: the (N,) logs of what multiplies the children's weights.
+
+        Args:
+            target: The step's problem.
+            children: From `attach_gradient`.
+        """
         log_likelihoods = jax.vmap(target.log_likelihood)(children.particles)
         if self.move is None:
             return log_likelihoods
@@ -198,7 +229,12 @@ class ParticleFilter(ParticleMethod):
         return with_derivative(jnp.zeros_like(log_likelihoods), log_likelihoods)
 
     def debias(self, estimate: Estimate, state: ParticleState) -> Estimate:
-        """The last stage: take the leading bias out of the step's score, if `gradient` asks for that."""
+        """The last stage: take the leading bias out of the step's score, if `gradient` asks for that.
+
+        Args:
+            estimate: The step's estimate, with its diagnostics.
+            state: The filter before the step.
+        """
         if not (self.gradient and self.gradient.corrects_bias) or self.move or self.look_ahead is not None:
             return estimate
         increment, ess = estimate.log_likelihood_increment, estimate.ess

@@ -36,15 +36,21 @@ __all__ = ["RaoBlackwellised"]
 
 
 class RaoBlackwellised(Method):
-    """Particles for part of the state, each with a Kalman filter for the `linear` part.
+    """The Rao-Blackwellised particle filter (RBPF), or mixture Kalman filter.
 
-    `linear` holds names of parts of the state, such as `"velocity"` or `"target.velocity"`, or positions in
-    the flat state. By default it is every real entry, which leaves the integers to the particles. Sampled
-    entries may depend on linear ones, and their noises may be correlated.
+    Particles sample part of the state, each with a Kalman filter for the linear part (Chen and Liu 2000;
+    Schön, Gustafsson and Nordlund 2005). Sampled entries may depend on linear ones, and their noises may be
+    correlated.
 
-    The likelihood is unbiased if the linear entries enter only the means of Gaussian laws, and linearly.
-    If not, each particle runs an extended Kalman filter, which is an approximation. `resampler` and
-    `threshold` are those of `sj.ParticleFilter`.
+    The likelihood is unbiased if the linear entries enter only the means of Gaussian laws, and linearly. If
+    not, each particle runs an EKF, which is an approximation. There is no smoother.
+
+    Args:
+        num_particles: The number of particles.
+        linear: Names of parts of the state, such as `"velocity"` or `"target.velocity"`, or positions in the
+            flat state. By default every real entry, which leaves the integers to the particles.
+        resampler: As in `sj.ParticleFilter`, but not `OptimalTransport`.
+        threshold: The fraction of the particles below which the ESS triggers resampling.
     """
 
     num_particles: int = eqx.field(static=True)

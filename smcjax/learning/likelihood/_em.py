@@ -24,11 +24,14 @@ __all__ = ["EM"]
 
 
 class EM(Fitter):
-    """Expectation maximisation: `sj.fit(..., optimizer=sj.EM())`.
+    """Expectation maximisation (EM; Dempster, Laird and Rubin 1977), as the `optimizer` of `sj.fit`.
 
-    With `sj.Kalman` on a linear Gaussian model the expectation is exact, and the likelihood never falls.
-    With particles it is a mean over `num_paths` paths drawn backwards. The maximisation is numerical, so
-    the model needs no formulas of its own; but its transition needs a density, on a fixed support.
+    With `sj.Kalman` on a linear Gaussian model the E-step is exact, and the likelihood never falls. With
+    particles it is Monte Carlo EM. The M-step is numerical, so the model needs no formulas of its own; but
+    its transition needs a density, on a fixed support.
+
+    Args:
+        num_paths: How many paths, drawn by FFBS, the E-step averages over with particles.
     """
 
     num_paths: int = eqx.field(static=True)

@@ -41,17 +41,33 @@ _MESSAGES = {
 
 
 class Trace(NamedTuple):
-    """The course of a fit, along a leading axis. `parameters` is by name, and empty past 1000 numbers."""
+    """The course of a fit, along a leading axis of iterations, or of steps for an online fit.
+
+    Attributes:
+        log_likelihood: The value at each.
+        parameters: The free parameters by name; empty past 1000 numbers.
+    """
 
     log_likelihood: Array
     parameters: dict[str, Array]
 
 
 class FitResult(eqx.Module):
-    """A fitted model. Under `jit` or `vmap` the trace keeps its full length, padded with NaN."""
+    """A maximum likelihood estimate, from `sj.fit`.
+
+    Attributes:
+        model: The fitted model.
+        standard_error: Like the model: 0 where frozen, and NaN if this is no strict maximum. None if they
+            were not computed.
+        log_likelihood: The log marginal likelihood that the fit reached.
+        converged: Whether the fit converged. `message` says why it stopped.
+        num_iterations: How many iterations ran.
+        trace: The `log_likelihood` at each iteration, and the `parameters` by name (empty past 1000 numbers).
+            Under `jit` or `vmap` it keeps its full length, padded with NaN.
+    """
 
     model: Any
-    standard_error: Any  # like the model: 0 where frozen, NaN if this is no strict maximum; or None
+    standard_error: Any
     log_likelihood: Array
     converged: Array
     num_iterations: Array
@@ -86,17 +102,30 @@ def fit(
     standard_errors: bool = True,
     progress: Progress | None = None,
 ) -> FitResult:
-    """Maximise the likelihood over the declared parameters that `frozen` does not name.
+    """Estimate the model's parameters by maximum likelihood.
 
-    `observations` is one series, or a list of series of any lengths, with `inputs` a list to match.
+    The default optimiser is BHHH (Berndt, Hall, Hall and Hausman 1974): Newton steps, with the outer product
+    of the steps' scores as the Hessian. It needs no tuning. With a Kalman filter it finds the maximum to
+    rounding; with particles it averages runs until about 0.01 of log-likelihood is left. Past 64 free numbers
+    the default is L-BFGS, or Adam with particles.
 
-    The default optimiser climbs in the metric of the scores, and needs no tuning. With a Kalman filter it
-    finds the maximum to rounding; with particles it averages runs until about 0.01 of log-likelihood is left.
-    Past 64 numbers the default is L-BFGS, or Adam with particles, and there are no standard errors.
-    `optimizer` may be any optax optimiser, which gets minus the log-likelihood in unconstrained coordinates,
-    or an algorithm such as `sj.EM()`. `progress(iteration, log_likelihood)` is called outside compiled code.
+    The maximum is a local one. A fit that does not converge warns with its `message`.
 
-    Standard errors come from the observed information. A fit that does not converge warns with its `message`.
+    Args:
+        model: The model, with its parameters at their starting values.
+        observations: (T, ...) arrays with NaN where missing; or an `sj.Panel` or list of series of any
+            lengths.
+        method: A method that has a likelihood.
+        key: A JAX key, for a method that draws random numbers.
+        inputs: (T, ...) arrays, as in `sj.filter`. For several series, one item for each.
+        frozen: Names of parameters to hold at their values in `model`, such as `"scale"` or `"network.bias"`.
+        optimizer: In place of the default, `sj.EM()`, `sj.IteratedFiltering()` or any optax optimiser, which
+            gets minus the log-likelihood in unconstrained coordinates.
+        max_iterations: By default 500 for BHHH, 1000 for L-BFGS, Adam or any optax optimiser, 2000 for EM and
+            100 for IF2.
+        standard_errors: Whether to compute them, from the observed information. There are none past 64 free
+            numbers, or with IF2.
+        progress: A function `(iteration, log_likelihood)`, called outside compiled code.
     """
     problem, key = Problem.prepare(model, observations, method, inputs, key, frozen)
     if max_iterations is not None:

@@ -31,18 +31,22 @@ _NOISE_LIMIT = 5.0
 
 
 class IteratedFiltering(Fitter):
-    """IF2, for `sj.fit(..., optimizer=sj.IteratedFiltering())`. It needs no transition density or gradient.
+    """Iterated filtering (IF2; Ionides, Nguyen, Atchadé, Stoev and King 2015), as `sj.fit`'s `optimizer`.
 
-    Each particle of a plain `sj.ParticleFilter(n)`, which may have a proposal, carries
-    its own parameters, which take a random walk
-    through the series and are resampled with it. `scale` is the s.d. of that walk over the whole first pass,
-    in unconstrained coordinates; for an `sj.real()` parameter it is a share of the starting value, unless
-    that is 0. A dict gives scales by name, which are never shares. The scale falls geometrically to `cooling`
-    times itself over `max_iterations` passes, 100 by default.
+    It needs no transition density or gradient. The method is a plain `sj.ParticleFilter(n)`, which may have a
+    proposal. Each particle carries its own parameters, which take a random walk through the series and are
+    resampled with it. There are `max_iterations` passes, 100 by default.
 
     The fit has converged if, over the last third of the passes, no parameter drifts steadily and the
-    log-likelihood's noise has an s.d. under 5. The trace holds the perturbed model's log-likelihood, and
-    the result the fitted model's. There are no standard errors.
+    log-likelihood's noise has an s.d. under 5. The trace holds the perturbed model's log-likelihood, and the
+    result the fitted model's. There are no standard errors.
+
+    Args:
+        scale: The s.d. of the walk over the whole first pass, in unconstrained coordinates. For an
+            `sj.real()` parameter it is a share of the starting value, unless that is 0. A dict gives scales
+            by name, which are never shares; the other parameters keep the default.
+        cooling: The share of `scale` that is left at the last pass, above 0 and at most 1. The fall is
+            geometric.
     """
 
     scale: Array | dict[str, Array]

@@ -46,12 +46,20 @@ class OnlineState(eqx.Module):
 
 
 class OnlineResult(eqx.Module):
-    """`model` has the averaged parameters. Row t of `trace` has the latest ones, and y_t's log density."""
+    """The estimates of `sj.fit_online`.
+
+    Attributes:
+        model: The model with the averaged parameters.
+        trace: For each of this call's T steps, the log predictive density of y_t in `log_likelihood`, and the
+            latest `parameters` by name (empty past 1000 numbers).
+        state: All that the fit needs to go on. Its size does not depend on the number of steps.
+        failed_at: The first step that was left out because its score was not finite, or -1.
+    """
 
     model: Any
     trace: Trace
     state: OnlineState
-    failed_at: Array  # the first step that was left out because its score was not finite, or -1
+    failed_at: Array
 
 
 def fit_online(
@@ -66,14 +74,27 @@ def fit_online(
     state: OnlineState | None = None,
     window: float | None = None,
 ) -> OnlineResult:
-    """Update the parameters after each observation, along the score of its predictive density.
+    """Recursive maximum likelihood (RML; Le Gland and Mevel 1997; Kantas 2009, section 3.5.3).
 
-    The filter's derivative runs forwards beside it, so p numbers cost about p filters. The default optimiser
-    is a natural gradient with a falling gain, and `.model` averages its iterates with most weight on the
-    late ones (Polyak and Juditsky 1992). To follow parameters that change, pass `window`: both then remember
-    about that many steps. Passing a result's `state`, with the same other arguments, continues that run.
+    It updates the parameters after each observation, along the score of its predictive density. The filter's
+    derivative runs forwards beside it, so p free numbers cost about p filters. The result's `model` averages
+    the iterates, with most weight on the late ones (Polyak and Juditsky 1992).
 
     A step whose score is not finite changes no parameter, and the first such step is named in a warning.
+
+    Args:
+        model: The model, with its parameters at their starting values.
+        observations: One series of (T, ...) arrays, with NaN where missing.
+        method: A method that has a likelihood.
+        key: A JAX key, for a method that draws random numbers.
+        inputs: (T, ...) arrays, as in `sj.filter`.
+        frozen: Names of parameters to hold at their values in `model`, as in `sj.fit`.
+        optimizer: An optax optimiser, which gets minus each step's score in unconstrained coordinates. The
+            default is a natural gradient with a falling gain.
+        state: A result's `state`. With the new observations and the same other arguments, this call continues
+            that run.
+        window: To follow parameters that change, about how many steps the default optimiser and the average
+            remember; at least 10. By default there is no limit.
     """
     series, key = _filter.prepare(model, observations, method, inputs, key)
     _filter.require_likelihood(method)

@@ -21,14 +21,20 @@ _NAME = "sj.ParticleGibbs"
 
 
 class ParticleGibbs(Sampler):
-    """Draws state paths with the parameters. Exact with 2 particles or more; 10 to 100 are usually enough.
+    """Particle Gibbs with ancestor sampling (PGAS; Lindsten, Jordan and Schön 2014, Algorithm 2).
 
-    After each new path come `num_sweeps` sweeps of random-walk Metropolis over the parameters, one at a
-    time. It needs a transition density, and a plain `sj.ParticleFilter(n)`, of which it takes the particle
-    count and the proposal (not a flow).
+    As the `sampler` of `sj.sample_posterior`, it draws state paths by conditional SMC, in turn with the
+    parameters. It is exact with 2 particles or more; 10 to 100 are usually enough. It mixes slowly for a
+    parameter that the path pins down, such as a small state noise.
 
-    Without `ancestor_sampling`, the early states of a long series hardly ever change. It mixes
-    slowly for a parameter that the path pins down, such as a small state noise.
+    It needs a transition density, and a plain `sj.ParticleFilter(n)`, of which it takes the particle count
+    and the proposal (not a flow).
+
+    Args:
+        ancestor_sampling: Without it, the paths degenerate: the early states of a long series hardly ever
+            change.
+        num_sweeps: How many sweeps of random-walk Metropolis over the parameters, one at a time, follow each
+            new path.
     """
 
     ancestor_sampling: bool = eqx.field(static=True)

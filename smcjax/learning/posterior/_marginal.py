@@ -46,10 +46,14 @@ class _MoveResult(NamedTuple):
 
 
 class MarginalMetropolis(Sampler):
-    """Metropolis-Hastings on the filter's likelihood estimate. Exact for any number of particles.
+    """Particle marginal Metropolis-Hastings (PMMH; Andrieu, Doucet and Holenstein 2010).
 
-    Proposals are random-walk steps with the covariance learnt in warm-up. With `independent`, up to 80% of
-    them are instead draws from a Student-t with that covariance, as far as those moved further in warm-up.
+    It is the default `sampler` of `sj.sample_posterior`. Being pseudo-marginal, it is exact for any number of
+    particles. Proposals are random-walk steps with the covariance learnt in warm-up.
+
+    Args:
+        independent: Let up to 80% of the proposals be independent draws from a Student-t with that
+            covariance, as far as those moved further in warm-up.
     """
 
     independent: bool = eqx.field(static=True, default=True, kw_only=True)
@@ -168,10 +172,14 @@ class MarginalMetropolis(Sampler):
 
 
 class MarginalLangevin(MarginalMetropolis):
-    """`MarginalMetropolis` whose steps drift along the score, taken from the same run of the filter.
+    """PMMH with Langevin proposals (particle MALA; Dahlin, Lindsten and Schön 2015).
 
-    It is exact however noisy the score is. An iteration costs a gradient, which pays with many parameters.
-    The method's `gradient=` chooses the estimator of the score.
+    It is `MarginalMetropolis` whose steps drift along the score, taken from the same run of the filter. It is
+    exact however noisy the score is. An iteration costs a gradient, which pays with many parameters. The
+    method's `gradient=` chooses the estimator of the score.
+
+    Args:
+        independent: Mix in independent Student-t proposals, as in `MarginalMetropolis`.
     """
 
     _acceptance_target: ClassVar[float] = 0.55

@@ -31,20 +31,38 @@ class ChainState(NamedTuple):
 
 
 class Posterior(eqx.Module):
-    """Draws after the warm-up. The summaries are computed in NumPy, so call them outside `jit`."""
+    """The MCMC draws of `sj.sample_posterior`, after the warm-up.
 
-    draws: Any  # a model whose free parameters have leading (chain, draw) axes
-    parameters: dict[str, Array]  # the same arrays, by name
-    paths: PyTree  # (chain, draw, time, ...) states from particle Gibbs; otherwise None
-    log_likelihood: Array | None  # (chain, draw), the estimates that the chains held; None for Gibbs
-    acceptance: Array  # (chain, draw), the probability with which each proposal was accepted
-    log_likelihood_variance: Array | None  # of the filter's estimate, where the warm-up ended
+    The summaries are computed in NumPy, so call them outside `jit`.
+
+    Attributes:
+        draws: A model whose free parameters have leading (chain, draw) axes.
+        parameters: The same arrays, by name.
+        paths: (chain, draw, T, ...) states from particle Gibbs; otherwise None.
+        log_likelihood: (chain, draw) estimates that the chains held; None for particle Gibbs.
+        acceptance: (chain, draw) probabilities with which the proposals were accepted.
+        log_likelihood_variance: That of the filter's estimate, where the warm-up ended; None for particle
+            Gibbs.
+        state: The chains and their tuning, from which a run can go on.
+    """
+
+    draws: Any
+    parameters: dict[str, Array]
+    paths: PyTree
+    log_likelihood: Array | None
+    acceptance: Array
+    log_likelihood_variance: Array | None
     state: ChainState
     _space: ParameterSpace
     _num_particles: int | None = eqx.field(static=True)
 
     def model(self, chain: Array | int, draw: Array | int) -> Any:
-        """One draw as a model that any verb takes. The indices may be mapped over with `jax.vmap`."""
+        """One draw as a model that any verb takes. The indices may be mapped over with `jax.vmap`.
+
+        Args:
+            chain: The index of the chain, from 0.
+            draw: The index of the draw in that chain, from 0.
+        """
         values = {name: jnp.asarray(value)[chain, draw] for name, value in self.parameters.items()}
         return self._space.fill(self.draws, values)
 

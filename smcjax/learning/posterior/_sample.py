@@ -58,19 +58,31 @@ def sample_posterior(
     progress: Callable[[int, int], object] | None = None,
     mesh: Mesh | None = None,
 ) -> Posterior:
-    """Draw the parameters that are not `frozen` from their posterior, by chains that start at `model`.
+    """Sample the posterior of the parameters by MCMC; with a particle filter, by particle MCMC.
 
-    `observations` is one series, or a list of independent series with `inputs` a list to match.
-    `log_prior(model)` is a log density, up to a constant, over the parameters as they are declared; for a
-    covariance, over its lower triangle. `sampler` is `sj.MarginalMetropolis()`, the default,
-    `sj.MarginalLangevin()` or `sj.ParticleGibbs()`. The draws are exact in the limit if the method's
-    likelihood is exact, as Kalman's is on a linear model, or unbiased, as a particle filter's is.
+    The draws are exact in the limit if the method's likelihood is exact, as Kalman's is on a linear model, or
+    unbiased, as a particle filter's is. A run warns if its chains disagree or its filter is too noisy. Under
+    `jit` or `vmap` nothing is reported or raised, and a chain with no valid start gives NaN.
 
-    `num_warmup` and `num_draws` count the iterations of each chain. Passing a result's `state`, with the
-    other arguments as before, draws more with no second warm-up. `progress(done, total)` is called about
-    twice a second, between compiled chunks. A run warns if its chains disagree or its filter is too noisy.
-    Under `jit` or `vmap` nothing is reported or raised, and a chain with no valid start gives NaN.
-    A `mesh` shares the chains' filters equally among its devices.
+    Args:
+        model: The model, at whose parameters every chain starts.
+        observations: (T, ...) arrays with NaN where missing; or an `sj.Panel` or list of independent series.
+        method: A method that has a likelihood.
+        log_prior: A function from a model to its log prior density, up to a constant, over the parameters as
+            they are declared; for a covariance, over its lower triangle.
+        key: A JAX key.
+        inputs: (T, ...) arrays, as in `sj.filter`. For several series, one item for each.
+        frozen: Names of parameters to hold at their values in `model`, as in `sj.fit`.
+        num_draws: The iterations that each chain keeps.
+        num_warmup: The iterations of each chain before those, which tune the sampler and are discarded.
+        num_chains: How many chains to run. They pool what they learn in warm-up.
+        sampler: By default `sj.MarginalMetropolis()` (PMMH); or `sj.MarginalLangevin()`, or
+            `sj.ParticleGibbs()` (PGAS).
+        state: A result's `state`. With the other arguments as before, this call draws more, with no second
+            warm-up.
+        progress: A function `(done, total)` of iterations, called about twice a second, between compiled
+            chunks.
+        mesh: Devices that share the chains' filters equally. The method must then have no mesh of its own.
     """
     key = _random.as_key(key)
     problem, _ = Problem.prepare(model, observations, method, inputs, key, frozen)

@@ -51,18 +51,33 @@ class _Row(NamedTuple):
 
 
 class RunningPosterior(eqx.Module):
-    """The posterior after the last observation, and its course over the T observations of this call."""
+    """The posterior after the last observation, and its course over the T observations of this call.
 
-    draws: Any  # a model whose free parameters have a leading axis of `num_samples`
-    log_weights: Array  # of the draws, normalised
-    log_evidence: Array  # of the whole run, with the calls that it was resumed from
-    failed_at: Array  # the first step that no sample could explain, or -1
-    log_evidence_increments: Array  # (T,)
-    mean: dict[str, Array]  # (T, ...), for each free parameter
+    Attributes:
+        draws: A model whose free parameters have a leading axis of `num_samples`.
+        log_weights: (num_samples,) normalised log weights of the draws.
+        log_evidence: The log marginal likelihood, over the prior, of the whole run, with the calls that it
+            was resumed from.
+        failed_at: The first step that no sample could explain, or -1.
+        log_evidence_increments: (T,) terms of the log evidence.
+        mean: (T, ...) posterior means of each free parameter, by name.
+        variance: (T, ...) posterior variances, likewise.
+        ess: (T,) effective sample sizes of the draws.
+        num_moves: (T,) counts of the times that each sample's filter was run again from the start.
+        acceptance: (T,) mean acceptance rates of those moves; NaN where there were none.
+        state: The samples, their filters and the series so far, from which a run can go on.
+    """
+
+    draws: Any
+    log_weights: Array
+    log_evidence: Array
+    failed_at: Array
+    log_evidence_increments: Array
+    mean: dict[str, Array]
     variance: dict[str, Array]
-    ess: Array  # (T,)
-    num_moves: Array  # (T,), how many times each sample's filter was run again from the start
-    acceptance: Array  # (T,), the mean over those moves; NaN where there were none
+    ess: Array
+    num_moves: Array
+    acceptance: Array
     state: PopulationState
 
 
@@ -79,15 +94,27 @@ def smc_squared(
     num_samples: int = 1000,
     state: PopulationState | None = None,
 ) -> RunningPosterior:
-    """Follow the posterior through the series with `num_samples` parameter values, each with its own filter.
+    """The posterior and the evidence after each step, by SMC² (Chopin, Jacob and Papaspiliopoulos 2013).
 
-    `sample_prior(key)` returns a model drawn from the proper prior whose log density, up to a constant, is
-    `log_prior(model)`. Only its free parameters are read: the rest comes from `model`. With `sj.Kalman` this
-    is iterated batch importance sampling. The posterior and the evidence are consistent as `num_samples`
-    grows, for any number of particles. Memory is of order `num_samples` times that of one filter.
+    With `sj.Kalman` this is iterated batch importance sampling (IBIS). The posterior and the evidence are
+    consistent as `num_samples` grows, for any number of particles. Memory is of order `num_samples` times
+    that of one filter.
 
-    Passing a result's `state`, with the same key and only the new observations, continues that run. It
-    compiles again whenever the length of the whole series passes a power of two.
+    Args:
+        model: The model, which gives everything but the values of the free parameters.
+        observations: One series of (T, ...) arrays, with NaN where missing.
+        method: A method that has a likelihood.
+        log_prior: A function from a model to its log prior density, up to a constant, as in
+            `sj.sample_posterior`.
+        sample_prior: A function from a key to a model drawn from that prior, which must be proper. Only its
+            free parameters are read.
+        key: A JAX key.
+        inputs: (T, ...) arrays, as in `sj.filter`.
+        frozen: Names of parameters to hold at their values in `model`, as in `sj.fit`.
+        num_samples: How many parameter particles to carry, each with its own filter; at least 2 p + 2 for p
+            free numbers.
+        state: A result's `state`. With the same key and only the new observations, this call continues that
+            run. It compiles again whenever the length of the whole series passes a power of two.
     """
     require_likelihood(method)
     key = _random.as_key(key)
