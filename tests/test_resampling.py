@@ -52,7 +52,7 @@ def test_any_weights_give_unbiased_counts_and_none_for_a_zero(resampler, weights
 def test_rounding_at_the_ends_never_picks_a_zero_weight():
     weights = jnp.array([0.0, *[0.1] * 10, 0.0])
     ends = np.array([0, 1, 2**31, 2**32 - 1], np.uint32)
-    pick = jax.vmap(lambda offset, dither: resampling._systematic(weights, 12, offset, dither))
+    pick = jax.vmap(lambda offset, dither: resampling._schemes._systematic(weights, 12, offset, dither))
     ancestors = jax.jit(pick)(np.repeat(ends, 4), np.tile(ends, 4))
     assert (ancestors.min(), ancestors.max()) == (1, 10)
 

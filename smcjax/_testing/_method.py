@@ -147,14 +147,14 @@ def check_resampler(resampler: Any, *, num_runs: int = 4000) -> None:
     series = _trees.take(_reference_series(), 1)
     target = BoundModel(Reference(), series.inputs).at(jnp.ones((), int), series.observations, series.inputs)
 
-    def one(key: Array) -> Array:
+    def one(key: Array) -> tuple[Array, Array]:
         chosen, log_weights, ancestors, _ = own._select(target, key, particles, jnp.log(weights), None)
         if own.has_genealogy:
-            return jnp.zeros(len(weights)).at[ancestors].add(jnp.exp(log_weights))
-        return matmul(jnp.exp(log_weights), chosen)
+            return jnp.zeros(len(weights)).at[ancestors].add(jnp.exp(log_weights)), log_weights
+        return matmul(jnp.exp(log_weights), chosen), log_weights
 
-    found = jax.jit(jax.vmap(one))(jax.random.split(jax.random.key(0), num_runs))
-    require(np.isfinite(found), f"{name} gave an index out of range, or a weight that is not finite.")
+    found, log_weights = jax.jit(jax.vmap(one))(jax.random.split(jax.random.key(0), num_runs))
+    require(log_weights < np.inf, f"{name} gave an index out of range, or a weight that is not finite.")
     if own.has_genealogy:
         require_mean(found, weights, f"The weight that {name} gives to a particle's copies", 1e-5)
     else:

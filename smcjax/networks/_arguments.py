@@ -28,7 +28,7 @@ def as_tracker(method: Any) -> Tracker:
         return BeliefPropagation(method)
     if not isinstance(method, Tracker):
         raise TypeError(
-            "method must be sj.Kalman(), sj.EM(), sj.ParticleFilter(n) or "
+            "method must be sj.Kalman(), sj.EM(), sj.ParticleFilter(n), sj.networks.BeliefPropagation(...) or "
             f"sj.networks.Centralized(sj.ParticleFilter(n)), but it is {method!r}."
         )
     return method

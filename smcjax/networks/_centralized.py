@@ -79,5 +79,5 @@ class Centralized(Tracker):
         evidence = Evidence(own.reshape(unknowns.shape), information[:, size:, size:], steepness, *shared)
         return cloud, track, evidence
 
-    def apply_motion(self, scene: Scene, filters: _cloud.Cloud, motion: Array) -> _cloud.Cloud:
-        return _cloud.apply_motion(scene, filters, motion[0])
+    def follow(self, scene: Scene, filters: _cloud.Cloud, motion: Array) -> _cloud.Cloud:
+        return _cloud.follow(scene, filters, motion[0])

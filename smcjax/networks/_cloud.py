@@ -163,7 +163,7 @@ def temper(log_weights: Array, log_likelihoods: Array, least_ess: float) -> tupl
     return log_weights + power * log_likelihoods, jnp.where(impossible, 0.0, power)
 
 
-def apply_motion(scene: Scene, cloud: Cloud, motion: Array) -> Cloud:
+def follow(scene: Scene, cloud: Cloud, motion: Array) -> Cloud:
     """Move the positions as their mean would move. The last columns of the derivative are the motions'."""
     change = matmul(cloud.derivative[scene.position, -len(motion) :], motion)
     particles = jax.vmap(scene.shift, (0, None))(cloud.state.particles, change)

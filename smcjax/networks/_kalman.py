@@ -67,7 +67,7 @@ class KalmanTracker(Tracker):
     ) -> tuple[Belief, Track, Evidence]:
         return assimilate(scene, *predict_readings(scene, filters, unknowns, readings), unknowns, readings)
 
-    def apply_motion(self, scene: Scene, filters: Belief, motion: Array) -> Belief:
+    def follow(self, scene: Scene, filters: Belief, motion: Array) -> Belief:
         change = matmul(filters.derivative[..., -scene.num_motions :], motion[..., None])[..., 0]
         return filters._replace(mean=filters.mean + change)
 

@@ -51,7 +51,7 @@ def run_online(
         filters, track, evidence = tracker.step(scene, state.filters, unknowns, readings, step_key)
         knowledge, motion = _steps.learn(scene, state.knowledge, evidence, readings.seen, window)
         if learn:
-            filters = tracker.apply_motion(scene, filters, motion)
+            filters = tracker.follow(scene, filters, motion)
         else:
             knowledge = knowledge._replace(unknowns=unknowns)
         state = NetworkState(state.step + 1, filters, knowledge)

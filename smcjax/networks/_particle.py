@@ -113,8 +113,8 @@ class BeliefPropagation(Tracker):
             Evidence(own, information[:, size:, size:], steepness, collective, squares, curvature.complete),
         )
 
-    def apply_motion(self, scene: Scene, filters: Cloud, motion: Array) -> Cloud:
-        return jax.vmap(lambda *node: _cloud.apply_motion(scene, *node))(filters, motion)
+    def follow(self, scene: Scene, filters: Cloud, motion: Array) -> Cloud:
+        return jax.vmap(lambda *node: _cloud.follow(scene, *node))(filters, motion)
 
 
 def _window(scene: Scene, target: Target, cloud: Cloud, precision: Array) -> tuple[Window, _cloud.Spread]:

@@ -137,7 +137,7 @@ class Tracker(eqx.Module):
         """
 
     @abc.abstractmethod
-    def apply_motion(self, scene: Scene, filters: PyTree, motion: Array) -> PyTree:
+    def follow(self, scene: Scene, filters: PyTree, motion: Array) -> PyTree:
         """The filters as they would be, to first order, had a collective motion been made long ago.
 
         Args:

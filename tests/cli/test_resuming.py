@@ -82,7 +82,7 @@ def test_an_interrupted_fit_or_chain_resumes_with_the_same_result(smcjax, monkey
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(_chunks._storage, "save", save_and_stop)
+        patch.setattr(_chunks._files, "save", save_and_stop)
         assert smcjax(line, "--checkpoint", "saved").status == 130
     resumed = smcjax(line, "--checkpoint", "saved")
     assert re.search("at (25 of 100|200 of 600)", resumed.errors)

@@ -27,7 +27,7 @@ def test_two_particles_reach_the_smoothed_probabilities(ancestor_sampling, propo
                 ancestor_sampling=ancestor_sampling,
             )
 
-        return jax.lax.fori_loop(0, 60, step, jnp.zeros(3, int))
+        return jax.lax.fori_loop(0, 60 if proposal is None else 600, step, jnp.zeros(3, int))
 
     paths = jax.jit(jax.vmap(chain))(keys(3000))
     assert_mean_close(paths, np.array([0.753056, 0.669438, 0.753056]))
