@@ -3,7 +3,10 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo test test-slow lint docs
+CORE := tests/distributions tests/gradients tests/smoothing tests/model tests/test_random.py tests/test_resampling.py \
+	tests/filters/test_kalman.py tests/filters/test_particle.py tests/learning/test_fit.py tests/storage/test_files.py
+
+.PHONY: demo test test-slow test-core test-oldest lint docs
 
 demo: $(VENV)/.base
 	$(BIN)/smcjax demo
@@ -13,6 +16,20 @@ test: $(VENV)/.test
 
 test-slow: $(VENV)/.test
 	$(PYTEST) -m slow $(TESTS)
+
+test-core: $(VENV)/.test
+	SMCJAX_DEFAULT_FLAGS=1 $(PYTEST) -m 'not slow' $(CORE)
+
+test-oldest: .venv-oldest/.installed
+	.venv-oldest/bin/python -m pytest -n auto --maxprocesses 8 -m 'not slow' tests/tables tests/plot tests/model \
+		tests/cli/test_errors.py tests/cli/test_estimate.py tests/learning/test_sample.py tests/kernels/test_kernels.py
+
+# Each lower bound of the package and of its optional parts becomes a pin.
+.venv-oldest/.installed: pyproject.toml
+	$(PYTHON) -m venv .venv-oldest
+	sed -n '/^dependencies/,/^blackjax/p' pyproject.toml | grep -oE '[a-z]+>=[0-9.]+' | sed 's/>=/==/' > .venv-oldest/pins
+	.venv-oldest/bin/python -m pip install --quiet --editable '.[test]' --constraint .venv-oldest/pins
+	@touch $@
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -10,7 +10,8 @@ matplotlib.use("Agg")
 
 # The tests spend their time compiling, and these halve it. Later versions of JAX refuse the first flag.
 # Keep it to tests: with it, compiling sequential MCMC at 64 sensors takes over 20 GB.
-if jax.__version_info__[:2] == (0, 10):
+# `make test-core` runs without them, as users do.
+if jax.__version_info__[:2] == (0, 10) and not os.environ.get("SMCJAX_DEFAULT_FLAGS"):
     flags = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
     os.environ["XLA_FLAGS"] = f"{flags} {os.environ.get('XLA_FLAGS', '')}"
 gc.set_threshold(200_000, 50, 100)  # tracing makes many short-lived objects

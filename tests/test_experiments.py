@@ -1,18 +1,70 @@
+import itertools
 import json
 import runpy
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 NAMES = sorted(path.stem for path in (Path(__file__).parents[1] / "experiments").glob("[a-z]*.py"))
 
 
+def means(tree, name):
+    """The mean of every statistic of this name, in the order of the summary."""
+    found = [tree[name]["mean"]] if name in tree else []
+    return found + [mean for part in tree.values() if isinstance(part, dict) for mean in means(part, name)]
+
+
+def is_ordered(*values):
+    return all(before < after for before, after in itertools.pairwise(values))
+
+
+# What each quick form must show: an exact answer, a published one, or a ranking.
+FINDINGS = {
+    "detection_tracking": lambda s: 3 * means(s["linear"], "rmse")[0] < means(s["linear"], "rmse")[-1],
+    "double_well": lambda s: means(s["smooth"], "error_from_exact")[0] < 0.1,
+    "failing_sensors": lambda s: (
+        abs(s["figure_1"]["bound"] - 4.84) < 0.03
+        and (s["figure_1"]["minima_at_0.9_of_bound"], s["figure_1"]["minima_at_1.1_of_bound"]) == (1, 2)
+    ),
+    "field_data": lambda s: (
+        s["pm10"]["rms_error_in_kalman_deviations"] < 0.2
+        and s["influenza"]["sequential MCMC"]["log_likelihood"]
+        > s["influenza"]["bootstrap"]["log_likelihood"]
+    ),
+    "gaussian_field": lambda s: abs(means(s["errors"], "log_relative_mse")[0]) < 0.1,
+    "network_bearings": lambda s: s["11_nodes"]["worst"] < 0.15,
+    "network_linear": lambda s: (
+        max(s["11_nodes"][name]["worst"] for name in ("rml", "em")) < 0.05
+        and s["11_nodes"]["largest_fall_of_log_likelihood"] < 0.01
+    ),
+    "network_loops": lambda s: s["loopy"]["worst"] < 0.15,
+    # The error starts at 1.
+    "network_particles": lambda s: s["belief_propagation"]["relative_error"]["worst"] < 1,
+    "observer_planning": lambda s: (
+        means(s["feedback"], "variance")[0] < s["open_loop"]["two fast"]["at_rest"]["variance"]
+    ),
+    "particle_flow": lambda s: is_ordered(0.9, means(s, "relative_mse")[1], 1.3),
+    "policy_search": lambda s: is_ordered(
+        *(np.mean(s["nonlinear"]["risk 0.005"][name]) for name in ("optimum", "neural", "best_linear"))
+    ),
+    # Its quick form has independent returns, whose log variance is log(5 / 3) = 0.51.
+    "pound_dollar": lambda s: is_ordered(s["posterior"]["mean"]["5%"], 0.51, s["posterior"]["mean"]["95%"]),
+    "risk_sensitive": lambda s: s["gains"]["0.001"]["worst"] < 0.02,
+    "sensor_tracking": lambda s: 10 * s["rmse"] < s["bootstrap_rmse"] and s["active_fraction"] < 0.4,
+    "skewed_t_field": lambda s: is_ordered(0.5, means(s, "mse")[0] / means(s, "variance")[0], 1.5),
+    "zig_zag_gaussian": lambda s: is_ordered(*means(s, "mse")),
+    "zig_zag_skewed_t": lambda s: is_ordered(0.5, means(s, "mse")[0] / means(s, "variance")[0], 2),
+}
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
-def test_quick_form_writes_a_finite_summary_and_a_plot(name, tmp_path, monkeypatch):
+def test_quick_form_shows_its_finding_and_draws_it(name, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", [name, "--out", str(tmp_path), "--quick"])
     runpy.run_module(f"experiments.{name}", run_name="__main__")
     summary = json.loads((tmp_path / "summary.json").read_text(), parse_constant=pytest.fail)
-    assert set(summary) > {"settings"}
+    del summary["settings"]
+    assert FINDINGS[name](summary), summary
     assert list(tmp_path.glob("*.png"))

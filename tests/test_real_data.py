@@ -50,12 +50,23 @@ def test_pound_dollar_fit_from_a_poor_start(returns):
     assert exact_volatility(returns, *map(float, jax.tree.leaves(result.model))) > -918.653 - 0.2
 
 
+class Neuron(Autoregression):
+    def observation(self, x, u):
+        return sj.Binomial(50, logits=x)
+
+
+@pytest.mark.slow
+def test_the_mode_search_ends_on_the_thalamic_counts(data):
+    counts, method = (
+        pd.read_csv(data / "thalamic.csv")["count"],
+        sj.ParticleFilter(1000, proposal=sj.proposals.Laplace()),
+    )
+    total = sj.log_likelihood(Neuron(0.99, 0.11), counts, method, key=jax.random.key(4))
+    assert total == pytest.approx(-3103.924, abs=8)
+
+
 @pytest.mark.slow
 def test_thalamic_likelihood(data):
-    class Neuron(Autoregression):
-        def observation(self, x, u):
-            return sj.Binomial(50, logits=x)
-
     counts = pd.read_csv(data / "thalamic.csv")["count"]
     assert_mean_close(likelihood_ratios(Neuron(0.99, 0.11), counts, 5000, -3103.924), 1)
 

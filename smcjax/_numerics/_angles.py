@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from smcjax._numerics._linalg import weighted_total
+
 
 def wrap(value: Array, period: Array | None) -> Array:
     """The equivalent of `value` within half a period of zero."""
@@ -23,8 +25,8 @@ def circular_mean(weights: Array, values: Array, period: Array) -> Array:
     """The direction of the weighted resultant over the leading axis; zero where there is no angle."""
     is_angle, finite_period = _finite(period)
     radians = jnp.where(is_angle[None], values, 0.0) * (2 * math.pi / finite_period[None])
-    sine = jnp.tensordot(weights, jnp.sin(radians), 1)
-    cosine = jnp.tensordot(weights, jnp.cos(radians), 1)
+    sine = weighted_total(weights, jnp.sin(radians))
+    cosine = weighted_total(weights, jnp.cos(radians))
     return jnp.arctan2(sine, cosine) * finite_period / (2 * math.pi)
 
 

@@ -1,5 +1,6 @@
 """Tools to give a value a derivative other than that of the code which computed it."""
 
+from collections.abc import Callable
 from typing import TypeVar
 
 import equinox as eqx
@@ -40,14 +41,23 @@ def stop_gradient(tree: Tree) -> Tree:
 def refuse_derivative(value: Array, message: str) -> Array:
     """`value`; differentiating it raises an error with the message."""
 
+    def refuse() -> None:
+        raise TypeError(message)
+
+    return on_derivative(value, refuse)
+
+
+def on_derivative(value: Array, react: Callable[[], None]) -> Array:
+    """`value`; `react` is called when a derivative that is not known to be zero is traced through it."""
+
     @jax.custom_jvp
-    def guarded(value: Array) -> Array:
+    def watched(value: Array) -> Array:
         return value
 
     def rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
         if not isinstance(tangents[0], SymbolicZero):
-            raise TypeError(message)
+            react()
         return primals[0], tangents[0]
 
-    guarded.defjvp(rule, symbolic_zeros=True)
-    return guarded(value)
+    watched.defjvp(rule, symbolic_zeros=True)
+    return watched(value)

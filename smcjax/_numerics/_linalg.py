@@ -26,6 +26,11 @@ def matmul(left: Array | np.ndarray, right: Array | np.ndarray) -> Array:
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
+def weighted_total(weights: Array, rows: Array) -> Array:
+    """The (N,) weights times the (N, ...) rows, summed in full precision."""
+    return jnp.tensordot(weights, rows, 1, precision=lax.Precision.HIGHEST)
+
+
 def gram(factor: Array) -> Array:
     """The covariance of a factor."""
     return matmul(factor, factor.mT)
@@ -58,7 +63,10 @@ def nonzero_pivots(lower: Array) -> Array:
 def standard_log_density(residual: Array, lower: Array, count: Array | int) -> Array:
     """The Gaussian log density of `count` entries, from their whitened residual and triangular factor."""
     log_determinant = jnp.log(jnp.diagonal(lower)).sum()
-    return -0.5 * (jnp.sum(residual**2) + count * math.log(2 * math.pi)) - log_determinant
+    return (
+        -0.5 * (jnp.sum(residual**2) + jnp.asarray(count, residual.dtype) * math.log(2 * math.pi))
+        - log_determinant
+    )
 
 
 @jax.custom_jvp
@@ -136,6 +144,6 @@ def _singular_factor(covariance: Array) -> Array:
     # With B fixed, P B (B' P B)^-1 B' P equals P for every nearby P of the same rank.
     basis = jnp.where(kept[None, :], vectors / scales[:, None] / roots[None, :], 0.0)
     projected = matmul(covariance, basis)
-    core = jnp.linalg.cholesky(matmul(basis.T, projected) + jnp.diag(~kept))
+    core = jnp.linalg.cholesky(matmul(basis.T, projected) + jnp.diag(~kept).astype(known.dtype))
     factor = with_derivative(factor, solve_lower(core, projected.T).T)
     return jnp.where(eigenvalues[0] >= -1000 * eps * eigenvalues[-1], factor, jnp.nan)

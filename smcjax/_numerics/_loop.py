@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import PyTree
 
@@ -61,4 +61,18 @@ def repeat(step: Callable[[Carry], Carry], carry: Carry, *, until: Callable[[Car
         if done:
             return carry
         carry = step(carry)
-    return lax.while_loop(lambda carry: jnp.logical_not(until(carry)), step, carry)
+    return while_loop(lambda carry: jnp.logical_not(until(carry)), step, carry)
+
+
+def while_loop(goes_on: Callable[[Carry], Any], step: Callable[[Carry], Carry], carry: Carry) -> Carry:
+    """`lax.while_loop` with its test computed once, in the body, and carried as a flag.
+
+    Under `vmap` JAX computes the test twice: to go round again, and to choose which rows change. Where the
+    two round differently, the loop goes round for ever and changes nothing.
+    """
+
+    def body(flagged: tuple[Array, Carry]) -> tuple[Array, Carry]:
+        carry = step(flagged[1])
+        return jnp.asarray(goes_on(carry), bool), carry
+
+    return lax.while_loop(lambda flagged: flagged[0], body, (jnp.asarray(goes_on(carry), bool), carry))[1]

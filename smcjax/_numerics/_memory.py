@@ -9,6 +9,7 @@ from pathlib import Path
 import jax
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_MATRICES_IN_A_STEP = 24
 
 
 def require_memory(num_bytes: float, what: str, remedy: str) -> None:
@@ -20,6 +21,16 @@ def require_memory(num_bytes: float, what: str, remedy: str) -> None:
         )
 
 
+def require_matrices(size: int) -> None:
+    """Raise if a step that works on dense (size, size) matrices cannot fit."""
+    require_memory(
+        _MATRICES_IN_A_STEP * size**2 * jax.numpy.result_type(float).itemsize,
+        f"A step with covariances of {size:,} entries",
+        "Filter independent series one by one or under jax.vmap, use fewer columns, or use a method that "
+        "forms no covariance, such as sj.BlockParticleFilter.",
+    )
+
+
 @functools.cache
 def capacity() -> float:
     """The bytes of the default device, or infinity if the system does not tell."""
@@ -29,6 +40,11 @@ def capacity() -> float:
     limits = [math.inf]
     with contextlib.suppress(AttributeError, OSError, ValueError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with contextlib.suppress(ImportError):
+        import resource
+
+        caps = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+        limits.extend(cap for cap in caps if cap != resource.RLIM_INFINITY)
     for path in _CONTAINER_LIMITS:
         with contextlib.suppress(OSError, ValueError):
             limits.append(int(Path(path).read_text()))

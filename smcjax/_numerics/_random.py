@@ -24,8 +24,8 @@ _IMPLEMENTATION = "threefry2x32"
 def as_key(key: Any) -> Array:
     """Any single JAX key, typed or raw, as a typed Threefry key."""
     dtype = getattr(key, "dtype", None)
-    if dtype == np.uint32 and key.shape == (2,):
-        return jax.random.wrap_key_data(key, impl=_IMPLEMENTATION)
+    if dtype == np.uint32 and key.shape in ((2,), (4,)):
+        return as_key(jax.random.wrap_key_data(key, impl=_IMPLEMENTATION if len(key) == 2 else "rbg"))
     if dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key) or key.shape != ():
         found = repr(key) if dtype is None else f"an array of shape {key.shape} and type {dtype}"
         raise TypeError(
@@ -40,7 +40,7 @@ def as_key(key: Any) -> Array:
 @jax.jit
 def threefry(key: Array, first: Array, second: Array) -> tuple[Array, Array]:
     """Encrypt the uint32 counter (first, second), entry by entry."""
-    low, high = jax.random.key_data(key)
+    low, high = jax.random.key_data(as_key(key))
     schedule = (low, high, low ^ high ^ _KEY_PARITY)
     first, second = first + low, second + high
     for group in range(1, 6):

@@ -11,11 +11,9 @@ from jaxtyping import PyTree
 
 from smcjax._numerics import _random, _trees
 
-_AXIS = "smcjax"
-
 
 def as_mesh(mesh: Any, name: str, count: int) -> Mesh | None:
-    """A user's mesh as one axis over all its devices, checked against the count called `name`."""
+    """A user's mesh with its sharding left to the compiler, checked against the count called `name`."""
     if mesh is None:
         return None
     if not isinstance(mesh, Mesh):
@@ -27,12 +25,12 @@ def as_mesh(mesh: Any, name: str, count: int) -> Mesh | None:
             f"{name} is {count}, which the mesh's {mesh.size} devices cannot share equally. "
             f"Use {count + -count % mesh.size}."
         )
-    return Mesh(mesh.devices.ravel(), (_AXIS,))
+    return Mesh(mesh.devices, mesh.axis_names)
 
 
 def shard(tree: PyTree, mesh: Mesh | None) -> PyTree:
     """Inside compiled code, split every leaf's leading axis over the mesh. With no mesh, do nothing."""
-    return _place(tree, mesh, PartitionSpec(_AXIS))
+    return tree if mesh is None else _place(tree, mesh, PartitionSpec(mesh.axis_names))
 
 
 def replicate(tree: PyTree, mesh: Mesh | None) -> PyTree:
@@ -48,7 +46,7 @@ def on_each_device(function: Callable[..., PyTree], mesh: Mesh | None) -> Callab
     """Run `function` on each device's own rows of its arguments, and join the results' rows."""
     if mesh is None:
         return function
-    rows = PartitionSpec(_AXIS)
+    rows = PartitionSpec(mesh.axis_names)
     return jax.shard_map(function, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)
 
 
@@ -68,8 +66,10 @@ def resample(
         total = weights.sum()
         dealt = resampler(deal_key, jnp.where(total > 0, weights, 1.0), hand * mesh.size)
         hands = _trees.take(rows, dealt.reshape(hand, mesh.size).T.ravel())
-        received = lax.all_to_all(hands, _AXIS, split_axis=0, concat_axis=0, tiled=True)
-        return _trees.take(received, resampler(keep_key, jnp.repeat(lax.all_gather(total, _AXIS), hand), own))
+        received = lax.all_to_all(hands, mesh.axis_names, split_axis=0, concat_axis=0, tiled=True)
+        return _trees.take(
+            received, resampler(keep_key, jnp.repeat(lax.all_gather(total, mesh.axis_names), hand), own)
+        )
 
     keys = jax.vmap(lambda device: _random.fold_in(key, device))(jnp.arange(mesh.size))
     return on_each_device(locally, mesh)(keys, weights, rows)

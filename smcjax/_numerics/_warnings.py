@@ -1,5 +1,10 @@
 """The library's warnings."""
 
+import sys
+import warnings
+
+_INTERNAL = ("smcjax", "jax", "equinox", "contextlib", "functools")
+
 
 class SmcjaxWarning(Warning):
     """The base of the library's warnings: `warnings.simplefilter("error", sj.SmcjaxWarning)`."""
@@ -27,3 +32,11 @@ class DataWarning(SmcjaxWarning, UserWarning):
 
 class PrecisionWarning(SmcjaxWarning, UserWarning):
     """Digits were lost to the floating-point type."""
+
+
+def warn(message: str, category: type[SmcjaxWarning]) -> None:
+    """Warn at the caller's own line, however deep in the library or in JAX this is."""
+    frame, level = sys._getframe(1), 2
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _INTERNAL:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

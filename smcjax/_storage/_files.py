@@ -10,7 +10,6 @@ import io
 import json
 import os
 import secrets
-import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -25,8 +24,8 @@ from jaxtyping import PyTree
 
 from smcjax._numerics._checks import is_concrete
 from smcjax._numerics._names import named_leaves, path_name
-from smcjax._numerics._warnings import PrecisionWarning
-from smcjax._storage._migrations import FORMAT, migrate
+from smcjax._numerics._warnings import PrecisionWarning, warn
+from smcjax._storage._migrations import FORMAT, migrate, places
 from smcjax.model._parameters import check_parameters
 
 __all__ = ["load", "save"]
@@ -185,6 +184,22 @@ def restore(contents: Contents, like: PyTree, source: str) -> Any:
     for name, setting in _static(like).items():
         if contents.static.get(name, setting) != setting:
             raise ValueError(f"{mismatch} {name} was {contents.static[name]!r}, and now it is {setting!r}.")
+    # A filter's covariance and periods follow the order of the state's fields.
+    for prefix in places("FilterState", like):
+        then, now = (
+            [
+                name
+                for name in names
+                if name.startswith(prefix) and name in wanted and "." in name.removeprefix(prefix)
+            ]
+            for names in (contents.values, leaves)
+        )
+        for old, new in zip(then, now, strict=True):
+            if old != new:
+                raise ValueError(
+                    f"{mismatch} {old} stood where {new} does now. Put the state's fields back in their "
+                    "order."
+                )
     narrowed = []
     for name in wanted:
         value, leaf = contents.values[name], leaves[name]
@@ -201,11 +216,10 @@ def restore(contents: Contents, like: PyTree, source: str) -> Any:
             value = value if isinstance(leaf, np.ndarray | np.generic) else jnp.asarray(value)
         leaves[name] = value
     if narrowed:
-        warnings.warn(
+        warn(
             f"{source} holds {min(narrowed)} with more precision than the template has, so it was rounded. "
             "Enable 64-bit types in JAX to keep every digit.",
             PrecisionWarning,
-            stacklevel=3,
         )
     tree = jax.tree.unflatten(jax.tree.structure(like), leaves.values())
     if isinstance(tree, eqx.Module):

@@ -26,6 +26,10 @@ class Change(NamedTuple):
 
 
 CHANGES = [
+    Change(2, "FilterResult", added={"health": 0}),
+    Change(2, "SmoothResult", added={"health": 0}),
+    Change(2, "FitResult", added={"health": 0, "log_likelihood_error": np.nan}),
+    Change(2, "MultivariateNormal", added={"excess": 0}),
     Change(2, "FilterState", renamed={"rounding": "compensation"}),
     Change(2, "FitResult", renamed={"culprits": "is_gradient_broken"}),
 ]
@@ -37,7 +41,7 @@ def migrate(values: dict[str, Any], version: int, like: PyTree) -> dict[str, Any
     for change in CHANGES:
         if change.format <= version:
             continue
-        for prefix in _places(change.owner, like):
+        for prefix in places(change.owner, like):
             for old, new in change.renamed.items():
                 values = {
                     prefix + new + name.removeprefix(prefix + old)
@@ -57,10 +61,10 @@ def _is_within(name: str, field: str) -> bool:
     return name == field or name.startswith((field + ".", field + "["))
 
 
-def _places(owner: str, node: PyTree, path: tuple[Any, ...] = ()) -> Iterator[str]:
+def places(owner: str, node: PyTree, path: tuple[Any, ...] = ()) -> Iterator[str]:
     """The prefix of the fields' names, for each instance of one of the library's classes in a tree."""
     if any(kind.__name__ == owner and kind.__module__.startswith("smcjax.") for kind in type(node).__mro__):
         yield path_name(path) + "." if path else ""
     for step, child in jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node):
         if step:
-            yield from _places(owner, child, path + step)
+            yield from places(owner, child, path + step)

@@ -13,6 +13,7 @@ from scipy import special
 
 from smcjax._numerics import _trees
 from smcjax._numerics._angles import wrap
+from smcjax._numerics._settings import verb
 from smcjax._testing._assertions import require, require_mean
 from smcjax.distributions._base import Distribution
 from smcjax.distributions._foreign import as_distribution
@@ -21,6 +22,7 @@ _LEVELS = (0.02, 0.25, 0.5, 0.75, 0.98)
 _GRID = 4001
 
 
+@verb
 def check_distribution(distribution: Any, *, num_draws: int = 20_000, moments: bool = True) -> None:
     """Check a distribution's draws against its density, and against the moments that it declares.
 

@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 
 from smcjax._numerics import _trees
 from smcjax._numerics._linalg import matmul
+from smcjax._numerics._settings import verb
 from smcjax._testing._assertions import require, require_mean
 from smcjax.diagnostics import residuals
 from smcjax.distributions import MultivariateNormal, Normal
@@ -44,9 +45,10 @@ class Reference(Model):
 
 def _reference_series() -> Series:
     offsets = np.array([[2.4, 0.7], [0.9, np.nan], [-0.5, 1.9], [np.nan, np.nan], [2.1, 0.3], [0.8, -1.0]])
-    return Series.of(np.array(_CENTRE) + offsets, np.array([0.3, -0.4, 0.5, 0.1, -0.2, 0.6]))
+    return Series._read(Reference(), np.array(_CENTRE) + offsets, np.array([0.3, -0.4, 0.5, 0.1, -0.2, 0.6]))
 
 
+@verb
 def check_method(
     method: Method,
     *,
@@ -78,14 +80,16 @@ def check_method(
     if (model is None) != (observations is None):
         raise TypeError("check_method takes both a model and its observations, or neither.")
     model, series = (
-        (Reference(), _reference_series()) if model is None else (model, Series.of(observations, inputs))
+        (Reference(), _reference_series())
+        if model is None
+        else (model, Series._read(model, observations, inputs))
     )
     exact, name = Kalman() if exact is None else exact, type(method).__name__
     keys = jax.random.split(jax.random.key(0), num_runs if method.is_random else 1)
 
-    def answers(method: Method, verb: Any, keys: Array, model: Model = model) -> Any:
+    def answers(method: Method, compute: Any, keys: Array, model: Model = model) -> Any:
         def one(key: Array) -> Any:
-            return verb(model, series.observations, method, key=key, inputs=series.inputs)
+            return compute(model, series.observations, method, key=key, inputs=series.inputs)
 
         return eqx.filter_jit(jax.vmap(one))(keys)
 
@@ -132,6 +136,7 @@ def check_proposal(proposal: Any, *, num_particles: int = 1000, **options: Any) 
     check_method(ParticleFilter(num_particles, proposal=proposal), **options)
 
 
+@verb
 def check_resampler(resampler: Any, *, num_runs: int = 4000) -> None:
     """Check that a resampler is unbiased: on average, a particle's copies have its weight between them.
 

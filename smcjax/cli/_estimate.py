@@ -1,8 +1,8 @@
 """`smcjax filter` and `smcjax smooth`."""
 
+import dataclasses
 import functools
 import math
-import types
 import warnings
 from typing import Any, NamedTuple
 
@@ -11,11 +11,13 @@ import numpy as np
 from jaxtyping import PyTree
 
 import smcjax as sj
+from smcjax._numerics._checks import is_concrete
 from smcjax.cli import _figures
 from smcjax.cli._chunks import chunk_length, run_in_chunks
 from smcjax.cli._console import progress, say
 from smcjax.cli._job import Job
-from smcjax.filters._collapse import warn_if_collapsed
+from smcjax.filters._advice import warn_of
+from smcjax.filters._filter import filter_quietly
 from smcjax.tables import _frames
 from smcjax.tables._times import label_of
 
@@ -45,23 +47,29 @@ def steps_per_chunk(job: Job, effort: int = 1) -> int:
 
 def filter_in_chunks(job: Job) -> tuple[Any, dict[str, PyTree]]:
     """The last state, and the estimates at every step."""
+    healths: list[sj.Health] = []
 
     def advance(state: Any, start: int, stop: int) -> sj.FilterResult:
         observations, inputs = job.rows(start, stop)
-        return sj.filter(
-            job.model, observations, job.method, key=job.key, inputs=inputs, state=state, history=True
-        )
+        result = filter_quietly(job.model, observations, job.method, job.key, inputs, state, history=True)
+        if is_concrete(result):
+            healths.append(result.health)
+        return result
 
     def rows_of(result: sj.FilterResult) -> PyTree:
         return _frames.estimates(result, job.settings.level)
 
     # One warning about the whole run serves better than one for each chunk.
-    with progress("Filtering", job.num_steps) as report, warnings.catch_warnings():
-        warnings.simplefilter("ignore", sj.WeightCollapseWarning)
+    with progress("Filtering", job.num_steps) as report:
         last, parts = run_in_chunks(job, advance, rows_of, job.num_steps, steps_per_chunk(job), report)
-    warn_if_collapsed(
-        job.method, types.SimpleNamespace(ess=parts.get("ess"), mean=parts["mean"], state=last.state)
+    # Of the steps before a checkpoint, only the ESS is known.
+    num_before = job.num_steps - sum(len(health.steps) for health in healths)
+    before = jax.tree.map(lambda leaf: np.zeros(num_before, leaf.dtype), last.health)
+    ess = parts.get("start_ess", parts.get("ess"))
+    before = dataclasses.replace(
+        before, steps=np.arange(num_before), weight_ess=None if ess is None else ess[:num_before]
     )
+    warn_of(jax.tree.map(lambda *rows: np.concatenate(rows), before, *healths), job.model, job.method)
     return last.state, parts
 
 

@@ -11,7 +11,7 @@ import smcjax as sj
 from smcjax._numerics import _trees
 from smcjax.filters._method import Method
 from smcjax.filters.gaussian._kalman import warn_if_blind
-from smcjax.model import _series
+from smcjax.model import _data
 from smcjax.model._target import BoundModel
 
 if TYPE_CHECKING:
@@ -112,7 +112,7 @@ def refuse_if_blind(name: str, model: sj.Model, inputs: PyTree) -> None:
     """A Kalman filter on a volatility model runs, and reports the prior as if it were an estimate."""
     if not METHODS[name].needs_a_mean:
         return
-    u = _trees.take(_series.as_inputs(inputs, None), 0)
+    u = _trees.take(_data.as_inputs(inputs, None), 0)
     target = BoundModel(model, u).at(jnp.zeros((), int), None, u)
     with warnings.catch_warnings(record=True, action="always") as caught:
         warn_if_blind(target, f"`method` {name}")

@@ -68,12 +68,6 @@ def relative_adam(
     )
 
 
-def check_optimizer(optimizer: Any) -> None:
-    """Raise unless this is None or an Optax optimizer."""
-    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
-        raise TypeError(f"optimizer must be an Optax optimizer such as optax.adam(0.1), not {optimizer!r}.")
-
-
 def descend(
     estimate: GradientEstimate,
     start: Array,

@@ -16,6 +16,7 @@ from jaxtyping import PyTree
 
 from smcjax._numerics import _random, _trees
 from smcjax._numerics._checks import check_count, check_values, is_concrete
+from smcjax._numerics._settings import verb
 from smcjax.control._loops import ClosedLoop, Cost, Stage, stage_cost
 from smcjax.control._search import PolicyResult, search
 from smcjax.control._world import draw, require_smooth_likelihood, step_world
@@ -23,13 +24,14 @@ from smcjax.distributions._foreign import as_distribution, is_distribution
 from smcjax.filters import ParticleFilter
 from smcjax.filters._method import Method, advance, method_key
 from smcjax.filters._states import Estimate, FilterState
-from smcjax.model import _layout, _series
+from smcjax.model import _data, _layout
 from smcjax.model._model import Model
 from smcjax.model._target import BoundModel
 
 Summary = Callable[[FilterState, Estimate], PyTree]
 
 
+@verb
 def policy_gradient(
     model: Model,
     policy: eqx.Module,
@@ -83,7 +85,7 @@ def policy_gradient(
         requirement = "between 0 and 1, or None for the average cost"
         check_values("discount", discount, lambda factor: (factor > 0) & (factor < 1), requirement)
     count = check_count("num_simulations", num_simulations, minimum=2)
-    first_action, way = _series.as_inputs(first_action, None), jnp.array(True) if pathwise else False
+    first_action, way = _data.as_inputs(first_action, None), jnp.array(True) if pathwise else False
     return search(
         _FilteredLoop(model, cost, method, summary, first_action, count, pathwise=way),
         policy,

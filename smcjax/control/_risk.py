@@ -19,6 +19,7 @@ from jaxtyping import PyTree
 from smcjax._numerics import _trees
 from smcjax._numerics._autodiff import stop_gradient
 from smcjax._numerics._checks import check_count, check_values
+from smcjax._numerics._settings import verb
 from smcjax.control._blend import Either
 from smcjax.control._loops import ClosedLoop, Cost, Stage, stage_cost
 from smcjax.control._search import PolicyResult, search
@@ -35,6 +36,7 @@ from smcjax.model._target import BoundModel
 _MOST_PATHS = 1024
 
 
+@verb
 def risk_sensitive(
     model: Model,
     policy: eqx.Module,

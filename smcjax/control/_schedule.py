@@ -1,6 +1,5 @@
 """The verb `schedule`: open-loop sensor scheduling by simulation (Kantas 2009, chapter 4)."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, get_args
 
@@ -15,9 +14,10 @@ from jaxtyping import PyTree
 
 from smcjax._numerics import _random, _trees
 from smcjax._numerics._checks import check_count, check_values, is_concrete, suggest
-from smcjax._numerics._warnings import ConvergenceWarning
+from smcjax._numerics._settings import verb
+from smcjax._numerics._warnings import ConvergenceWarning, warn
 from smcjax.control._criteria import Quantity
-from smcjax.control._descent import check_optimizer, descend, relative_adam, units_of
+from smcjax.control._descent import descend, relative_adam, units_of
 from smcjax.control._rollout import Criterion, Estimator, Problem, Regression
 from smcjax.control._world import mean_and_error
 from smcjax.filters import ParticleFilter, forecast
@@ -25,7 +25,8 @@ from smcjax.filters._filter import require_likelihood
 from smcjax.filters._method import Method, method_key
 from smcjax.filters._states import FilterState
 from smcjax.gradients import Pathwise
-from smcjax.model import _layout, _series
+from smcjax.learning._optax import check_optimizer
+from smcjax.model import _data, _layout
 from smcjax.model._model import Model
 
 
@@ -53,6 +54,7 @@ class Plan(eqx.Module):
     diagnostics: dict[str, Array]
 
 
+@verb
 def schedule(
     model: Model,
     actions: Any,
@@ -105,7 +107,7 @@ def schedule(
     _check_options(method, quantity, criterion, estimator)
     check_optimizer(optimizer)
     check_values("discount", discount, lambda factor: (factor >= 0) & (factor <= 1), "from 0 to 1")
-    controls = _series.as_inputs(actions, None)
+    controls = _data.as_inputs(actions, None)
     _check_controls(controls, to_actions, state, num_taken)
     problem = Problem(
         model=model,
@@ -153,7 +155,7 @@ def _check_controls(controls: PyTree, to_actions: Any, state: Any, num_taken: Ar
     if to_actions is not None and not callable(to_actions):
         raise TypeError(f"to_actions must be a function from controls to actions, not {to_actions!r}.")
     actions = controls if to_actions is None else eqx.filter_eval_shape(to_actions, controls)
-    num_steps = _series.num_steps_of("actions", actions)
+    num_steps = _data.num_steps_of("actions", actions)
     check_values(
         "num_taken", num_taken, lambda n: (n >= 0) & (n < num_steps) & (n % 1 == 0), f"0 to {num_steps - 1}"
     )
@@ -190,7 +192,7 @@ def _optimise(
 
     def actions_at(vector: Array) -> tuple[PyTree, PyTree]:
         actions = controls_at(vector) if to_actions is None else to_actions(controls_at(vector))
-        return eqx.partition(_series.as_inputs(actions, None), eqx.is_inexact_array)
+        return eqx.partition(_data.as_inputs(actions, None), eqx.is_inexact_array)
 
     def estimate(vector: Array, sums: Regression, _: Array, key: Array) -> tuple[Array, Regression, PyTree]:
         moving, pull_back, still = jax.vjp(actions_at, vector, has_aux=True)
@@ -241,10 +243,9 @@ def _report(problem: Problem, plan: Plan, key: Array) -> None:
         )
     error = plan.diagnostics["squared_error"] - 3 * plan.diagnostics["squared_error_standard_error"]
     if problem.criterion == "variance" and len(plan.trace["cost"]) and error > 1.5 * plan.cost:
-        warnings.warn(
+        warn(
             f"Under this plan the filter's variance is {plan.cost:.3g} but its squared error is "
             f"{plan.diagnostics['squared_error']:.3g}, so the plan may exploit the filter's flaws. "
             "Pass a method with more particles.",
             ConvergenceWarning,
-            stacklevel=3,
         )

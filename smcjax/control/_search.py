@@ -1,6 +1,5 @@
 """Policy search on any closed loop, and the report of its outcome."""
 
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -13,10 +12,11 @@ from jaxtyping import PyTree
 
 from smcjax._numerics import _random
 from smcjax._numerics._checks import check_count, is_concrete
-from smcjax._numerics._warnings import ConvergenceWarning
-from smcjax.control._descent import check_optimizer, descend, relative_adam, units_of
+from smcjax._numerics._warnings import ConvergenceWarning, warn
+from smcjax.control._descent import descend, relative_adam, units_of
 from smcjax.control._loops import ClosedLoop, Window, window_gradient
 from smcjax.control._verdict import judge
+from smcjax.learning._optax import check_optimizer
 from smcjax.learning._space import ParameterSpace
 from smcjax.model._parameters import real
 
@@ -161,16 +161,14 @@ def _report(result: PolicyResult, broken: bool, risk: Array | None, num_steps: i
             "find. Lower the risk, or raise num_particles."
         )
     if result.diagnostics["correlation"] >= _MOST_CORRELATION:
-        warnings.warn(
+        warn(
             f"Costs {num_steps // 2} steps apart have correlation {result.diagnostics['correlation']:.2f}, "
             f"so the gradient misses part of an action's effect. Raise num_steps from {num_steps}.",
             ConvergenceWarning,
-            stacklevel=4,
         )
     if result.diagnostics["cut_short"] >= _MOST_CUT_SHORT:
-        warnings.warn(
+        warn(
             "The gradient kept exploding, as it does in a chaotic loop, so the policy was learnt over short "
             "windows. Lower num_steps, or use more particles if a filter is losing its state.",
             ConvergenceWarning,
-            stacklevel=4,
         )

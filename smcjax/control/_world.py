@@ -5,7 +5,6 @@ allows. The gradient of a cost is then its own derivative plus the cost times th
 """
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -57,7 +56,7 @@ def require_smooth_likelihood(bound: BoundModel, method: Method, u: PyTree) -> N
         return
 
     def edges(arguments: tuple[PyTree, PyTree]) -> list[Array]:
-        return jax.tree.leaves(list(_bounded_parts(bound.call("observation", *arguments))))
+        return jax.tree.leaves(list(bound.call("observation", *arguments)._bounded_parts()))
 
     if depends_on(edges, _trees.zeros((bound.state_layout, u))):
         raise ValueError(
@@ -65,17 +64,6 @@ def require_smooth_likelihood(bound: BoundModel, method: Method, u: PyTree) -> N
             f"that of sj.Uniform does, so {type(method).__name__} has no derivative in the action. "
             "Use a smooth density, or sj.UnscentedKalman(), which needs only its moments."
         )
-
-
-def _bounded_parts(distribution: Distribution) -> Iterator[Distribution]:
-    nodes = jax.tree.leaves(
-        distribution, is_leaf=lambda node: node is not distribution and isinstance(node, Distribution)
-    )
-    parts = [node for node in nodes if isinstance(node, Distribution)]
-    if not parts and not distribution.has_fixed_support:
-        yield distribution
-    for part in parts:
-        yield from _bounded_parts(part)
 
 
 def others_total(values: Array) -> Array:

@@ -1,6 +1,5 @@
 """The Monte Carlo error of a log-likelihood, from independent runs."""
 
-import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,6 +9,7 @@ from jax.nn import logsumexp
 
 from smcjax._numerics import _random, _trees
 from smcjax._numerics._checks import check_count, is_concrete
+from smcjax._numerics._settings import verb
 from smcjax.filters._filter import filter, prepare, require_likelihood, run
 from smcjax.filters._method import Method
 from smcjax.model._model import Model
@@ -32,6 +32,7 @@ class LikelihoodError(NamedTuple):
     runs: Array
 
 
+@verb
 def log_likelihood_error(
     model: Model,
     observations: Any,
@@ -81,13 +82,17 @@ def _replicate(
         total = one(None)
         return LikelihoodError(jnp.zeros(()), total, jnp.zeros(()), jnp.full(num_runs, total))
     runs = lax.map(lambda index: one(_random.fold_in(key, index)), jnp.arange(num_runs))
-    leaving_one_out = logsumexp(jnp.where(jnp.eye(num_runs, dtype=bool), -jnp.inf, runs[None]), axis=1)
-    return LikelihoodError(
-        standard_deviation=jnp.sqrt(variance_of_runs(runs)),
-        log_likelihood=logsumexp(runs) - math.log(num_runs),
-        standard_error=jnp.sqrt(variance_of_runs(leaving_one_out) / num_runs) * (num_runs - 1),
-        runs=runs,
-    )
+    total, error = combine_runs(runs, num_runs)
+    return LikelihoodError(jnp.sqrt(variance_of_runs(runs)), total, error, runs)
+
+
+def combine_runs(runs: Array, count: Array | int) -> tuple[Array, Array]:
+    """The log of the mean likelihood of the first `count` runs, and its jackknife standard error."""
+    is_used = jnp.arange(len(runs)) < count
+    runs = jnp.where(is_used, runs, -jnp.inf)
+    leaving_one_out = logsumexp(jnp.where(jnp.eye(len(runs), dtype=bool), -jnp.inf, runs[None]), axis=1)
+    variance = jnp.where(jnp.isneginf(leaving_one_out).any(), jnp.inf, leaving_one_out.var(where=is_used))
+    return logsumexp(runs) - jnp.log(_trees.as_float(count)), jnp.sqrt(variance * (count - 1))
 
 
 def variance_of_runs(log_likelihoods: Array) -> Array:

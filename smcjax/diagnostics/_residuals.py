@@ -18,6 +18,7 @@ from jaxtyping import PyTree
 from smcjax._numerics import _loop, _random, _trees
 from smcjax._numerics._angles import circular_mean, wrap
 from smcjax._numerics._checks import check_count, is_concrete
+from smcjax._numerics._settings import verb
 from smcjax.distributions._base import Distribution
 from smcjax.distributions._foreign import as_distribution
 from smcjax.filters._filter import filter, prepare, run
@@ -31,6 +32,7 @@ from smcjax.model._target import BoundModel, Target, draw_each
 _PREDICTION_STREAM = 2**32 - 2
 
 
+@verb
 def residuals(
     model: Model,
     observations: Any,

@@ -2,8 +2,9 @@
 
 import abc
 import functools
+import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -16,10 +17,12 @@ from jaxtyping import PyTree
 
 from smcjax._numerics import _random, _small_matrices, _trees
 from smcjax._numerics._angles import wrap
-from smcjax._numerics._autodiff import stop_gradient
+from smcjax._numerics._autodiff import refuse_derivative, stop_gradient, with_derivative
 from smcjax._numerics._checks import check_values, is_concrete
 from smcjax._numerics._linalg import factorise, gram, matmul
+from smcjax._numerics._memory import require_matrices
 from smcjax._numerics.cpu import materialise
+from smcjax.distributions._edges import has_moving_edge
 
 USE_PARTICLES = "Add it, or use sj.ParticleFilter with no proposal, which needs no moments."
 
@@ -135,8 +138,22 @@ class Distribution(eqx.Module):
 
     @property
     def has_fixed_support(self) -> bool:
-        """False if the parameters can move an edge at which the density jumps."""
-        return True
+        """False if the parameters can move an edge at which the density jumps.
+
+        For a law from outside the library, that is read from the trace of `log_prob`.
+        """
+        if type(self).__module__.startswith("smcjax.") or self.has_density is False:
+            return True
+        return not has_moving_edge(self.log_prob, self.layout)
+
+    @property
+    def _rank_change(self) -> Array | None:
+        """(d, d) zeros with the part of the covariance's derivative that a singular `factor` cannot carry."""
+        return (
+            rank_change(jnp.atleast_2d(self.covariance), self.factor)
+            if self._overrides("covariance")
+            else None
+        )
 
     @property
     def is_valid(self) -> Array | bool:
@@ -157,8 +174,28 @@ class Distribution(eqx.Module):
         Returns:
             The value, and a scalar term whose derivative belongs to the log weight.
         """
-        value = stop_gradient(value)
-        return value, self.log_prob(value)
+        held = stop_gradient(value)
+        if self.has_fixed_support:
+            return held, self.log_prob(held)
+        if own_draw:
+            return value, jnp.zeros(())
+        message = (
+            f"The support of this {type(getattr(self, 'wrapped', self)).__name__} moves with its parameters, "
+            "so only its own draws can be differentiated. Leave out the proposal or the move, or use "
+            "sj.Uniform."
+        )
+        return held, refuse_derivative(self.log_prob(held), message)
+
+    def _bounded_parts(self) -> Iterator["Distribution"]:
+        """The innermost laws whose support moves."""
+        nodes = jax.tree.leaves(
+            self, is_leaf=lambda node: node is not self and isinstance(node, Distribution)
+        )
+        parts = [node for node in nodes if isinstance(node, Distribution)]
+        if not parts and not self.has_fixed_support:
+            yield self
+        for part in parts:
+            yield from part._bounded_parts()
 
 
 class Entrywise(Distribution):
@@ -199,7 +236,12 @@ class Entrywise(Distribution):
 
     @property
     def factor(self) -> Array:
+        require_matrices(math.prod(self.shape))
         return jnp.diag(self._full(self._deviation).ravel())
+
+    @property
+    def noise_size(self) -> int | None:
+        return math.prod(self.shape) if self.is_gaussian else None
 
     def _full(self, value: ArrayLike) -> Array:
         return jnp.broadcast_to(value, self.shape)
@@ -214,6 +256,11 @@ class Entrywise(Distribution):
                 "Reshape one to match the other."
             )
         return value
+
+
+def rank_change(covariance: Array, factor: Array, is_regular: Array | bool = False) -> Array:
+    """Zeros whose derivative is that of the covariance, less what the factor's derivative gives of it."""
+    return with_derivative(jnp.zeros_like(covariance), jnp.where(is_regular, 0.0, covariance - gram(factor)))
 
 
 def sample_with_own_key(sample: Callable[[Array], PyTree], key: Array, index: ArrayLike) -> PyTree:

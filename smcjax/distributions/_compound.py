@@ -16,6 +16,7 @@ from jaxtyping import PyTree
 from smcjax._numerics import _random, _trees
 from smcjax._numerics._angles import wrap
 from smcjax._numerics._autodiff import refuse_derivative, stop_gradient, with_derivative
+from smcjax._numerics._linalg import weighted_total
 from smcjax.distributions._base import Distribution, nan_unless
 from smcjax.distributions._discrete import Categorical
 from smcjax.distributions._foreign import as_distribution, is_distribution
@@ -74,6 +75,16 @@ class Product(Distribution):
     @property
     def factor(self) -> Array:
         return block_diag(*(part.factor for part in self._leaves))
+
+    @property
+    def _rank_change(self) -> Array | None:
+        changes = [part._rank_change for part in self._leaves]
+        if all(change is None for change in changes):
+            return None
+        blanks = [jnp.zeros((_trees.size(part.layout),) * 2) for part in self._leaves]
+        return block_diag(
+            *(blank if own is None else own for own, blank in zip(changes, blanks, strict=True))
+        )
 
     @property
     def period(self) -> Array | None:
@@ -231,6 +242,6 @@ class Mixture(Distribution):
         def average(leaf: Array, *moved: Array) -> Array:
             if not _trees.is_real(leaf):
                 return leaf
-            return with_derivative(leaf, jnp.tensordot(shares, jnp.stack(moved), 1))
+            return with_derivative(leaf, weighted_total(shares, jnp.stack(moved)))
 
         return jax.tree.map(average, held, *values), total * nan_unless(self.has_density, 1.0)

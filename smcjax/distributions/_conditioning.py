@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
@@ -29,6 +29,13 @@ class JointGaussian(NamedTuple):
     period: Array | None  # (m,), where y holds angles
 
 
+class Innovation(NamedTuple):
+    """An observation against its prediction, entry by entry, each given those before it."""
+
+    standard: Array  # (m,) residuals in standard deviations; zero where missing
+    deviation: Array  # (m,)
+
+
 class Update(NamedTuple):
     """The effect of an observation on the Gaussian."""
 
@@ -36,6 +43,7 @@ class Update(NamedTuple):
     factor: Array  # (d, d), of the new covariance
     gain: Array  # (d, m), zero in the columns of missing entries
     log_likelihood: Array
+    innovation: Innovation
 
 
 class GaussianTree(Distribution):
@@ -93,11 +101,17 @@ def condition(joint: JointGaussian, y: PyTree) -> Update:
     noise = jnp.where(seen[:, None], joint.noise_factor, 0.0)
     # A missing entry becomes an independent standard normal, seen at zero and left out of the count.
     innovation = triangular(output, noise, jnp.diag(~seen).astype(y.dtype))
-    cross = matmul(solve_lower(innovation, output), joint.state_factor.T)
-    gain = solve_lower(innovation, cross, transposed=True).T
+    whitened = solve_lower(innovation, output)
+    gain = solve_lower(innovation, matmul(whitened, joint.state_factor.T), transposed=True).T
+    left = jnp.concatenate([joint.state_factor - matmul(gain, output), -matmul(gain, noise)], axis=1)
+    # What is left is independent of the innovation. After a wide prior, its rounding error is not.
+    rows = jnp.concatenate([whitened, solve_lower(innovation, noise)], axis=1)
+    left -= lax.stop_gradient(matmul(matmul(left, rows.T), rows))
+    standard = solve_lower(innovation, residual)
     return Update(
         shift=matmul(gain, residual),
-        factor=triangular(joint.state_factor - matmul(gain, output), matmul(gain, noise)),
+        factor=triangular(left),
         gain=gain,
-        log_likelihood=standard_log_density(solve_lower(innovation, residual), innovation, seen.sum()),
+        log_likelihood=standard_log_density(standard, innovation, seen.sum()),
+        innovation=Innovation(standard, jnp.diagonal(innovation)),
     )

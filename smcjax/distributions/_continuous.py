@@ -108,9 +108,9 @@ class StudentT(Entrywise):
     def _log_probs(self, value: Array) -> Array:
         half = self.df / 2
         # For large df the two log-gammas cancel to nothing in float32; their difference has a series.
-        large = jnp.maximum(half, 25.0)
-        series = -1 / (8 * large) + 1 / (192 * large**3) - 1 / (640 * large**5)
-        ratio = jnp.where(half > 25, series, gammaln(half + 0.5) - gammaln(half) - 0.5 * jnp.log(half))
+        small, few = 1 / jnp.maximum(half, 25.0), jnp.minimum(half, 26.0)
+        series = -small * (1 / 8 - small**2 * (1 / 192 - small**2 / 640))
+        ratio = jnp.where(half > 25, series, gammaln(few + 0.5) - gammaln(few) - 0.5 * jnp.log(few))
         tail = (half + 0.5) * jnp.log1p(((value - self.loc) / self.scale) ** 2 / self.df)
         return ratio - 0.5 * math.log(2 * math.pi) - jnp.log(self.scale) - tail
 

@@ -26,7 +26,9 @@ def _poisson_kernel(count: Array, rate: Array) -> Array:
     safe_count = jnp.where(count > 0, count, 1.0)
     ratio = jnp.where(possible, rate, 1.0) / safe_count
     large = jnp.maximum(safe_count, 15.0)
-    stirling = 1 / (12 * large) - 1 / (360 * large**3) + 1 / (1260 * large**5) - 1 / (1680 * large**7)
+    # In powers of the reciprocal, whose derivatives cannot overflow.
+    small = 1 / large
+    stirling = small * (1 / 12 - small**2 * (1 / 360 - small**2 * (1 / 1260 - small**2 / 1680)))
     at_saddle = jnp.where(
         safe_count > 15,
         -0.5 * jnp.log(2 * math.pi * large) - stirling,
@@ -209,7 +211,9 @@ class Categorical(Entrywise):
 
     def _log_probs(self, value: Array) -> Array:
         is_label = value[..., None] == self._labels(value.ndim + 1)
-        mass = jnp.sum(is_label * jnp.broadcast_to(self.probabilities, is_label.shape), axis=-1)
+        mass = jnp.sum(
+            is_label.astype(value.dtype) * jnp.broadcast_to(self.probabilities, is_label.shape), axis=-1
+        )
         log_mass = jnp.where(mass == 0, -jnp.inf, jnp.log(jnp.where(mass == 0, 1.0, mass)))
         return nan_unless(~jnp.isnan(value), log_mass)
 

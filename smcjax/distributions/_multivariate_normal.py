@@ -15,7 +15,8 @@ from smcjax._numerics._linalg import (
     standard_log_density,
     triangular,
 )
-from smcjax.distributions._base import Distribution, finite, nan_unless
+from smcjax._numerics.cpu import compiled
+from smcjax.distributions._base import Distribution, finite, nan_unless, rank_change
 
 __all__ = ["MultivariateNormal"]
 
@@ -38,6 +39,7 @@ class MultivariateNormal(Distribution):
     _cholesky: Array  # the identity where singular, so that unused terms stay finite
     _whitener: Array
     _regular: Array
+    _excess: Array | None  # see `_rank_change`
 
     def __init__(
         self, loc: ArrayLike, covariance: ArrayLike | None = None, *, factor: ArrayLike | None = None
@@ -66,6 +68,7 @@ class MultivariateNormal(Distribution):
                 "If you have a square root of it, pass that as factor=."
             )
         identity = jnp.eye(len(matrix))
+        self._excess = rank_change(matrix, self._factor, self._regular) if factor is None else None
         self.loc = jnp.broadcast_to(loc, matrix.shape[:1])
         self._cholesky = jnp.where(self._regular, lower, identity)
         self._whitener = solve_lower(self._cholesky, identity)
@@ -74,8 +77,10 @@ class MultivariateNormal(Distribution):
         return self.loc + matmul(self._factor, _random.normal(key, self._factor.shape[1:], index))
 
     def log_prob(self, value: ArrayLike) -> Array:
-        return nan_unless(self._regular, self._log_density(self._conform(value)))
+        # A product, unlike a select, makes the derivative NaN too.
+        return self._log_density(self._conform(value)) * nan_unless(self._regular, 1.0)
 
+    @compiled
     def observed_log_prob(self, value: ArrayLike) -> Array:
         value = self._conform(value)
         seen = ~jnp.isnan(value)
@@ -97,6 +102,10 @@ class MultivariateNormal(Distribution):
     @property
     def factor(self) -> Array:
         return self._factor
+
+    @property
+    def _rank_change(self) -> Array | None:
+        return self._excess
 
     @property
     def is_gaussian(self) -> bool:

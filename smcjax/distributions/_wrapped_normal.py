@@ -1,7 +1,9 @@
 """The normal distribution on a circle."""
 
+import functools
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -78,6 +80,7 @@ class WrappedNormal(Entrywise):
         return value, jnp.where(random, log_probs, 0.0).sum()
 
 
+@functools.partial(jax.jit, inline=True)
 def _log_density(residual: Array, scale: Array, period: Array) -> Array:
     is_angle = jnp.isfinite(period)
     residual = wrap(residual, period)

@@ -1,6 +1,7 @@
 """The filtering methods, and the verbs that run a model through time."""
 
 from smcjax.filters._filter import filter, log_likelihood
+from smcjax.filters._health import Health
 from smcjax.filters._method import Method
 from smcjax.filters._results import Filtered, FilterResult, PanelResult, SmoothResult
 from smcjax.filters._simulate import forecast, simulate
@@ -23,6 +24,7 @@ __all__ = [
     "Filtered",
     "FlowFilter",
     "GaussianState",
+    "Health",
     "Kalman",
     "Method",
     "PanelResult",

@@ -12,9 +12,11 @@ from smcjax._numerics import _trees
 from smcjax._numerics._checks import is_concrete
 from smcjax._numerics._contracts import check_arrays, check_kind, floats
 from smcjax._numerics._memory import require_memory
+from smcjax._numerics._settings import verb
 from smcjax._numerics.cpu import tuned_jit
-from smcjax.filters._collapse import warn_if_collapsed
+from smcjax.filters._advice import warn_if_rank_changes, warn_of
 from smcjax.filters._failure import explain_nan, first_nan
+from smcjax.filters._health import take_health
 from smcjax.filters._method import Method, is_builtin, method_key, resume, series_key
 from smcjax.filters._results import FilterResult, PanelResult
 from smcjax.filters._states import FilterState
@@ -29,6 +31,7 @@ __all__ = ["filter", "log_likelihood"]
 _JOINED_BYTES = 2**28
 
 
+@verb
 def filter(
     model: Model,
     observations: Any,
@@ -43,7 +46,8 @@ def filter(
 
     An impossible observation gives a log-likelihood of -inf and sets `failed_at`; the filter goes on
     without it. NaN from the model raises an error that names the step. Under `jit` or `vmap` nothing
-    can be raised, so the log-likelihood is NaN and `failed_at` is set.
+    can be raised, so the log-likelihood is NaN and `failed_at` is set. A run that cannot be trusted warns,
+    and under `jit` shows it in `result.health`.
 
     Args:
         model: The state-space model.
@@ -59,17 +63,36 @@ def filter(
     Returns:
         A `FilterResult`, or a `PanelResult` of them.
     """
+    result = filter_quietly(model, observations, method, key, inputs, state, history)
+    for own in result if isinstance(result, PanelResult) else [result]:
+        warn_of(own.health, model, method)
+    return result
+
+
+def filter_quietly(
+    model: Model,
+    observations: Any,
+    method: Method,
+    key: Any,
+    inputs: Any,
+    state: Any = None,
+    history: bool = False,
+) -> Any:
+    """`filter`, which raises on NaN but leaves the run's health to the caller."""
     _layout.check_model(model)
     key = method_key(method, key)
+    if method.is_random:
+        warn_if_rank_changes(model)
     panel = as_panel(model, observations, inputs)
     if panel is not None:
         return _filter_panel(model, method, panel, key, state, bool(history))
-    series, state = Series.of(observations, inputs), method.init(model) if state is None else state
+    series, state = Series._read(model, observations, inputs), method.init(model) if state is None else state
     result = run(model, method, state, series, key, bool(history))
     _examine(model, method, state, series, key, result)
     return result
 
 
+@verb
 def log_likelihood(
     model: Model, observations: Any, method: Method, *, key: Array | None = None, inputs: Any = None
 ) -> Array:
@@ -85,7 +108,11 @@ def log_likelihood(
         inputs: (T, ...) arrays, as in `sj.filter`.
     """
     require_likelihood(method)
-    return filter(model, observations, method, key=key, inputs=inputs).log_likelihood
+    result = filter_quietly(model, observations, method, key, inputs)
+    for own in result if isinstance(result, PanelResult) else [result]:
+        # A model that fits badly has a right likelihood all the same, unless its filter loses the state.
+        warn_of(own.health, model, method, of_misfit=method.is_random)
+    return result.log_likelihood
 
 
 def require_likelihood(method: Method) -> None:
@@ -105,7 +132,7 @@ def prepare(
     key = method_key(method, key)
     if isinstance(observations, Panel):
         raise TypeError("This takes one series, not a panel. Call it on each: for series in panel.")
-    return Series.of(observations, inputs), key
+    return Series._read(model, observations, inputs), key
 
 
 @tuned_jit
@@ -127,7 +154,7 @@ def run_hook(
     """`method.run`, inside compiled code."""
     start = resume(method, model, state)
     if is_builtin(method, "run"):
-        return method.run(model, series, start, key)
+        return _with_health(method.run(model, series, start, key), series, start)
     if series._lengths is not None:
         parts = [
             run_hook(model, method, start, one, series_key(key, at)) for at, one in enumerate(series._parts())
@@ -143,7 +170,14 @@ def run_hook(
         check_arrays(
             source, "log_likelihood_increments", result.log_likelihood_increments, floats(series.num_steps)
         )
-    return result
+    return _with_health(result, series, start)
+
+
+def _with_health(result: FilterResult, series: Series, start: FilterState) -> FilterResult:
+    steps = start.step + np.concatenate([np.arange(count) for count in series._lengths or [series.num_steps]])
+    count = len(getattr(start, "log_weights", ()))
+    health, diagnostics = take_health(result.diagnostics, result.ess, steps, count)
+    return dataclasses.replace(result, health=health, diagnostics=diagnostics)
 
 
 def require_history(method: Method, state: FilterState, series: Series) -> None:
@@ -174,7 +208,7 @@ def on_device(tree: Any) -> Any:
 
 def _rows(result: FilterResult) -> dict[str, Any]:
     """The fields that have a time axis."""
-    names = ("log_likelihood_increments", "mean", "variance", "ess", "diagnostics", "history")
+    names = ("log_likelihood_increments", "mean", "variance", "ess", "diagnostics", "history", "health")
     return {name: getattr(result, name) for name in names}
 
 
@@ -204,7 +238,7 @@ def _filter_panel(
         results = [run(model, method, *own, history) for own in zip(starts, panel, keys, strict=True)]
     for name, start, own_key, result in zip(panel.names, starts, keys, results, strict=True):
         try:
-            _examine(model, method, start, panel[name], own_key, result, stacklevel=5)
+            _examine(model, method, start, panel[name], own_key, result)
         except ValueError as error:
             raise ValueError(f"In series {name!r}: {error}") from None
     return PanelResult._like(panel, results)
@@ -217,10 +251,8 @@ def _examine(
     series: Series,
     key: Array | None,
     result: FilterResult,
-    *,
-    stacklevel: int = 4,
 ) -> None:
-    """Raise if a concrete run gave NaN, and warn if its weights collapsed."""
+    """Raise if a concrete run gave NaN."""
     if is_concrete(result.failed_at) and is_concrete(result.mean) and result.failed_at.item() >= 0:
         row = first_nan(result.log_likelihood_increments, result.mean)
         if row is not None:
@@ -230,4 +262,3 @@ def _examine(
                 else run(model, method, start, _trees.slice_rows(series, 0, row), key, False).state
             )
             explain_nan(model, before, *_trees.take((series.observations, series.inputs), row))
-    warn_if_collapsed(method, result, stacklevel)

@@ -12,11 +12,13 @@ from jaxtyping import PyTree
 from smcjax._numerics import _loop, _random, _trees
 from smcjax._numerics._contracts import check_arrays, check_kind, floats
 from smcjax._numerics._memory import require_memory
+from smcjax._numerics._settings import verb
 from smcjax._numerics.cpu import tuned_jit
+from smcjax.filters._health import without_signs
 from smcjax.filters._results import Filtered, FilterResult, SmoothResult
 from smcjax.filters._states import Estimate, FilterState
 from smcjax.gradients._base import Estimator
-from smcjax.model import _layout, _series
+from smcjax.model import _data, _layout, _series
 from smcjax.model._model import Model
 from smcjax.model._series import Series
 from smcjax.model._target import BoundModel, Target
@@ -59,6 +61,7 @@ class Method(eqx.Module):
         """How many devices share the state."""
         return 1
 
+    @verb
     def init(self, model: Model) -> FilterState:
         """The state before the first observation.
 
@@ -68,6 +71,7 @@ class Method(eqx.Module):
         _layout.check_model(model)
         return _init(self, model)
 
+    @verb
     def step(
         self, model: Model, state: FilterState, y: Any, u: Any = None, *, key: Array | None = None
     ) -> tuple[FilterState, Estimate]:
@@ -81,7 +85,7 @@ class Method(eqx.Module):
             key: The step number is folded into it, so a loop that passes one key throughout is `sj.filter`.
         """
         _layout.check_model(model)
-        y, u = _series.as_observations(y, has_time_axis=False), _series.as_inputs(u, None)
+        y, u = _data.as_observations(y, has_time_axis=False), _series.read_inputs(model, u, None)
         return _step(self, model, state, y, u, method_key(self, key))
 
     @abc.abstractmethod
@@ -119,6 +123,7 @@ class Method(eqx.Module):
         """
         bound, start = BoundModel(model, _trees.take(series.inputs, 0)), state
 
+        @verb
         def step(state: FilterState, row: tuple[PyTree, PyTree, Any, Any]) -> tuple[FilterState, Any]:
             y, u, restart, position = row
             if restart is not None:
@@ -270,4 +275,5 @@ def _step(
     method: Method, model: Model, state: FilterState, y: PyTree, u: PyTree, key: Array | None
 ) -> tuple[FilterState, Estimate]:
     bound = BoundModel(model, u)
-    return advance(method, bound, resume(method, model, state), y, u, key)
+    state, estimate = advance(method, bound, resume(method, model, state), y, u, key)
+    return state, estimate._replace(diagnostics=without_signs(estimate.diagnostics))

@@ -6,6 +6,7 @@ import equinox as eqx
 from jax import Array
 from jaxtyping import PyTree
 
+from smcjax.filters._health import Health
 from smcjax.model._panel import Panel
 from smcjax.model._series import Series
 
@@ -24,6 +25,7 @@ class FilterResult(eqx.Module):
         diagnostics: The method's own (T, ...) arrays, by name.
         state: The filter after the last step, from which a run or a forecast can go on.
         history: The state at every step, if asked for.
+        health: Whether this call's run can be trusted. The verbs fill it in.
     """
 
     log_likelihood: Array | None
@@ -35,6 +37,7 @@ class FilterResult(eqx.Module):
     diagnostics: dict[str, Array]
     state: Any
     history: Any
+    health: Health = None  # type: ignore[assignment]
 
     def to_frame(self, **options: Any) -> Any:
         """A pandas DataFrame with a row for each step. The options are those of `smcjax.tables.to_frame`."""
@@ -66,6 +69,7 @@ class SmoothResult(eqx.Module):
         failed_at: As in `FilterResult`.
         pairs: For EM, from `Method.smooth` alone: two arrays of (T, M, ...) equally weighted points that
             stand for x_{t-1} and x_t. None lets EM take them from `paths`.
+        health: As in `FilterResult`.
     """
 
     mean: PyTree
@@ -74,6 +78,7 @@ class SmoothResult(eqx.Module):
     log_likelihood: Array | None = None
     failed_at: Array = None  # type: ignore[assignment]  # the verb fills it in
     pairs: tuple[PyTree, PyTree] | None = None
+    health: Health = None  # type: ignore[assignment]
 
     to_frame = FilterResult.to_frame
 

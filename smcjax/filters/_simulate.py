@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 from smcjax._numerics import _loop, _random, _trees
 from smcjax._numerics._checks import check_count, is_concrete
 from smcjax._numerics._memory import require_memory
+from smcjax._numerics._settings import verb
 from smcjax.filters._failure import explain_nan, first_nan
 from smcjax.filters._states import FilterState, ParticleState
 from smcjax.model import _layout, _series
@@ -23,6 +24,7 @@ __all__ = ["forecast", "simulate"]
 _SIMULATION_STREAM = 2**32 - 1
 
 
+@verb
 def simulate(model: Model, num_steps: int, *, key: Array, inputs: Any = None) -> tuple[PyTree, PyTree]:
     """Simulate one series from the model.
 
@@ -39,6 +41,7 @@ def simulate(model: Model, num_steps: int, *, key: Array, inputs: Any = None) ->
     return _draw_paths(model, None, num_steps, key, inputs, 1)
 
 
+@verb
 def forecast(
     model: Model,
     state: FilterState,
@@ -75,7 +78,7 @@ def _draw_paths(
     model: Model, state: FilterState | None, num_steps: int, key: Any, inputs: Any, num_samples: int
 ) -> tuple[PyTree, PyTree]:
     num_steps = check_count("num_steps", num_steps)
-    inputs = _series.as_inputs(inputs, num_steps)
+    inputs = _series.read_inputs(model, inputs, num_steps)
     paths, log_validity = _run(model, state, num_steps, _random.as_key(key), inputs, num_samples)
     row = first_nan(paths, log_validity) if is_concrete((paths, log_validity)) else None
     if row is not None:

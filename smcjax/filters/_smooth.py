@@ -2,7 +2,6 @@
 
 import dataclasses
 import inspect
-import warnings
 from typing import Any
 
 import equinox as eqx
@@ -14,8 +13,10 @@ from jaxtyping import PyTree
 from smcjax._numerics import _random, _trees
 from smcjax._numerics._checks import check_count, is_concrete
 from smcjax._numerics._contracts import check_arrays, check_kind, floats
-from smcjax._numerics._warnings import ModelWarning
+from smcjax._numerics._settings import verb
+from smcjax._numerics._warnings import ModelWarning, warn
 from smcjax.filters import _filter
+from smcjax.filters._advice import warn_if_rank_changes, warn_of
 from smcjax.filters._method import Method, is_builtin, method_key, series_key
 from smcjax.filters._results import Filtered, PanelResult, SmoothResult
 from smcjax.model import _layout
@@ -29,6 +30,7 @@ __all__ = ["smooth"]
 _BACKWARD_STREAM = 2**32 - 2
 
 
+@verb
 def smooth(
     model: Model,
     observations: Any,
@@ -61,6 +63,7 @@ def smooth(
     """
     _layout.check_model(model)
     key = method_key(method, key) if key is None or not isinstance(method, Method) else _random.as_key(key)
+    warn_if_rank_changes(model)
     options = {}
     if num_paths is not None:
         options["num_paths"] = check_count("num_paths", num_paths)
@@ -73,7 +76,7 @@ def smooth(
             raise TypeError(f"{type(method).__name__}.smooth takes no {name}. Leave it out.")
 
     panel = as_panel(model, observations, inputs)
-    parts = [Series.of(observations, inputs)] if panel is None else list(panel)
+    parts = [Series._read(model, observations, inputs)] if panel is None else list(panel)
     keys = [key] if panel is None else [series_key(key, at) for at in range(len(panel))]
     if (
         panel is not None
@@ -88,13 +91,13 @@ def smooth(
         for series, own_key, result in zip(parts, keys, results, strict=True):
             if result.failed_at.item() >= 0:
                 # The filter explains a NaN.
-                _filter.filter(model, series.observations, method, key=own_key, inputs=series.inputs)
+                _filter.filter_quietly(model, series.observations, method, own_key, series.inputs)
+            warn_of(result.health, model, method)
         if method.has_genealogy and lag is None and not _has_transition_density(model, parts[0].inputs):
-            warnings.warn(
+            warn(
                 f"{type(model).__name__}.transition has no density, so the paths are ancestral lines, and "
                 "few of them reach the early steps. Pass lag=, such as lag=20, for a fixed-lag smoother.",
                 ModelWarning,
-                stacklevel=2,
             )
     return results[0] if panel is None else PanelResult._like(panel, results)
 
@@ -148,6 +151,8 @@ def _smooth(
         result = dataclasses.replace(
             result, log_likelihood=filtered.log_likelihood, failed_at=filtered.failed_at
         )
+    if result.health is None:
+        result = dataclasses.replace(result, health=filtered.health)
     totals = (
         None if series._lengths is None else (filtered.history.log_likelihood, filtered.history.failed_at)
     )
@@ -159,10 +164,10 @@ def _smooth_joined(
 ) -> list[SmoothResult]:
     joined = join(panel)
     whole, totals = _smooth(model, method, joined, key, options)
-    rows = joined._split((whole.mean, whole.variance, whole.paths))
+    rows = joined._split((whole.mean, whole.variance, whole.paths, whole.health))
     return [
-        _filter.on_device(SmoothResult(*own, *last))
-        for own, last in zip(rows, _filter.last_rows(joined, totals), strict=True)
+        _filter.on_device(SmoothResult(*own, *last, health=health))
+        for (*own, health), last in zip(rows, _filter.last_rows(joined, totals), strict=True)
     ]
 
 

@@ -18,6 +18,7 @@ from smcjax import resampling
 from smcjax._numerics import _random, _sharding, _trees
 from smcjax._numerics._checks import check_values
 from smcjax._numerics._linalg import gram, matmul
+from smcjax._numerics._settings import verb
 from smcjax.resampling import _moments, _weights
 
 _QUANTILE_DRAWS = 10_000
@@ -71,6 +72,7 @@ class FilterState(eqx.Module):
         draws = self.sample(jax.random.key(0), _QUANTILE_DRAWS)
         return jax.tree.map(lambda leaf: jnp.quantile(_trees.as_float(leaf), levels, axis=0), draws)
 
+    @verb
     def quantiles(self, levels: ArrayLike) -> PyTree:
         """The quantiles of each entry of the state.
 

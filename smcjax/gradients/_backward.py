@@ -13,7 +13,6 @@ from smcjax import resampling
 from smcjax._numerics import _random, _trees
 from smcjax._numerics._autodiff import refuse_derivative, stop_gradient, with_derivative
 from smcjax._numerics._checks import check_count
-from smcjax.distributions._base import nan_unless
 from smcjax.gradients._base import Cloud, Estimator, Generation
 from smcjax.gradients._path import PathSpace
 from smcjax.model._target import Target
@@ -93,11 +92,7 @@ class PaRISWherePossible(Estimator):
         prior = target.prior(_trees.take(generation.parents.particles, 0))
         if target.is_first or prior.has_density is False or not prior.has_fixed_support:
             return PathSpace().differentiate(target, key, generation)
-        return lax.cond(
-            prior.has_density,
-            lambda: PaRIS().differentiate(target, key, generation),
-            lambda: PathSpace().differentiate(target, key, generation),
-        )
+        return PaRIS().differentiate(target, key, generation)
 
 
 def candidate_parents(key: Array, log_weights: Array, count: int, size: int | None = None) -> list[Array]:
@@ -123,7 +118,15 @@ def _over_parents(
         children, terms = PathSpace().differentiate(target, key, generation)
         return Cloud(children, refuse_derivative(terms, message))
     children = stop_gradient(generation.children)
-    return Cloud(children, log_predictive(children) * nan_unless(prior.has_density, 1.0))
+    # Whether the noise is singular may be known only as the program runs, and may differ among the parents.
+    has_density = jax.vmap(lambda parent: jnp.asarray(target.prior(parent).has_density))(
+        generation.previous.particles
+    )
+    return lax.cond(
+        has_density.all(),
+        lambda: Cloud(children, log_predictive(children)),
+        lambda: PathSpace().differentiate(target, key, generation),
+    )
 
 
 def _log_priors(target: Target, parents: PyTree, children: PyTree, child_axis: int | None = 0) -> Array:

@@ -11,10 +11,13 @@ from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-from smcjax._numerics._autodiff import with_derivative
+from smcjax._numerics import _trees
+from smcjax._numerics._autodiff import on_derivative, with_derivative
+from smcjax._numerics._warnings import ModelWarning, warn
 from smcjax.model._target import Target
 
 
@@ -49,3 +52,21 @@ def at_fixed_noise(target: Target, parents: PyTree, children: PyTree, noise: Arr
     """The children, with the derivative that they would have if the prior had drawn them from this noise."""
     drawn = jax.vmap(lambda parent, row: target.prior(parent).from_noise(row))(parents, noise)
     return jax.tree.map(with_derivative, children, drawn)
+
+
+def watch_observed_edges(target: Target, particles: PyTree, log_likelihoods: Array) -> Array:
+    """Warn if a derivative is asked for that moves an edge of the observation's support."""
+    x = _trees.zeros(_trees.layout_of(particles, drop_axes=1))
+    parts = list(target.observation(x)._bounded_parts())
+    if not parts:
+        return log_likelihoods
+    message = (
+        f"The support of {type(target.model).__name__}.observation moves with its parameters. Weighted "
+        "particles cannot feel an edge, so the gradient in those parameters is wrong. Use a smooth density, "
+        "freeze them, or fit with optimizer=sj.IteratedFiltering()."
+    )
+    edges = _trees.flatten((eqx.filter(parts, eqx.is_inexact_array), 0.0))
+    if len(edges) == 1:  # a plain object hides its arrays
+        edges = target.log_likelihood(x)
+    watched = on_derivative(edges, lambda: warn(message, ModelWarning))
+    return with_derivative(log_likelihoods, log_likelihoods + jnp.where(False, watched, 0.0).sum())

@@ -68,7 +68,8 @@ def _refuse_simulated_integers(target: Target, parent: PyTree) -> Array | float:
         return 0.0
     message = (
         "The model draws integers from a distribution with no log_prob, so the filter has no gradient. "
-        "Give it a log_prob, or build it from sj.Binomial, sj.Poisson and sj.Categorical with sj.Product."
+        "Fit it by iterated filtering, which needs none: sj.fit(..., optimizer=sj.IteratedFiltering()). "
+        "sj.sample_posterior needs none either."
     )
     differentiable = eqx.filter((target.model, target.u), eqx.is_inexact_array)
     return refuse_derivative(_trees.flatten((differentiable, 0.0)).sum(), message)

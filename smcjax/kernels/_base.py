@@ -15,6 +15,7 @@ from jaxtyping import PyTree
 from smcjax._numerics import _random, _trees
 from smcjax._numerics._checks import check_count
 from smcjax._numerics._contracts import check_arrays, check_kind, floats
+from smcjax._numerics._settings import verb
 from smcjax.distributions._base import positive
 from smcjax.kernels._density import Density, DensityAt
 from smcjax.kernels._metrics import Metric, Preconditioner, as_metric
@@ -96,6 +97,7 @@ class Kernel(eqx.Module):
     uses_gradient: ClassVar[bool] = True
     target_acceptance: ClassVar[float] = 0.8
 
+    @verb
     def sample(
         self,
         log_density: Callable[[Array], Array],

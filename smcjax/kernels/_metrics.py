@@ -12,9 +12,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
+from smcjax._numerics import _loop
 from smcjax._numerics._checks import is_concrete
 from smcjax._numerics._linalg import matmul, solve_lower
 from smcjax.distributions._base import finite, positive
@@ -109,7 +110,7 @@ def ridged_cholesky(matrix: Array) -> Array:
         share, _ = carry
         return 10 * share + eps, jnp.linalg.cholesky(matrix + share * ridge)
 
-    _, lower = lax.while_loop(
+    _, lower = _loop.while_loop(
         lambda carry: jnp.isnan(carry[1]).any() & (carry[0] < 1 / eps),
         attempt,
         (jnp.zeros(()), matrix * jnp.nan),

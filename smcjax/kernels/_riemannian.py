@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from smcjax._numerics import _random
+from smcjax._numerics import _loop, _random
 from smcjax._numerics._checks import check_count
 from smcjax._numerics._linalg import matmul, solve_lower
 from smcjax.kernels._base import Chain, TransitionInfo, metropolis
@@ -121,7 +121,7 @@ class RiemannianHMC(Hamiltonian):
             residual = residual_at(guess)
             return count + 1, guess + correction(residual), _size(matmul(point.whitener, residual))
 
-        _, solution, error = lax.while_loop(
+        _, solution, error = _loop.while_loop(
             lambda carry: (carry[0] < self.max_iterations) & (carry[2] > tolerance),
             improve,
             (jnp.zeros((), jnp.int32), guess, jnp.full((), jnp.inf, guess.dtype)),

@@ -2,8 +2,10 @@
 
 from smcjax.learning.likelihood._em import EM
 from smcjax.learning.likelihood._fit import FitResult, fit
+from smcjax.learning.likelihood._health import FitHealth
 from smcjax.learning.likelihood._iterated import IteratedFiltering
 from smcjax.learning.likelihood._online import OnlineResult, fit_online
+from smcjax.learning.likelihood._profile import Profile, profile_likelihood
 from smcjax.learning.posterior._gibbs import ParticleGibbs
 from smcjax.learning.posterior._marginal import MarginalLangevin, MarginalMetropolis
 from smcjax.learning.posterior._posterior import Posterior
@@ -12,6 +14,7 @@ from smcjax.learning.posterior._smc_squared import RunningPosterior, smc_squared
 
 __all__ = [
     "EM",
+    "FitHealth",
     "FitResult",
     "IteratedFiltering",
     "MarginalLangevin",
@@ -19,9 +22,11 @@ __all__ = [
     "OnlineResult",
     "ParticleGibbs",
     "Posterior",
+    "Profile",
     "RunningPosterior",
     "fit",
     "fit_online",
+    "profile_likelihood",
     "sample_posterior",
     "smc_squared",
 ]

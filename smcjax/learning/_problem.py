@@ -26,6 +26,7 @@ class Problem(eqx.Module):
     method: Method
     space: ParameterSpace
     series: Series
+    held: Array | None = eqx.field(kw_only=True, default=None)  # (p,) values for some coordinates; else NaN
 
     @classmethod
     def prepare(
@@ -51,7 +52,18 @@ class Problem(eqx.Module):
     def num_rows(self) -> int:
         return self.series.num_steps
 
+    @property
+    def is_searched_by_ratio(self) -> Any:
+        """The (p,) flags of the constrained coordinates that are not held."""
+        return (
+            self.space.is_constrained
+            if self.held is None
+            else self.space.is_constrained & jnp.isnan(self.held)
+        )
+
     def model(self, coordinates: Array) -> Any:
+        if self.held is not None:
+            coordinates = jnp.where(jnp.isnan(self.held), coordinates, self.held)
         return self.space.model(self.template, coordinates)
 
     def filter(self, coordinates: Array, key: Array) -> FilterResult:
@@ -70,6 +82,6 @@ class Problem(eqx.Module):
     def explain_nan(self, coordinates: Array, key: Array) -> None:
         """Raise the filter's own error, if the model gives NaN on some series."""
         for series in self.series._parts():
-            _filter.filter(
-                self.model(coordinates), series.observations, self.method, key=key, inputs=series.inputs
+            _filter.filter_quietly(
+                self.model(coordinates), series.observations, self.method, key, series.inputs
             )

@@ -67,6 +67,17 @@ class ParameterSpace(eqx.Module):
         flags = [type(slot.constraint) is not Constraint for slot in self._slots]
         return np.repeat(flags, [math.prod(slot.shape) for slot in self._slots])
 
+    @property
+    def covariance_labels(self) -> np.ndarray:
+        """Each coordinate's covariance by number, or 0. The number is negative off the diagonal."""
+        labels = [np.zeros(slot.shape, np.int32) for slot in self._slots]
+        for number, (slot, own) in enumerate(zip(self._slots, labels, strict=True), start=1):
+            if isinstance(slot.constraint, Covariance):
+                own[...] = np.where(
+                    np.arange(slot.shape[-1]) < math.isqrt(2 * slot.shape[-1]), number, -number
+                )
+        return np.concatenate([own.ravel() for own in labels])
+
     def coordinates(self, model: eqx.Module) -> Array:
         """The (size,) vector of a model."""
         leaves = jax.tree.leaves(model)
@@ -107,6 +118,12 @@ class ParameterSpace(eqx.Module):
         )
         terms = [slot.constraint.log_jacobian(piece) for slot, piece in zip(self._slots, pieces, strict=True)]
         return sum(terms, jnp.zeros(()))
+
+
+class CoordinateNames(eqx.Module):
+    """What the entries of a saved vector of coordinates stand for. A template must have the same."""
+
+    names: tuple[str, ...] = eqx.field(static=True)
 
 
 def _with_owners(name: str) -> set[str]:

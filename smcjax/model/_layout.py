@@ -5,11 +5,14 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PyTree
 
 from smcjax._numerics import _trees
+from smcjax._numerics._names import path_name
 from smcjax.distributions._base import Distribution
 from smcjax.distributions._foreign import as_distribution
+from smcjax.model._data import fits_integer_type
 from smcjax.model._model import Model
 
 
@@ -22,6 +25,13 @@ def check_model(model: Any) -> None:
             f"model must be an instance of a subclass of sj.Model, but it is {type(model).__name__}. "
             "The model is the first argument."
         )
+    for path, leaf in jax.tree.leaves_with_path(model):
+        if isinstance(leaf, np.ndarray) and leaf.dtype.kind in "iu" and not fits_integer_type(leaf):
+            raise ValueError(
+                f"{type(model).__name__}.{path_name(path)} holds integers beyond 32 bits, which JAX would "
+                "wrap "
+                'round. Make them floats, or call jax.config.update("jax_enable_x64", True) first.'
+            )
 
 
 def call(model: Model, method: str, *arguments: PyTree) -> Distribution:

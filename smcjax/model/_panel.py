@@ -1,6 +1,6 @@
 """Several independent series of any lengths."""
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Self
 
 import equinox as eqx
@@ -10,8 +10,9 @@ import numpy as np
 
 from smcjax._numerics import _trees
 from smcjax._numerics._checks import is_concrete, suggest
+from smcjax.model._data import as_observations, is_pandas
 from smcjax.model._model import Model
-from smcjax.model._series import Series, as_inputs, as_observations
+from smcjax.model._series import Series, read_inputs
 from smcjax.model._target import BoundModel
 
 
@@ -64,9 +65,11 @@ def as_panel(model: Model, observations: Any, inputs: Any) -> Panel | None:
             return None
         observations = Panel(observations)
     names, prepared = observations.names, {}
+    _check_columns(observations)
+    _check_columns(_inputs_by_series(inputs, names))
     for name, given in zip(names, _inputs_by_series(inputs, names), strict=True):
         try:
-            prepared[name] = Series.of(observations[name], given)
+            prepared[name] = Series._read(model, observations[name], given)
         except ValueError as error:
             raise ValueError(f"In series {name!r}: {error}") from None
     rows = sorted(
@@ -89,7 +92,17 @@ def join(panel: Panel) -> Series:
 def as_series(model: Model, observations: Any, inputs: Any) -> Series:
     """One series, or a panel's end to end."""
     panel = as_panel(model, observations, inputs)
-    return Series.of(observations, inputs) if panel is None else join(panel)
+    return Series._read(model, observations, inputs) if panel is None else join(panel)
+
+
+def _check_columns(frames: Iterable[Any]) -> None:
+    orders = [list(frame.columns) for frame in frames if is_pandas(frame) and frame.ndim == 2]
+    for order in orders:
+        if order != orders[0] and set(order) == set(orders[0]):
+            raise ValueError(
+                f"One series has the columns {orders[0]} and another {order}, and columns are matched by "
+                "position. Put them in one order."
+            )
 
 
 def _inputs_by_series(inputs: Any, names: tuple[Hashable, ...]) -> list[Any]:
@@ -121,7 +134,7 @@ def _holds_series(model: Model, observations: Any, inputs: Any) -> bool:
         return True
     # Items of one shape are rows if the model accepts them as rows.
     try:
-        u = _trees.take(as_inputs(inputs, len(observations)), 0)
+        u = _trees.take(read_inputs(model, inputs, len(observations)), 0)
         y = as_observations(observations[0], has_time_axis=False)
         eqx.filter_eval_shape(lambda: BoundModel(model, u).at(jnp.zeros((), int), y, u).y)
     except (TypeError, ValueError, IndexError):

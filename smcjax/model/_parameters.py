@@ -208,3 +208,10 @@ def check_parameters(module: eqx.Module) -> None:
                 constraint.check(name, leaf)
             else:
                 raise TypeError(f"{name} must be a number or an array of numbers, but it is {leaf!r}.")
+
+
+def is_singular(matrices: np.ndarray, tolerance: float = 1e-6) -> bool:
+    """Whether any of the (..., d, d) covariances has correlations with an eigenvalue under the tolerance."""
+    scales = np.sqrt(np.abs(np.diagonal(matrices, axis1=-2, axis2=-1)))
+    scales = np.where(scales > 0, scales, 1.0)
+    return bool(np.linalg.eigvalsh(matrices / scales[..., :, None] / scales[..., None, :]).min() < tolerance)

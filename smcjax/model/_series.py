@@ -1,6 +1,9 @@
-"""Turn a user's observations and inputs into arrays with a leading time axis."""
+"""A series of observations and inputs, as its model reads it."""
 
-from typing import Any
+import contextlib
+import functools
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,7 +12,10 @@ import numpy as np
 from jaxtyping import PyTree
 
 from smcjax._numerics import _trees
-from smcjax._numerics._checks import is_concrete
+from smcjax._numerics._checks import is_concrete, suggest
+from smcjax.model import _layout
+from smcjax.model._data import as_inputs, as_observations, check_labels, is_pandas
+from smcjax.model._model import Model
 
 
 class Series(eqx.Module):
@@ -26,15 +32,12 @@ class Series(eqx.Module):
     _lengths: tuple[int, ...] | None = eqx.field(static=True, default=None)
 
     @classmethod
-    def of(cls, observations: Any, inputs: Any = None) -> "Series":
-        """A series from anything that the verbs take as one.
-
-        Args:
-            observations: (T, ...) arrays, or a pytree of them, with NaN where missing.
-            inputs: (T, ...) arrays, as in `sj.filter`.
-        """
-        observations = as_observations(observations)
-        return cls(observations, as_inputs(inputs, _trees.length(observations)))
+    def _read(cls, model: Model, observations: Any, inputs: Any = None) -> "Series":
+        """From anything that the verbs take as one series."""
+        arrays = as_observations(observations)
+        series = cls(arrays, read_inputs(model, inputs, _trees.length(arrays)))
+        check_labels(observations, inputs)
+        return series
 
     @property
     def num_steps(self) -> int:
@@ -60,81 +63,70 @@ class Series(eqx.Module):
         return [Series(*rows) for rows in self._split((self.observations, self.inputs))]
 
 
-def as_observations(observations: Any, *, has_time_axis: bool = True) -> PyTree:
-    """Float arrays, with NaN for what is missing. A list is one array; dicts and tuples are pytrees."""
-    tree = jax.tree.map(
-        _observed_array, observations, is_leaf=lambda node: isinstance(node, list) or _is_numbers(node)
-    )
-    if not jax.tree.leaves(tree):
-        raise ValueError(f"There are no observations in {observations!r}. Use NaN for a missing one.")
-    if has_time_axis and num_steps_of("observations", tree) == 0:
-        raise ValueError("The observations are empty. Pass at least one step.")
-    return tree
+def read_inputs(model: Model, inputs: Any, num_steps: int | None) -> PyTree:
+    """`as_inputs`, where a frame or a row of one is an array, unless the model reads it by name."""
+    if not is_pandas(inputs) or inputs.ndim != 1 + (num_steps is not None):
+        return as_inputs(inputs, num_steps)
+    names = tuple(inputs.keys())
+    if not all(isinstance(name, str) for name in names):
+        return as_inputs(inputs, num_steps)
+    read = _names_read(_Form.of(model), names)
+    return as_inputs(inputs if read is None else {name: inputs[name] for name in read}, num_steps)
 
 
-def as_inputs(inputs: Any, num_steps: int | None) -> PyTree:
-    """Arrays with one row per step, or a single row if `num_steps` is None. Integers stay integers."""
-    tree = jax.tree.map(_input_array, inputs, is_leaf=_is_numbers)
-    if num_steps is not None and jax.tree.leaves(tree) and num_steps_of("inputs", tree) != num_steps:
-        raise ValueError(
-            f"The inputs have {_trees.length(tree)} rows, but there are {num_steps} steps. Give one row "
-            "for each step, the first included: row t serves the transition into t and the observation at t."
+class _Form(NamedTuple):
+    """A model without the values of its arrays, which can be hashed."""
+
+    structure: Any
+    leaves: tuple[Any, ...]
+
+    @classmethod
+    def of(cls, model: Model) -> "_Form":
+        leaves, structure = jax.tree.flatten(model)
+        return cls(
+            structure, tuple(_trees.layout_of(leaf) if eqx.is_array(leaf) else leaf for leaf in leaves)
         )
-    return tree
 
 
-def num_steps_of(name: str, tree: PyTree) -> int:
-    """The length of the time axis that all leaves share."""
-    lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(tree)}
-    if len(lengths) > 1 or lengths == {()}:
+class _Row(Mapping[str, Any]):
+    """A row of inputs that notes which names are read. Its values are integers, since those can index."""
+
+    def __init__(self, names: tuple[str, ...]) -> None:
+        self.names, self.read = names, set[str]()
+
+    def __getitem__(self, name: str) -> Any:
+        if not isinstance(name, str):
+            raise TypeError("The row is read as an array.")
+        self.read.add(name)
+        return jnp.ones((), int)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.names
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self[name] if name in self.names else default
+
+    def __iter__(self) -> Iterator[str]:
+        raise TypeError("The row is read as an array.")
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+
+@functools.lru_cache(maxsize=64)
+def _names_read(form: _Form, names: tuple[str, ...]) -> tuple[str, ...] | None:
+    """The columns that the model asks for by name; None if it asks for none."""
+    row = _Row(names)
+
+    def trace(model: Model, method: str) -> None:
+        getattr(model, method)(_trees.zeros(_layout.state_layout(model)), row)
+
+    for method in ("transition", "observation"):
+        # The run itself reports what is wrong with the model.
+        with contextlib.suppress(Exception):
+            eqx.filter_eval_shape(trace, form.structure.unflatten(form.leaves), method)
+    for name in sorted(row.read - set(names)):
         raise ValueError(
-            f"Every array in the {name} needs a leading time axis of one length, but the shapes are "
-            f"{_trees.describe(tree)}."
+            f"The model reads u[{name!r}], which is no column of the inputs. {suggest(name, names)}"
         )
-    return _trees.length(tree)
-
-
-def _is_numbers(node: Any) -> bool:
-    """Whether a list, or a flat tuple, spells out one array rather than a pytree of arrays."""
-    if type(node) not in (list, tuple) or not node:
-        return False
-    first = node[0]
-    if isinstance(first, list | tuple | dict):
-        return isinstance(node, list) and _is_numbers(first)
-    return np.ndim(first) == 0 and any(item is not None for item in node)
-
-
-def _observed_array(value: Any) -> Any:
-    if not is_concrete(value):
-        return _trees.as_float(value)
-    try:
-        if hasattr(value, "to_numpy") and hasattr(value, "isna"):
-            value = value.to_numpy(dtype=float, na_value=np.nan)
-        elif isinstance(value, np.ma.MaskedArray):
-            value = np.ma.filled(value.astype(float), np.nan)
-        with np.errstate(over="ignore"):
-            array = np.asarray(value, dtype=jnp.result_type(float))
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"The observations must be numbers in a rectangular array, with NaN where missing: {error}"
-        ) from None
-    if np.isinf(array).any():
-        step = np.argwhere(np.isinf(np.atleast_1d(array)))[0, 0]
-        raise ValueError(
-            f"The observations are infinite at row {step}, or too large for {array.dtype}. "
-            "Use NaN to mark a value as missing, or rescale the data."
-        )
-    return array
-
-
-def _input_array(value: Any) -> Any:
-    if not is_concrete(value) or isinstance(value, jax.Array):
-        array: Any = jnp.asarray(value)
-    else:
-        array = np.asarray(value)
-        if array.dtype.kind not in "biuf":
-            raise TypeError(
-                f"The inputs must be numbers, but some have type {array.dtype}. "
-                "Convert dates and labels to numbers first."
-            )
-    return array.astype(jnp.result_type(float)) if jnp.issubdtype(array.dtype, jnp.floating) else array
+    return tuple(name for name in names if name in row.read) or None

@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 from jaxtyping import PyTree
 
 from smcjax._numerics import _random, _trees
+from smcjax._numerics._autodiff import stop_gradient
 from smcjax._numerics._contracts import check_arrays, floats
 from smcjax.distributions._base import Distribution, nan_unless
 from smcjax.distributions._foreign import Foreign
@@ -69,13 +70,14 @@ class BoundModel(eqx.Module):
     model: Model
     _matrices: dict[str, dict[int, Array]]
     _layouts: tuple[tuple[Any, Any], ...] = eqx.field(static=True)
+    _observes_inputs: bool = eqx.field(static=True)  # whether the observation may read a real input
 
     def __init__(self, model: Model, u: PyTree) -> None:
         state = _layout.state_layout(model)
         x = _trees.zeros(state)
-        successor, transition_matrices = _inspect(model, "transition", x, u)
+        successor, transition_matrices, _ = _inspect(model, "transition", x, u)
         _layout.check_transition(model, state, successor)
-        observation, observation_matrices = _inspect(model, "observation", x, u)
+        observation, observation_matrices, self._observes_inputs = _inspect(model, "observation", x, u)
         self.model = model
         self._matrices = {"transition": transition_matrices, "observation": observation_matrices}
         self._layouts = tuple(
@@ -92,7 +94,10 @@ class BoundModel(eqx.Module):
         leaves, structure = self._layouts[1]
         if y is not None and leaves:
             y = _layout.conform_observation(self.model, y, structure.unflatten(leaves))
-        return Target(self, index, y, u)
+        target = Target(self, index, y, u)
+        if y is None or not self._observes_inputs:
+            return target
+        return dataclasses.replace(target, _observation_u=_without_unused_nan(target))
 
     def call(self, method: str, x: PyTree, u: PyTree) -> Distribution:
         distribution = _layout.call(self.model, method, x, u)
@@ -125,6 +130,7 @@ class Target(eqx.Module):
     is_first: bool = eqx.field(static=True, default=False)
     mesh: Mesh | None = eqx.field(static=True, default=None)
     _is_branched: bool = eqx.field(static=True, default=False)  # until then, `prior` is the transition
+    _observation_u: PyTree = None  # u, with numbers for any NaN that only missing entries read
 
     @property
     def model(self) -> Model:
@@ -163,7 +169,9 @@ class Target(eqx.Module):
         Args:
             x: One state of this step.
         """
-        return self.bound.call("observation", x, self.u)
+        return self.bound.call(
+            "observation", x, self.u if self._observation_u is None else self._observation_u
+        )
 
     def log_likelihood(self, x: PyTree) -> Array:
         """The log density of the entries of y that are not missing, as a scalar.
@@ -205,8 +213,29 @@ class Target(eqx.Module):
         return jnp.minimum(initial, later)
 
 
-def _inspect(model: Model, method: str, x: PyTree, u: PyTree) -> tuple[PyTree, dict[int, Array]]:
-    """The layout of a draw (None if it cannot be sampled), and the constant matrices by leaf position."""
+def _without_unused_nan(target: Target) -> PyTree:
+    """The inputs, with ones for NaN if that reaches the law of missing entries and of no others.
+
+    Those entries are masked, but a derivative would still multiply their zero by the NaN.
+    """
+    still = stop_gradient(target)
+
+    def is_masked() -> Array:
+        law = still.observation(jax.tree.map(jnp.ones_like, _trees.zeros(still.layout)))
+        is_reached = _trees.has_nan((eqx.filter(law, eqx.is_inexact_array), 0.0))
+        if isinstance(law, Foreign):
+            is_reached |= jnp.isnan(law.log_prob(jax.tree.map(jnp.nan_to_num, still.y)))
+        return is_reached & ~jnp.isnan(law.observed_log_prob(still.y))
+
+    try:
+        fills = _trees.has_nan(still.u) & is_masked()
+    except TypeError:  # a law with no density
+        return target.u
+    return jax.tree.map(lambda leaf: jnp.where(fills & jnp.isnan(leaf), jnp.ones_like(leaf), leaf), target.u)
+
+
+def _inspect(model: Model, method: str, x: PyTree, u: PyTree) -> tuple[PyTree, dict[int, Array], bool]:
+    """A draw's layout (None with no sampler), the constant matrices by leaf, and whether real u is read."""
     layout = None
     positions: list[int] = []
 
@@ -221,6 +250,9 @@ def _inspect(model: Model, method: str, x: PyTree, u: PyTree) -> tuple[PyTree, d
         return [leaves[at] for at in positions]
 
     graph = jax.make_jaxpr(matrices)(x, u).jaxpr
+    used = {var for equation in graph.eqns for var in equation.invars if not isinstance(var, Literal)}
+    used |= {var for var in graph.outvars if not isinstance(var, Literal)}
+    reads_u = any(var in used and _trees.is_real(var.aval) for var in graph.invars[len(jax.tree.leaves(x)) :])
     varying = set(graph.invars)
     for equation in graph.eqns:
         if any(not isinstance(var, Literal) and var in varying for var in equation.invars):
@@ -231,6 +263,6 @@ def _inspect(model: Model, method: str, x: PyTree, u: PyTree) -> tuple[PyTree, d
         if not isinstance(var, Literal) and var not in varying
     }
     if not any(getattr(shape, "ndim", 0) >= 2 for shape in fixed.values()):
-        return layout, {}
+        return layout, {}, reads_u
     leaves = jax.tree.leaves(_layout.call(model, method, x, u))
-    return layout, {at: leaves[at] for at in fixed}
+    return layout, {at: leaves[at] for at in fixed}, reads_u

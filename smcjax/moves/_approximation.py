@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from smcjax import resampling
-from smcjax._numerics import _random, _sharding, _trees
+from smcjax._numerics import _loop, _random, _sharding, _trees
 from smcjax._numerics._linalg import matmul, standard_log_density
 from smcjax.kernels._metrics import Automatic, Preconditioner, ridged_cholesky
 from smcjax.moves._coordinates import Coordinates
@@ -58,7 +58,7 @@ def approximate(coordinates: Coordinates, key: Array, parents: PyTree, log_weigh
         return count + 1, changed, lax.cond(changed, recentre, lambda: last)
 
     start = Approximation(centres, log_weights, identity, Preconditioner(identity))
-    return lax.while_loop(
+    return _loop.while_loop(
         lambda carry: carry[1] & (carry[0] < _MAX_ROUNDS), improve, (jnp.int32(0), jnp.array(True), start)
     )[2]
 
@@ -126,7 +126,7 @@ def _ascend(
 
     # The first pass, with no slope, only evaluates the start.
     first = _Ascent(jnp.int32(0), start, _trees.as_float(-jnp.inf), jnp.zeros_like(start), jnp.ones(()))
-    end = lax.while_loop(
+    end = _loop.while_loop(
         lambda last: (
             (last.iteration == 0) | ((last.iteration <= max_steps) & (jnp.sum(last.slope**2) > 0.02))
         ),

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
@@ -25,7 +26,7 @@ from smcjax.moves._joint_draw import JointDraws, Pairs, defensive, draw_rows, fr
 from smcjax.moves._resample_move import select_weighted
 from smcjax.proposals._base import Proposal
 from smcjax.proposals._prior import Prior
-from smcjax.resampling._weights import Weights
+from smcjax.resampling._weights import Weights, ess_by_group
 
 _NAME = "sj.SequentialMCMC"
 _NUM_PILOT_DRAWS = 64
@@ -126,12 +127,15 @@ class Chains(Move):
             "divergences": end.totals.divergences,
             "step_size": end.step_size,
             "start_ess": weights.ess,
+            "_ancestor_ess": jnp.where(
+                target.index == 0, count, ess_by_group(weights.relative, first.pairs.ancestors, count)
+            ),
             "chain_ess": jnp.minimum(sizes, count),
             "num_ancestors": jnp.count_nonzero(jnp.bincount(kept.ancestors, length=count)),
         }
         return Moved(
             particles=states(kept),
-            log_weights=jnp.full(count, weights.log_total - 2 * math.log(count)),
+            log_weights=weights.log_total - math.log(count) + _log_shares(count, self.num_chains),
             origins=kept.ancestors,
             tuning=jnp.where(jnp.isfinite(pilot_weights.log_total), end.step_size, tuning),
             diagnostics=diagnostics,
@@ -233,3 +237,9 @@ class Chains(Move):
 
         piloting = fresh._replace(pairs=pilots, velocities=composite.velocities(pilot_key, pilots))
         return lax.fori_loop(-num_pilot, self.num_warmup + length, advance, piloting)
+
+
+def _log_shares(count: int, num_chains: int) -> Array:
+    """The samples' normalised log weights. Each chain counts equally, though some give one sample more."""
+    chains = np.arange(count) % num_chains
+    return _trees.as_float(-np.log(num_chains * np.bincount(chains)[chains]))

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from smcjax._numerics import _random, _trees
+from smcjax._numerics import _loop, _random, _trees
 from smcjax._numerics._checks import check_count, check_values
 from smcjax.kernels._base import Kernel, as_kernel, first_step_size, run_chains, tune
 from smcjax.kernels._circulant import GeneralisedHMC
@@ -145,7 +145,7 @@ class DriftHomotopy(Move):
         problem = _Problem(lambda x: bridge(coordinates.child(x), x, self.drift, as_path), parents)
         draw_key, selection_key, level_key = _random.split(key, 3)
         first = self._first_rung(problem, draw_key, selection_key, log_weights, tuning)
-        last = lax.while_loop(
+        last = _loop.while_loop(
             lambda ladder: ~ladder.finished,
             lambda ladder: self._climb(problem, _random.fold_in(level_key, ladder.num_levels), ladder),
             first,
@@ -166,6 +166,7 @@ class DriftHomotopy(Move):
             diagnostics={
                 "num_levels": last.num_levels,
                 "divergences": last.divergences,
+                "_weight_ess": last.record.level_ess.min(),
                 **last.record._asdict(),
             },
             noise=noise if coordinates.is_noise else None,

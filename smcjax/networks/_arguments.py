@@ -14,7 +14,7 @@ from smcjax._numerics._checks import check_values, is_concrete
 from smcjax.filters.gaussian._kalman import Kalman
 from smcjax.filters.particle._filter import ParticleFilter
 from smcjax.learning.likelihood._em import EM
-from smcjax.model import _series
+from smcjax.model import _data
 from smcjax.networks._graph import Network
 from smcjax.networks._kalman import KalmanTracker
 from smcjax.networks._particle import BeliefPropagation
@@ -28,8 +28,8 @@ def as_tracker(method: Any) -> Tracker:
         return BeliefPropagation(method)
     if not isinstance(method, Tracker):
         raise TypeError(
-            "method must be sj.Kalman(), sj.EM(), sj.ParticleFilter(n), sj.networks.BeliefPropagation(...) or "
-            f"sj.networks.Centralized(sj.ParticleFilter(n)), but it is {method!r}."
+            "method must be sj.Kalman(), sj.EM(), sj.ParticleFilter(n), sj.networks.BeliefPropagation(...) "
+            f"or sj.networks.Centralized(sj.ParticleFilter(n)), but it is {method!r}."
         )
     return method
 
@@ -57,7 +57,7 @@ def as_node_inputs(inputs: Any, leading: tuple[int, int]) -> PyTree:
             )
         return jnp.broadcast_to(leaf, leading + leaf.shape[2:])
 
-    return jax.tree.map(spread, _series.as_inputs(inputs, None))
+    return jax.tree.map(spread, _data.as_inputs(inputs, None))
 
 
 def as_position(position: Any, layout: PyTree) -> tuple[int, ...]:

@@ -12,9 +12,10 @@ from jaxtyping import PyTree
 
 from smcjax._numerics import _random, _trees
 from smcjax._numerics._checks import check_count, check_values, is_concrete
+from smcjax._numerics._settings import verb
 from smcjax.filters._method import Method
 from smcjax.learning.likelihood._em import EM
-from smcjax.model import _layout, _series
+from smcjax.model import _data, _layout
 from smcjax.model._model import Model
 from smcjax.model._target import BoundModel
 from smcjax.networks import _arguments, _steps
@@ -70,6 +71,7 @@ class _Layout(NamedTuple):
     free: Array
 
 
+@verb
 def self_localize(
     model: Model,
     observations: Any,
@@ -117,7 +119,7 @@ def self_localize(
         max_iterations: The most iterations of EM.
     """
     _layout.check_model(model)
-    tracker, observations = _arguments.as_tracker(method), _series.as_observations(observations)
+    tracker, observations = _arguments.as_tracker(method), _data.as_observations(observations)
     if not isinstance(tracker, KalmanTracker) and key is None:
         raise ValueError("The particle forms draw random numbers. Pass key=jax.random.key(0).")
     if state is not None and offsets is not None:

@@ -95,6 +95,11 @@ class Proposal(eqx.Module):
                 f"The proposal gives shape {_trees.describe(guide.layout)}, but the state has shape "
                 f"{_trees.describe(target.layout)}. Make them the same."
             )
+        if _trees.is_real(guide.layout) and not _trees.is_real(target.layout):
+            raise TypeError(
+                "The proposal gives floats for a state of integers, which would be truncated. Use a discrete "
+                "law."
+            )
         return guide
 
 

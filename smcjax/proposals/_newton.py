@@ -9,7 +9,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+
+from smcjax._numerics import _loop
 
 Energy = Callable[[Array], Array]
 
@@ -59,7 +61,7 @@ def minimise(energy: Energy, start: Array, max_iterations: int) -> Search:
         return Search(position, decrement, search.num_iterations + 1, jnp.all(position == search.position))
 
     first = Search(start, jnp.full((), jnp.inf, start.dtype), jnp.zeros((), jnp.int32), jnp.array(False))
-    return lax.while_loop(unfinished, iterate, first)
+    return _loop.while_loop(unfinished, iterate, first)
 
 
 def _newton_step(hessian_times: Callable[[Array], Array], gradient: Array) -> tuple[Array, Array]:
@@ -81,7 +83,7 @@ def _newton_step(hessian_times: Callable[[Array], Array], gradient: Array) -> tu
         return _Conjugate(step, residual, direction, state.iteration + 1, curvature > 0)
 
     first = _Conjugate(jnp.zeros_like(gradient), -gradient, -gradient, jnp.int32(0), jnp.array(True))
-    last = lax.while_loop(unfinished, iterate, first)
+    last = _loop.while_loop(unfinished, iterate, first)
     return last.step, last.is_convex
 
 
@@ -93,4 +95,4 @@ def _backtrack(energy_at: Energy, value: Array, descent: Array, usable: Array) -
         sufficient = energy_at(length) <= value - 0.1 * length * descent + rounding
         return usable & ~sufficient & (length >= _SHORTEST_STEP)
 
-    return lax.while_loop(too_long, lambda length: length / 2, jnp.ones_like(value))
+    return _loop.while_loop(too_long, lambda length: length / 2, jnp.ones_like(value))

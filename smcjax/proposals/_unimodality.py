@@ -19,7 +19,8 @@ from smcjax._numerics import _random, _trees
 from smcjax._numerics._angles import wrap
 from smcjax._numerics._checks import check_count
 from smcjax._numerics._linalg import matmul
-from smcjax.model import _layout, _series
+from smcjax._numerics._settings import verb
+from smcjax.model import _data, _layout
 from smcjax.model._model import Model
 from smcjax.model._target import BoundModel, Target
 from smcjax.proposals._split import Sampled, as_sampled, split
@@ -41,6 +42,7 @@ class _Witness(NamedTuple):
     factor: Array
 
 
+@verb
 def unimodality_bound(
     model: Model,
     x: PyTree,
@@ -74,7 +76,7 @@ def unimodality_bound(
         mode. It is infinite if none is found below 1000.
     """
     _layout.check_model(model)
-    y, u = _series.as_observations(y, has_time_axis=False), _series.as_inputs(u, None)
+    y, u = _data.as_observations(y, has_time_axis=False), _data.as_inputs(u, None)
     x, given = (jax.tree.map(_trees.as_float, state) for state in (x, given))
     num_starts = check_count("num_starts", num_starts, minimum=2)
     return _bound(model, x, y, u, _random.as_key(key), as_sampled(sampled), given, num_starts)

@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 
 from smcjax._numerics import _random, _trees
 from smcjax._numerics._checks import check_count, check_values
+from smcjax._numerics._settings import verb
 from smcjax._numerics.cpu import materialise, nearest_integer, prefix_sum
 
 __all__ = ["multinomial", "residual", "stratified", "systematic"]
@@ -26,6 +27,7 @@ _MAX_SAMPLES = 2**28
 _GOLDEN_STEP = np.uint32(0x9E3779B9)
 
 
+@verb
 def systematic(key: Array, weights: ArrayLike, num_samples: int | None = None) -> Array:
     """Systematic resampling: evenly spaced points with one random offset.
 
@@ -44,6 +46,7 @@ def systematic(key: Array, weights: ArrayLike, num_samples: int | None = None) -
     return _systematic(weights, num_samples, offset, dither)
 
 
+@verb
 def stratified(key: Array, weights: ArrayLike, num_samples: int | None = None) -> Array:
     """Stratified resampling: one independent point in each of `num_samples` equal strata.
 
@@ -66,6 +69,7 @@ def stratified(key: Array, weights: ArrayLike, num_samples: int | None = None) -
     return _ancestors((totals + _top_bits(offsets, shift)) >> shift, num_samples)
 
 
+@verb
 def multinomial(key: Array, weights: ArrayLike, num_samples: int | None = None) -> Array:
     """Multinomial resampling: independent draws by weight.
 
@@ -86,6 +90,7 @@ def multinomial(key: Array, weights: ArrayLike, num_samples: int | None = None) 
     return jnp.searchsorted(totals, points, side="right").astype(np.int32)
 
 
+@verb
 def residual(key: Array, weights: ArrayLike, num_samples: int | None = None) -> Array:
     """Residual resampling: the whole part of each expected count, then multinomial draws on the fractions.
 

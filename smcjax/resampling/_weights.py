@@ -49,6 +49,12 @@ def exponentiate(log_weights: Array, peak: Array | None = None) -> Weights:
     return Weights(relative, total, peak + jnp.log(total), total**2 / squares)
 
 
+def ess_by_group(weights: Array, groups: Array, num_groups: int) -> Array:
+    """The ESS when the particles of one group, such as the children of one ancestor, count as one."""
+    totals = jnp.zeros(num_groups).at[groups].add(lax.stop_gradient(weights))
+    return totals.sum() ** 2 / jnp.sum(totals**2)
+
+
 def log_product(log_weights: Array, log_potentials: ArrayLike) -> Array:
     """A particle of weight zero stays out, even if the potential is not defined there."""
     return jnp.where(log_weights == -jnp.inf, -jnp.inf, log_weights + log_potentials)

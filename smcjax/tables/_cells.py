@@ -2,10 +2,9 @@
 
 import re
 import unicodedata
-import warnings
 from typing import NamedTuple
 
-from smcjax._numerics._warnings import DataWarning
+from smcjax._numerics._warnings import DataWarning, warn
 
 MISSING = frozenset({"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "nat", "null", "none"})
 
@@ -79,4 +78,4 @@ def quote(text: str) -> str:
 
 def note(message: str) -> None:
     """Tell the user of a choice that the reader made."""
-    warnings.warn(message, DataWarning, stacklevel=2)
+    warn(message, DataWarning)

@@ -7,9 +7,11 @@ from jax.typing import ArrayLike
 from optax.assignment import hungarian_algorithm
 
 from smcjax._numerics._checks import check_values
+from smcjax._numerics._settings import verb
 from smcjax._numerics._trees import as_float
 
 
+@verb
 def assign(costs: ArrayLike, *, miss_cost: ArrayLike = jnp.inf) -> Array:
     """Minimum-cost linear assignment, by the Hungarian algorithm (Kuhn 1955).
 

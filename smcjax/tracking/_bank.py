@@ -14,7 +14,7 @@ from smcjax._numerics._autodiff import stop_gradient
 from smcjax._numerics._checks import check_values, is_concrete
 from smcjax.filters._method import Method, method_key
 from smcjax.filters._states import Estimate, FilterState
-from smcjax.model import _layout, _series
+from smcjax.model import _data, _layout
 from smcjax.model._model import Model
 from smcjax.model._target import BoundModel
 from smcjax.resampling import _moments, _weights
@@ -135,7 +135,7 @@ def tracker_key(method: Any, key: Any) -> Array:
 def as_starts(model: Model, starts: Any) -> PyTree:
     """The checked starts, as floats with a leading axis of targets."""
     layout = _layout.state_layout(model)
-    starts = jax.tree.map(_trees.as_float, _series.as_inputs(starts, None))
+    starts = jax.tree.map(_trees.as_float, _data.as_inputs(starts, None))
     counts = {leaf.shape[:1] for leaf in jax.tree.leaves(starts)}
     if (
         len(counts) != 1

@@ -9,6 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from smcjax._numerics import _loop
+
 
 class Block(NamedTuple):
     """The problem on `size` sensors, padded to K."""
@@ -28,7 +30,7 @@ def descend(
         after = lax.fori_loop(0, block.size, lambda j, h: update_entry(block, h, j, penalty), before)
         return after, jnp.abs(after - before).max() <= tolerance, count + 1
 
-    factor, converged, _ = lax.while_loop(
+    factor, converged, _ = _loop.while_loop(
         lambda carry: ~carry[1] & (carry[2] < max_sweeps), sweep, (start, jnp.array(False), jnp.array(0))
     )
     return factor, converged

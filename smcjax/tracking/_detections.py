@@ -15,9 +15,10 @@ from smcjax._numerics._angles import wrap
 from smcjax._numerics._autodiff import stop_gradient
 from smcjax._numerics._checks import check_values
 from smcjax._numerics._linalg import gram
+from smcjax._numerics._settings import verb
 from smcjax.distributions import MultivariateNormal
 from smcjax.filters._method import Method
-from smcjax.model import _layout, _series
+from smcjax.model import _data, _layout, _series
 from smcjax.model._model import Model
 from smcjax.model._target import BoundModel, Target, draw_each
 from smcjax.tracking import _bank
@@ -39,6 +40,7 @@ class DetectionTracks(_bank.Tracks):
     assignments: Array
 
 
+@verb
 def track_detections(
     model: Model,
     detections: Any,
@@ -69,14 +71,14 @@ def track_detections(
     _layout.check_model(model)
     key = _bank.tracker_key(method, key)
     check_values("gate", gate, lambda g: np.isfinite(g) & (g > 0), "finite and positive")
-    detections = _series.as_observations(detections)
+    detections = _data.as_observations(detections)
     counts = {leaf.shape[1:2] for leaf in jax.tree.leaves(detections)}
     if len(counts) > 1 or counts & {(), (0,)}:
         raise ValueError(
             "The detections need the leading axes (time, detection), padded with NaN, but their shape is "
             f"{_trees.describe(detections)}."
         )
-    inputs = _series.as_inputs(inputs, _trees.length(detections))
+    inputs = _series.read_inputs(model, inputs, _trees.length(detections))
     starts = _bank.as_starts(model, starts)
     if _trees.length(starts) == 0:
         raise ValueError("starts is empty. Give one state for each target.")

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from smcjax._numerics._checks import check_count
+from smcjax._numerics._settings import verb
 from smcjax._numerics._trees import as_float
 from smcjax.distributions._base import finite, nonnegative
 from smcjax.tracking._covariance import RunningCovariance, of_neighbours
@@ -53,6 +54,7 @@ class _Remainder(NamedTuple):
     may_head: Array  # (P,)
 
 
+@verb
 def sparse_factors(
     field: SensorField,
     covariance: RunningCovariance | ArrayLike,

@@ -8,10 +8,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from smcjax._numerics._checks import check_values
+from smcjax._numerics._settings import verb
 from smcjax._numerics._trees import as_float
 from smcjax.tracking._assignment import assign
 
 
+@verb
 def rmse(estimates: ArrayLike, truth: ArrayLike) -> Array:
     """The root mean square error (RMSE) over targets, of track m against target m.
 
@@ -34,6 +36,7 @@ def rmse(estimates: ArrayLike, truth: ArrayLike) -> Array:
     return jnp.sqrt(jnp.sum(errors**2, axis=(-2, -1)) / present.sum(axis=-1))
 
 
+@verb
 def ospa(estimates: ArrayLike, truth: ArrayLike, *, cutoff: ArrayLike, order: ArrayLike = 1) -> Array:
     """The optimal subpattern assignment (OSPA) distance between unlabelled sets of positions.
 

@@ -14,8 +14,9 @@ from jaxtyping import PyTree
 
 from smcjax._numerics import _loop, _trees
 from smcjax._numerics._checks import check_count
+from smcjax._numerics._settings import verb
 from smcjax.filters._method import Method
-from smcjax.model import _layout, _series
+from smcjax.model import _data, _layout, _series
 from smcjax.model._model import Model
 from smcjax.tracking import _bank
 from smcjax.tracking._covariance import RunningCovariance
@@ -51,6 +52,7 @@ class SensorTracks(_bank.Tracks):
     awake: Array
 
 
+@verb
 def track_sensors(
     model: Model,
     readings: Any,
@@ -96,7 +98,7 @@ def track_sensors(
     check_field(field)
     key = _bank.tracker_key(method, key)
     readings = _as_readings(readings, field)
-    inputs = _series.as_inputs(inputs, len(readings))
+    inputs = _series.read_inputs(model, inputs, len(readings))
     layout = _layout.state_layout(model)
     starts = _bank.as_starts(model, _trees.zeros(layout, (0,)) if starts is None else starts)
     num_known = _trees.length(starts)
@@ -160,7 +162,7 @@ def _run(
 
 
 def _as_readings(readings: Any, field: SensorField) -> Array:
-    readings = _series.as_observations(readings)
+    readings = _data.as_observations(readings)
     shape: tuple[int, ...] = getattr(readings, "shape", ())
     if len(shape) != 3 or shape[1] < 2 or shape[2] != field.num_sensors:
         raise ValueError(

@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -68,3 +69,39 @@ def test_the_accelerators_branches_give_the_same_filter(monkeypatch):
     assert taken
     assert_allclose((result.mean - exact.mean) / np.sqrt(exact.variance), 0, atol=0.3)
     assert_allclose(result.log_likelihood, exact.log_likelihood, atol=0.5)
+
+
+EYE = np.eye(5)
+READY_MADE = {
+    "BearingsOnly": lambda: sj.models.BearingsOnly(TARGET, bearing_scale=0.05),
+    "BearingsRange": lambda: sj.models.BearingsRange(0.3, 0.02, 5.0, [500, 2, 500, -1], 1.0),
+    "ConstantVelocity": lambda: TARGET,
+    "DoubleWell": sj.models.DoubleWell,
+    "GaussianField": lambda: sj.models.GaussianField.on_grid(9),
+    "JumpMarkovTarget": lambda: sj.models.JumpMarkovTarget(0.5, 1.0, 0.8, [30, 10, 30, 10], [30, 2, 30, 2]),
+    "LinearGaussian": lambda: sj.models.LinearGaussian(EYE, EYE, EYE, EYE, 0, EYE),
+    "LocalLevel": lambda: sj.models.LocalLevel(1, 1),
+    "SIR": lambda: sj.models.SIR(1.5, 0.5, 0.5, population=100),
+    "SkewedTField": lambda: sj.models.SkewedTField.on_grid(9),
+    "StochasticVolatility": lambda: sj.models.StochasticVolatility(0, 0.9, 0.3),
+    "TemperatureField": lambda: sj.models.TemperatureField(np.ones(5), 1.0),
+}
+
+
+class Heading(sj.models.LocalLevel):
+    def transition(self, x, u):
+        return sj.Mixture([0.5, 0.5], [sj.WrappedNormal(x, self.state_variance), sj.WrappedNormal(-x, 1)])
+
+
+@pytest.mark.parametrize("name", [*sj.models.__all__, "angles"])
+def test_every_product_in_a_ready_made_model_has_full_precision(name):
+    model = Heading(1, 1) if name == "angles" else READY_MADE[name]()
+    inputs = np.ones((3, 1, 2)) if name == "BearingsOnly" else None
+
+    def total(model, key):
+        y = sj.simulate(model, 3, key=key, inputs=inputs)[1]
+        result = sj.filter(model, y, PARTICLES, key=key, inputs=inputs, history=True)
+        return result.log_likelihood, (result.mean, result.history.quantiles([0.5]))
+
+    run = total if name == "SIR" else eqx.filter_grad(total, has_aux=True)
+    assert all("HIGHEST" in line for line in assert_lowers(jax.jit(lambda key: run(model, key)), KEY))

@@ -147,3 +147,19 @@ def test_bad_options_are_named(options, message):
 def test_integer_states_are_refused():
     with pytest.raises(TypeError, match="holds integers"):
         sj.filter(TwoStates(), [1, 0], sj.SequentialMCMC(10), key=jax.random.key(0))
+
+
+def test_chains_count_equally_when_they_do_not_divide_the_samples():
+    class Squared(sj.Model):
+        def initial(self):
+            return sj.Normal(0.2, 2)
+
+        def transition(self, x, u):
+            return sj.Normal(x, 1)
+
+        def observation(self, x, u):
+            return sj.Normal(x**2, 0.5)
+
+    method = sj.SequentialMCMC(30_000, num_chains=20_000)
+    means = [sj.filter(Squared(), [4], method, key=jax.random.key(seed)).mean[0] for seed in range(12)]
+    assert_mean_close(means, 0.196)

@@ -1,6 +1,7 @@
 import io
 import json
 import zipfile
+from collections import namedtuple
 from pathlib import Path
 
 import equinox as eqx
@@ -160,3 +161,36 @@ def test_a_failed_save_leaves_the_earlier_file(path):
     with pytest.raises(TypeError, match="z is a set"):
         sj.save(path, {"a": np.ones(3), "z": {1}})
     assert [(file.name, file.read_bytes()) for file in path.parent.iterdir()] == [("saved", content)]
+
+
+def test_coordinates_are_not_matched_by_position_after_the_fields_move(path):
+    class Reordered(sj.Model):
+        a: jax.Array = sj.real(default=1)
+        r: jax.Array = sj.positive(default=1)
+        q: jax.Array = sj.positive(default=1)
+        initial, transition, observation = (
+            Autoregression.initial,
+            Autoregression.transition,
+            Autoregression.observation,
+        )
+
+    def states(model):
+        chains = {"key": KEY, "num_draws": 1, "num_warmup": 0}
+        return [
+            eqx.filter_eval_shape(sj.fit_online, model, [0.0], sj.Kalman()).state,
+            eqx.filter_eval_shape(
+                sj.sample_posterior, model, [0.0], sj.Kalman(), lambda _: 0.0, **chains
+            ).state,
+        ]
+
+    for saved, like in zip(states(Autoregression()), states(Reordered()), strict=True):
+        sj.save(path, jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), saved))
+        with pytest.raises(ValueError, match=r"was \['a', 'q', 'r'\], and now it is \['a', 'r', 'q'\]"):
+            sj.load(path, like)
+
+
+def test_a_covariance_is_not_matched_by_position_after_the_states_fields_move(path):
+    first, second = namedtuple("State", "x v")(*jnp.zeros(2)), namedtuple("State", "v x")(*jnp.zeros(2))
+    sj.save(path, sj.GaussianState(first, jnp.diag(jnp.array([1.0, 2.0]))))
+    with pytest.raises(ValueError, match=r"mean\.x stood where mean\.v does"):
+        sj.load(path, sj.GaussianState(second, jnp.eye(2)))

@@ -1,8 +1,17 @@
 """Everything that is tied to XLA's CPU back end. Each function gives the same values on any device."""
 
-from smcjax._numerics.cpu._compile import tuned_jit
+from smcjax._numerics.cpu._compile import compiled, tuned_jit
 from smcjax._numerics.cpu._fusion import materialise
 from smcjax._numerics.cpu._prefix_sum import nearest_integer, prefix_sum
 from smcjax._numerics.cpu._reductions import largest, total, weighted_sum
 
-__all__ = ["largest", "materialise", "nearest_integer", "prefix_sum", "total", "tuned_jit", "weighted_sum"]
+__all__ = [
+    "compiled",
+    "largest",
+    "materialise",
+    "nearest_integer",
+    "prefix_sum",
+    "total",
+    "tuned_jit",
+    "weighted_sum",
+]

@@ -41,10 +41,15 @@ def tuned_jit(function: Function) -> Function:
         leaves, structure = jax.tree.flatten(arguments)
         arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
         others = tuple(leaf if array is None else None for array, leaf in zip(arrays, leaves, strict=True))
-        is_outermost = is_concrete((arrays, _probe())) and jax.default_backend() == "cpu"
+        is_outermost = is_concrete(arrays) and not is_compiling() and jax.default_backend() == "cpu"
         return (outermost() if is_outermost else nested)(structure, others, arrays)
 
     return cast(Function, call)
+
+
+def is_compiling() -> bool:
+    """Whether the caller is being traced into a program, as under `jit` or `scan`."""
+    return not is_concrete(_probe())
 
 
 @jax.jit
@@ -61,3 +66,21 @@ def _known_options() -> dict[str, Any]:
     except jax.errors.JaxRuntimeError:
         return {}
     return _CPU_OPTIONS
+
+
+def compiled(method: Function) -> Function:
+    """For a method with a loop or a branch of its own, which outside `jit` would be compiled at each call."""
+    cached = eqx.filter_jit(method)
+
+    @functools.wraps(method)
+    def call(self: Any, *arguments: Any, **options: Any) -> Any:
+        if is_compiling():
+            return method(self, *arguments, **options)
+        arguments, options = jax.tree.map(_as_array, (arguments, options))
+        return cached(self, *arguments, **options)
+
+    return cast(Function, call)
+
+
+def _as_array(leaf: Any) -> Any:
+    return jax.numpy.asarray(leaf) if isinstance(leaf, float | int) else leaf

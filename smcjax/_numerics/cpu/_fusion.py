@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from smcjax._numerics import _trees
+from smcjax._numerics.cpu._compile import is_compiling
 
 Result = TypeVar("Result")
 
@@ -18,6 +19,8 @@ def materialise(compute: Callable[[], Result]) -> Result:
     On CPU, a long loop that takes in a gather, or is run again for each consumer, can be ten times slower.
     The compiler fuses across an optimisation barrier, but not across a branch that it cannot decide.
     """
+    if not is_compiling():
+        return compute()
     compute = jax.jit(compute)
     layout = jax.eval_shape(compute)
 

@@ -1,5 +1,8 @@
 """Exact integer arithmetic for resampling, in the forms that are fast on CPU."""
 
+import functools
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -10,6 +13,7 @@ _BLOCK = 16
 _FLOAT32_INTEGERS = 2**24
 
 
+@functools.partial(jax.jit, static_argnums=1, inline=True)
 def prefix_sum(values: Array, bound: int) -> Array:
     """The int32 running totals of whole numbers that are not negative. No total may exceed `bound`."""
 

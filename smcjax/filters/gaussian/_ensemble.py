@@ -17,6 +17,7 @@ from smcjax._numerics._checks import check_count, check_values
 from smcjax._numerics._linalg import matmul
 from smcjax._numerics.cpu import materialise
 from smcjax.distributions._conditioning import JointGaussian, condition
+from smcjax.filters._health import innovation_signs
 from smcjax.filters._method import Method
 from smcjax.filters._states import Estimate, ParticleState
 from smcjax.filters.gaussian._kalman import warn_if_blind
@@ -81,7 +82,14 @@ class EnsembleKalman(Method):
         log_weights = drawn.log_validity - math.log(self.num_members)
         state, estimate = state.weigh(_trees.unflatten(members, target.layout), log_weights, target.period)
         variance = jax.tree.map(lambda leaf: leaf * self.num_members * scale**2, estimate.variance)
-        return state, Estimate(update.log_likelihood, estimate.mean, variance, None, {})
+        # A small ensemble lacks directions, which inflates the joint innovations but not each entry's own.
+        y, spread = _trees.flatten(target.y), jnp.hstack([joint.output_factor, joint.noise_factor])
+        own = jnp.nan_to_num(wrap(y - predicted, joint.period) / jnp.linalg.norm(spread, axis=1))
+        standard, deviation = update.innovation
+        signs = innovation_signs(
+            y, jnp.where(jnp.sum(own**2) < jnp.sum(standard**2), own, standard), deviation
+        )
+        return state, Estimate(update.log_likelihood, estimate.mean, variance, None, signs)
 
 
 def _centre(rows: Array, period: Array | None) -> tuple[Array, Array]:

@@ -15,10 +15,11 @@ from smcjax._numerics._angles import wrap
 from smcjax._numerics._autodiff import with_derivative
 from smcjax._numerics._linalg import gram, matmul, solve_lower, standard_log_density
 from smcjax._numerics.cpu import materialise
+from smcjax.distributions._conditioning import Innovation
 from smcjax.model._target import Target
 
-# The flat mean, the triangular factor, and the observation's log-likelihood.
-Posterior = tuple[Array, Array, Array]
+# The flat mean, the triangular factor, the observation's log-likelihood, and its innovation.
+Posterior = tuple[Array, Array, Array, Innovation]
 
 
 def condition_jointly(
@@ -53,19 +54,25 @@ def condition_jointly(
         # The derivative is taken inside the branch, where the factor is known to be finite.
         root, response, factor = map(with_derivative, found, blocks(jnp.linalg.cholesky(joint)))
         standard = solve_lower(root, residual)
-        return mean + matmul(standard, response), factor, standard_log_density(standard, root, seen.sum())
+        log_likelihood = standard_log_density(standard, root, seen.sum())
+        return (
+            mean + matmul(standard, response),
+            factor,
+            log_likelihood,
+            Innovation(standard, jnp.diagonal(root)),
+        )
 
     variances = lax.stop_gradient(jnp.concatenate([jnp.diagonal(innovation), jnp.diagonal(covariance)]))
     is_accurate = jnp.all(jnp.diagonal(trial) ** 2 > jnp.finfo(joint.dtype).eps ** (1 / 3) * variances)
-    return lax.cond(_in_whole_batch(is_accurate), from_factor, otherwise)
+    return lax.cond(in_whole_batch(is_accurate), from_factor, otherwise)
 
 
 @jax.custom_batching.custom_vmap
-def _in_whole_batch(holds: Array) -> Array:
+def in_whole_batch(holds: Array) -> Array:
     """One answer under `vmap`, where a branch on many answers would run both of its sides."""
     return holds
 
 
-@_in_whole_batch.def_vmap
+@in_whole_batch.def_vmap
 def _all_in_batch(size: int, is_batched: list[bool], holds: Array) -> tuple[Array, bool]:
-    return _in_whole_batch(holds.all()), False
+    return in_whole_batch(holds.all()), False

@@ -3,9 +3,8 @@
 import abc
 import functools
 import math
-import warnings
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -15,27 +14,36 @@ from jaxtyping import PyTree
 
 from smcjax._numerics import _small_matrices, _trees
 from smcjax._numerics._angles import wrap
+from smcjax._numerics._autodiff import stop_gradient
 from smcjax._numerics._dependence import depends_on
-from smcjax._numerics._linalg import gram, triangular
-from smcjax._numerics._warnings import ModelWarning
+from smcjax._numerics._linalg import gram, matmul, triangular
+from smcjax._numerics._memory import require_matrices
+from smcjax._numerics._warnings import ModelWarning, warn
 from smcjax.distributions._base import Distribution
 from smcjax.distributions._conditioning import GaussianTree, JointGaussian, condition, linearise
-from smcjax.filters._method import Method
-from smcjax.filters._results import Filtered, SmoothResult
+from smcjax.filters._health import innovation_signs
+from smcjax.filters._method import Method, is_builtin
+from smcjax.filters._results import Filtered, FilterResult, SmoothResult
 from smcjax.filters._states import Estimate, GaussianState
 from smcjax.filters.gaussian import _smoother
 from smcjax.filters.gaussian._joint_cholesky import Posterior, condition_jointly
+from smcjax.filters.gaussian._rank_change import with_rank_changes
 from smcjax.model import _layout
 from smcjax.model._model import Model
+from smcjax.model._series import Series
 from smcjax.model._target import Target
 
 __all__ = ["Kalman", "UnscentedKalman"]
+
+_NUDGE = 2.0**-10
 
 
 class GaussianFilter(Method):
     """The recursion that the Gaussian filters share. They differ in how a Gaussian passes through a map."""
 
     is_random: ClassVar[bool] = False
+    # Differences of the model's values are rounded at the scale of the prediction's spread.
+    _takes_differences: ClassVar[bool] = False
 
     @abc.abstractmethod
     def _joint(
@@ -45,6 +53,7 @@ class GaussianFilter(Method):
 
     def start(self, model: Model, layout: PyTree) -> GaussianState:
         _layout.require_real_state(layout, f"sj.{type(self).__name__}")
+        require_matrices(_trees.size(layout))
         return GaussianState(_trees.zeros(layout), jnp.zeros((_trees.size(layout),) * 2))
 
     def _joint_with_successor(self, target: Target, state: GaussianState) -> JointGaussian:
@@ -74,14 +83,21 @@ class GaussianFilter(Method):
     def _posterior(self, target: Target, state: GaussianState) -> Posterior:
         mean, factor = self._predict(target, state, triangular)
         update = condition(self._joint_with_observation(target, mean, factor), target.y)
-        return mean + update.shift, update.factor, update.log_likelihood
+        return mean + update.shift, update.factor, update.log_likelihood, update.innovation
 
     def update(self, target: Target, state: GaussianState, key: None) -> tuple[GaussianState, Estimate]:
         warn_if_blind(target, type(self).__name__)
-        mean, factor, log_likelihood = self._posterior(target, state)
+        mean, factor, log_likelihood, innovation = self._posterior(target, state)
         mean = _trees.unflatten(wrap(mean, target.period), target.layout)
         state = state.replace(mean=mean, factor=factor)
-        return state, Estimate(log_likelihood, mean, state.variance)
+        centre, spread = _magnitudes(target, state)
+        spread += innovation.deviation if self._takes_differences else 0.0
+        signs = innovation_signs(_trees.flatten(target.y), *innovation, centre, spread)
+        return state, Estimate(log_likelihood, mean, state.variance, None, signs)
+
+    def run(self, model: Model, series: Series, state: Any, key: None) -> FilterResult:
+        result = super().run(model, series, state, key)
+        return with_rank_changes(model, series, state, result) if is_builtin(self, "update") else result
 
     def smooth(
         self,
@@ -140,6 +156,8 @@ class UnscentedKalman(GaussianFilter):
     beta: float = eqx.field(static=True)
     kappa: float = eqx.field(static=True)
 
+    _takes_differences: ClassVar[bool] = True
+
     def __init__(self, *, alpha: float = 1.0, beta: float = 2.0, kappa: float = 0.0) -> None:
         if not alpha > 0:
             raise ValueError(f"alpha must be positive, but it is {alpha}.")
@@ -177,13 +195,27 @@ class UnscentedKalman(GaussianFilter):
         )
 
 
+def _magnitudes(target: Target, state: GaussianState) -> tuple[Array, Array]:
+    """|H| |mean| and |H| deviations: the sizes of the terms in a prediction of y, before they cancel."""
+    target, mean, factor = stop_gradient((target, _trees.flatten(state.mean), state.factor))
+
+    def predict(flat: Array) -> Array:
+        return _trees.flatten(target.observation(_trees.unflatten(flat, target.layout)).mean)
+
+    # By differences, since the unscented filter may be given a model with no derivatives.
+    deviations = jnp.linalg.norm(factor, axis=1)
+    nudges = _NUDGE * (jnp.abs(mean) + deviations)
+    changes = jax.vmap(lambda nudge: jnp.abs(predict(mean + nudge) - predict(mean)))(jnp.diag(nudges))
+    slopes = jnp.where(jnp.isfinite(changes), changes, 0.0) / jnp.where(nudges > 0, nudges, 1.0)[:, None]
+    return matmul(jnp.abs(mean), slopes), matmul(deviations, slopes)
+
+
 def warn_if_blind(target: Target, method: str) -> None:
     """Warn if the observation's mean ignores the state: a Kalman gain is then zero, whatever the data."""
     if depends_on(lambda x: target.observation(x).mean, _trees.zeros(target.layout)):
         return
-    warnings.warn(
+    warn(
         f"The mean of {type(target.model).__name__}.observation does not depend on the state, so {method} "
         "learns nothing from the observations. Use sj.ParticleFilter.",
         ModelWarning,
-        stacklevel=2,
     )

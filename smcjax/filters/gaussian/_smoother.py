@@ -70,13 +70,18 @@ def backward_kernels(
     def one(row: tuple[GaussianState, PyTree, Array]) -> Backward:
         state, u, is_last = row
         joint = with_successor(bound.at(state.step, None, u), state)
+        # The next row belongs to another series, or is this one again, so its inputs may give NaN.
+        masked = {
+            name: jnp.where(is_last, 0.0, getattr(joint, name))
+            for name in ("mean", "output_factor", "noise_factor")
+        }
+        joint = joint._replace(**masked)
         spread = jnp.concatenate([joint.output_factor, joint.noise_factor], axis=1)
         # The prediction may be singular. Scaling its rows makes the rank independent of the units.
         units = lax.stop_gradient(jnp.abs(spread).max(axis=1))
         units = jnp.where(units > 0, units, 1.0)
         inverse = jnp.linalg.pinv(spread / units[:, None], rtol=8 * jnp.finfo(units.dtype).eps)
         gain = matmul(joint.state_factor, inverse[: joint.output_factor.shape[1]]) / units[None, :]
-        gain = jnp.where(is_last, 0.0, gain)
         factor = triangular(
             joint.state_factor - matmul(gain, joint.output_factor), matmul(gain, joint.noise_factor)
         )

@@ -18,6 +18,7 @@ from smcjax._numerics import _random, _trees
 from smcjax._numerics._autodiff import refuse_derivative, stop_gradient, with_derivative
 from smcjax._numerics._checks import check_count
 from smcjax.distributions._base import Entrywise, nan_unless
+from smcjax.filters._health import WEIGHT_ESS
 from smcjax.filters._method import Method
 from smcjax.filters._states import Estimate, ParticleState
 from smcjax.model._model import Model
@@ -92,7 +93,9 @@ class BlockParticleFilter(Method):
         state, estimate = state.weigh(particles, log_weights, target.period)
         possible = jnp.all(weights.log_total > -jnp.inf)
         return state, estimate._replace(
-            log_likelihood_increment=jnp.where(possible, 0.0, -jnp.inf), ess=weights.ess.mean()
+            log_likelihood_increment=jnp.where(possible, 0.0, -jnp.inf),
+            ess=weights.ess.mean(),
+            diagnostics={WEIGHT_ESS: weights.ess.min()},
         )
 
     def _labels(self, target: Target) -> np.ndarray:

@@ -17,10 +17,11 @@ from smcjax import resampling
 from smcjax._numerics import _loop, _random, _sharding, _trees
 from smcjax._numerics._autodiff import stop_gradient, with_derivative
 from smcjax._numerics._checks import check_count, check_values
+from smcjax.filters._health import ANCESTOR_ESS
 from smcjax.filters._states import Estimate, ParticleState
 from smcjax.filters.particle._selection import LookAhead, Parents, select
 from smcjax.filters.particle._smoother import ParticleMethod
-from smcjax.gradients._base import Cloud, Estimator, Generation, at_fixed_noise
+from smcjax.gradients._base import Cloud, Estimator, Generation, at_fixed_noise, watch_observed_edges
 from smcjax.gradients._path import Naive, PathSpace
 from smcjax.model._model import Model
 from smcjax.model._target import Target
@@ -30,6 +31,7 @@ from smcjax.proposals._base import Proposal, propose
 from smcjax.proposals._custom import ProposalFunction, as_proposal
 from smcjax.proposals._prior import Prior
 from smcjax.resampling._base import Resampler, ResamplingFunction, as_resampler
+from smcjax.resampling._weights import ess_by_group
 
 __all__ = ["ParticleFilter"]
 
@@ -145,6 +147,11 @@ class ParticleFilter(ParticleMethod):
         updated, estimate = state.reweight(particles, log_weights, log_potentials, target.period)
         updated = updated.replace(ancestors=children.parents.ancestors, tuning=children.tuning)
         diagnostics = {"resampled": children.parents.resampled, **children.diagnostics}
+        if self.look_ahead is not None and ANCESTOR_ESS not in diagnostics:
+            # A look-ahead can give equal weights to the children of a single parent.
+            diagnostics[ANCESTOR_ESS] = ess_by_group(
+                jnp.exp(updated.log_weights), updated.ancestors, self.num_particles
+            )
         return updated.sharded(self.mesh), self.debias(estimate._replace(diagnostics=diagnostics), state)
 
     def resample(self, target: Target, state: ParticleState, key: Array) -> Parents:
@@ -223,6 +230,7 @@ class ParticleFilter(ParticleMethod):
             children: From `attach_gradient`.
         """
         log_likelihoods = jax.vmap(target.log_likelihood)(children.particles)
+        log_likelihoods = watch_observed_edges(target, children.particles, log_likelihoods)
         if self.move is None:
             return log_likelihoods
         # A move has weighed the observation in already, but without its derivative.

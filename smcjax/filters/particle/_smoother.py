@@ -6,6 +6,7 @@ that start at the true ancestor (Bunch and Godsill 2013; Dau and Chopin 2023). F
 Kitagawa and Sato (2001).
 """
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -18,6 +19,7 @@ from jaxtyping import PyTree
 from smcjax._numerics import _loop, _random, _trees
 from smcjax._numerics._autodiff import refuse_derivative, stop_gradient, with_derivative
 from smcjax.distributions._base import nan_unless
+from smcjax.filters._health import Health, take_health
 from smcjax.filters._method import Method, advance
 from smcjax.filters._results import Filtered, SmoothResult
 from smcjax.filters._states import ParticleState
@@ -29,6 +31,7 @@ from smcjax.model._target import BoundModel, Target
 from smcjax.resampling import _moments, _weights
 
 _NUM_METROPOLIS_STEPS = 4
+_MANY_PATHS = 50
 
 
 class ParticleMethod(Method):
@@ -53,19 +56,21 @@ class ParticleMethod(Method):
             return backward_sampling(bound, filtered, key, num_paths or len(filtered.state.log_weights))
         # Only a derivative that follows the ancestral lines is right for their earlier states.
         method = self._preferring(PathSpace())
-        state, moments = fixed_lag(method, bound, filtered.series, filtered.key, lag)
+        state, moments, health = fixed_lag(method, bound, filtered.series, filtered.key, lag)
         if not isinstance(getattr(method, "gradient", None), PathSpace):
             message = (
                 "A fixed-lag smoother can be differentiated only with sj.ParticleFilter's default gradient."
             )
             moments = jax.tree.map(lambda leaf: refuse_derivative(leaf, message), moments)
-        return SmoothResult(*moments, log_likelihood=state.log_likelihood, failed_at=state.failed_at)
+        return SmoothResult(
+            *moments, log_likelihood=state.log_likelihood, failed_at=state.failed_at, health=health
+        )
 
 
 def backward_sampling(bound: BoundModel, filtered: Filtered, key: Array, num_paths: int) -> SmoothResult:
     """Paths by FFBS, and their moments with the derivative of Fisher's identity."""
     series = filtered.series
-    paths = sample_paths(*stop_gradient((bound, filtered.history, series.inputs)), key, num_paths)
+    paths, rows = sample_paths(*stop_gradient((bound, filtered.history, series.inputs)), key, num_paths)
     target = bound.at(filtered.state.step, None, _trees.take(series.inputs, series.num_steps - 1))
     prior = target.prior(_trees.take(filtered.state.particles, 0))
     if prior.has_density is False or not prior.has_fixed_support:
@@ -79,7 +84,20 @@ def backward_sampling(bound: BoundModel, filtered: Filtered, key: Array, num_pat
     # The paths stay still, and the derivative of their density goes into equal weights.
     weights = _weights.exponentiate(with_derivative(jnp.zeros(num_paths), log_joint))
     mean, variance = jax.vmap(lambda states: _moments.moments(weights, states, target.period))(paths)
-    return SmoothResult(mean, variance, paths)
+    count = len(filtered.state.log_weights)
+    health = filtered.health
+    # A few paths are expected to pass few particles.
+    if num_paths >= min(count, _MANY_PATHS):
+        health = _with_ancestors(
+            health, jax.vmap(lambda own: _weights.ess_by_group(weights.relative, own, count))(rows)
+        )
+    return SmoothResult(mean, variance, paths, health=health)
+
+
+def _with_ancestors(health: Health, ess: Array) -> Health:
+    return dataclasses.replace(
+        health, ancestor_ess=ess if health.ancestor_ess is None else jnp.minimum(health.ancestor_ess, ess)
+    )
 
 
 def consecutive(paths: PyTree) -> tuple[PyTree, PyTree]:
@@ -90,7 +108,7 @@ def consecutive(paths: PyTree) -> tuple[PyTree, PyTree]:
 def sample_paths(
     bound: BoundModel, history: ParticleState, inputs: PyTree, key: Array, num_paths: int
 ) -> PyTree:
-    """(T, num_paths, ...) draws of the path. With no transition density they are the ancestral lines."""
+    """(T, num_paths, ...) draws of the path, and their rows. With no density, the ancestral lines."""
     is_last = jnp.roll(history.step, -1) != history.step + 1
     next_inputs = jax.tree.map(lambda leaf: jnp.concatenate([leaf[1:], leaf[-1:]]), inputs)
 
@@ -117,7 +135,7 @@ def sample_paths(
             (chosen, _), _ = lax.scan(metropolis, (chosen, log_priors(chosen)), trials)
         chosen = jnp.where(is_last, candidates[0], chosen)
         states = _trees.take(state.particles, chosen)
-        return (states, _trees.take(state.ancestors, chosen)), states
+        return (states, _trees.take(state.ancestors, chosen)), (states, chosen)
 
     start = (_trees.zeros(bound.state_layout, (num_paths,)), jnp.zeros(num_paths, jnp.int32))
     rows = (history, next_inputs, is_last, jnp.arange(len(is_last)))
@@ -151,26 +169,35 @@ def log_joint_terms(bound: BoundModel, series: Series, parents: PyTree, children
 
 def fixed_lag(
     method: Method, bound: BoundModel, series: Series, key: Array | None, lag: int
-) -> tuple[ParticleState, tuple[PyTree, PyTree]]:
+) -> tuple[ParticleState, tuple[PyTree, PyTree], Health]:
     """The last filter, and each step's mean and variance from the ancestral lines `lag` steps later."""
     state: Any = method.init(bound.model)
     observations, inputs = series.observations, series.inputs
     period = bound.at(state.step, None, _trees.take(inputs, 0)).period
 
-    def moments(state: ParticleState, particles: PyTree) -> tuple[PyTree, PyTree]:
-        return _moments.moments(_weights.exponentiate(state.log_weights), particles, period)
+    count = len(state.log_weights)
+
+    def summarise(state: ParticleState, particles: PyTree, rows: Array) -> tuple[PyTree, ...]:
+        weights = _weights.exponentiate(state.log_weights)
+        return *_moments.moments(weights, particles, period), _weights.ess_by_group(
+            weights.relative, rows, count
+        )
 
     def step(carry: tuple[Any, PyTree], row: tuple[PyTree, PyTree]) -> tuple[Any, Any]:
         state: Any
-        state, _ = advance(method, bound, carry[0], *row, key)
+        state, estimate = advance(method, bound, carry[0], *row, key)
         lines = jax.tree.map(
             lambda old, new: jnp.concatenate([old[:, 1:], new[:, None]], axis=1),
             _trees.take(carry[1], state.ancestors),
-            state.particles,
+            (state.particles, jnp.arange(count, dtype=jnp.int32)),
         )
-        return (state, lines), moments(state, jax.tree.map(lambda leaf: leaf[:, 0], lines))
+        return (state, lines), (summarise(state, *jax.tree.map(lambda leaf: leaf[:, 0], lines)), estimate)
 
-    lines = _trees.zeros(bound.state_layout, (len(state.log_weights), lag + 1))
-    (state, lines), oldest = _loop.scan(step, (state, lines), (observations, inputs))
-    rest = jax.vmap(lambda particles: moments(state, particles), in_axes=1)(lines)
-    return state, jax.tree.map(lambda early, late: jnp.concatenate([early[lag:], late[1:]]), oldest, rest)
+    lines = _trees.zeros((bound.state_layout, state.step), (count, lag + 1))
+    (state, lines), (oldest, estimates) = _loop.scan(step, (state, lines), (observations, inputs))
+    rest = jax.vmap(lambda line: summarise(state, *line), in_axes=1)(lines)
+    mean, variance, ess = jax.tree.map(
+        lambda early, late: jnp.concatenate([early[lag:], late[1:]]), oldest, rest
+    )
+    health, _ = take_health(estimates.diagnostics, estimates.ess, jnp.arange(series.num_steps), count)
+    return state, (mean, variance), _with_ancestors(health, ess)

@@ -28,6 +28,8 @@ class Status(enum.IntEnum):
     OUT_OF_ITERATIONS = 2
     NOT_FINITE = 3
     STALLED = 4
+    NO_DATA = 5
+    TOO_NOISY = 6
 
 
 class Ascent(NamedTuple):

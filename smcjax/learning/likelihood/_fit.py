@@ -1,7 +1,6 @@
 """The verb `fit`."""
 
 import functools
-import warnings
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -12,15 +11,19 @@ import numpy as np
 import optax
 from jax import Array
 
-from smcjax._numerics import _random
+from smcjax._numerics import _random, _trees
 from smcjax._numerics._checks import check_count, is_concrete
 from smcjax._numerics._linalg import matmul
-from smcjax._numerics._warnings import ConvergenceWarning
+from smcjax._numerics._settings import verb
+from smcjax._numerics._warnings import ConvergenceWarning, warn
+from smcjax.filters._advice import warn_of
+from smcjax.filters._health import Health
 from smcjax.filters._method import Method
 from smcjax.learning._problem import Problem
 from smcjax.learning._space import ParameterSpace
 from smcjax.learning.likelihood._ascent import Ascent, Fitter, GradientUpdate, Progress, Status, ascend
-from smcjax.learning.likelihood._information import assess
+from smcjax.learning.likelihood._health import Findings, FitHealth, examine
+from smcjax.learning.likelihood._replicates import evaluate
 from smcjax.learning.likelihood._scoring import maximise
 from smcjax.model._model import Model
 
@@ -29,10 +32,16 @@ __all__ = ["FitResult", "fit"]
 # A forward derivative costs about a filter run for each coordinate, so it serves only so many.
 _MAX_FORWARD = 64
 _MAX_REMAINING_GAIN = 0.25
+_MAX_RUNS = 1024  # of a particle filter, unless the user names a number of iterations
 _MESSAGES = {
     Status.CONVERGED: "The fit converged in {count} iterations.",
-    Status.OUT_OF_ITERATIONS: "The fit did not converge in {count} iterations. Raise max_iterations, use "
-    "more particles, or freeze a parameter that the data do not determine.",
+    Status.OUT_OF_ITERATIONS: "The fit did not converge in {count} iterations. Raise max_iterations, "
+    "start nearer, centre any covariates, or freeze a parameter that the data do not determine.",
+    Status.TOO_NOISY: "The fit did not converge in {count} iterations, as its scores are noisy. Use more "
+    "particles, pass max_iterations to go on, or freeze a parameter that the data do not "
+    "determine.",
+    Status.NO_DATA: "The fit did not converge: every observation is missing, so there is no information. "
+    "Check how they were read.",
     Status.NOT_FINITE: "At step {step} of the fit, the {what} was not finite. The last good model is "
     "returned. Look for an impossible observation, a root or log at zero, or too large a learning rate.",
     Status.STALLED: "The fit stalled short of a maximum after {count} iterations. Try another start or "
@@ -57,13 +66,16 @@ class FitResult(eqx.Module):
 
     Attributes:
         model: The fitted model.
-        standard_error: Like the model: 0 where frozen, and NaN if this is no strict maximum. None if they
-            were not computed.
-        log_likelihood: The log marginal likelihood that the fit reached.
-        converged: Whether the fit converged. `message` says why it stopped.
+        standard_error: Like the model: 0 where frozen, and NaN at a boundary or along a flat direction.
+            None if they were not computed.
+        log_likelihood: The log marginal likelihood of the fitted model. With particles it is the log of the
+            mean likelihood of 16 fresh runs.
+        converged: Whether the fit ended near a maximum. `message` says why it stopped.
         num_iterations: How many iterations ran.
         trace: The `log_likelihood` at each iteration, and the `parameters` by name (empty past 1000 numbers).
             Under `jit` or `vmap` it keeps its full length, padded with NaN.
+        log_likelihood_error: The Monte Carlo standard error of `log_likelihood`; 0 if nothing is random.
+        health: Boundaries, flat directions and other cautions, which `message` spells out.
     """
 
     model: Any
@@ -75,10 +87,12 @@ class FitResult(eqx.Module):
     _status: Array
     _is_gradient_broken: Array  # (p,), the coordinates whose gradient was not finite
     _space: ParameterSpace
+    log_likelihood_error: Array = None  # type: ignore[assignment]
+    health: FitHealth = None  # type: ignore[assignment]
 
     @property
     def message(self) -> str:
-        """Why the fit stopped, and what to do if it did not converge."""
+        """Why the fit stopped, and what to do if it did not converge or needs caution."""
         count = int(self.num_iterations)
         names = [
             name
@@ -86,9 +100,11 @@ class FitResult(eqx.Module):
             if bad
         ]
         what = f"gradient for {', '.join(names[:5])}" if names else "log-likelihood or the update"
-        return _MESSAGES[Status(int(self._status))].format(count=count, step=count - 1, what=what)
+        status = _MESSAGES[Status(int(self._status))].format(count=count, step=count - 1, what=what)
+        return " ".join([status, *(self.health._cautions() if self.health else [])])
 
 
+@verb
 def fit(
     model: Model,
     observations: Any,
@@ -109,7 +125,8 @@ def fit(
     rounding; with particles it averages runs until about 0.01 of log-likelihood is left. Past 64 free numbers
     the default is L-BFGS, or Adam with particles.
 
-    The maximum is a local one. A fit that does not converge warns with its `message`.
+    The maximum is a local one. A fit that does not converge, or ends at a boundary or in a flat direction,
+    warns with its `message`.
 
     Args:
         model: The model, with its parameters at their starting values.
@@ -130,39 +147,81 @@ def fit(
     problem, key = Problem.prepare(model, observations, method, inputs, key, frozen)
     if max_iterations is not None:
         max_iterations = check_count("max_iterations", max_iterations)
-    fitter = _as_fitter(optimizer, problem, max_iterations)
+    fitter, start = as_fitter(optimizer, problem, max_iterations), problem.space.coordinates(model)
     search_key, assess_key = _random.split(key)
-    outcome = fitter.run(problem, problem.space.coordinates(model), search_key, max_iterations, progress)
-
-    status, culprits, errors = outcome.status, jnp.zeros(problem.space.size, bool), None
-    has_failed = is_concrete(outcome) and status == Status.NOT_FINITE
-    if has_failed:
-        if outcome.num_iterations == 1:
-            problem.explain_nan(outcome.tried, search_key)
-        culprits = _culprits(problem, outcome.tried, search_key) if fitter.needs_gradient else culprits
-    elif standard_errors and fitter.needs_gradient and problem.space.size <= _MAX_FORWARD:
-        covariance, gain = assess(problem, outcome.coordinates, assess_key)
-        errors = _standard_errors(problem, outcome.coordinates, covariance)
-        if not isinstance(fitter, _Scoring):
-            # A tiny learning rate also stops changing, far from the maximum.
-            status = jnp.where(
-                (status == Status.CONVERGED) & (gain > _MAX_REMAINING_GAIN), Status.STALLED, status
-            )
-
-    result = FitResult(
-        model=model if has_failed and outcome.num_iterations == 1 else problem.model(outcome.coordinates),
-        standard_error=errors,
-        log_likelihood=outcome.value,
-        converged=status == Status.CONVERGED,
-        num_iterations=outcome.num_iterations,
-        trace=_trace(problem.space, outcome),
-        _status=status,
-        _is_gradient_broken=culprits,
-        _space=problem.space,
-    )
-    if is_concrete(result.converged) and not result.converged:
-        warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
+    outcome = fitter.run(problem, start, search_key, max_iterations, progress)
+    result, health = _conclude(problem, fitter, start, outcome, (search_key, assess_key), standard_errors)
+    if is_concrete(result):
+        if not result.converged or result.health._cautions():
+            warn(result.message, ConvergenceWarning)
+        warn_of(health, result.model, method)
     return result
+
+
+def _conclude(
+    problem: Problem,
+    fitter: Fitter,
+    start: Array,
+    outcome: Ascent,
+    keys: tuple[Array, Array],
+    wants_errors: bool,
+) -> tuple[FitResult, Health | None]:
+    """The result, with its own health, and that of the filter at the fitted model."""
+    space, (value_key, examine_key) = problem.space, _random.split(keys[1])
+    model, culprits = problem.model(outcome.coordinates), np.zeros(space.size, bool)
+    findings, at_point = Findings.nothing(space.size), evaluate(problem, outcome.coordinates, value_key)
+    has_failed = is_concrete(outcome) and int(outcome.status) == Status.NOT_FINITE
+    if has_failed:
+        if int(outcome.num_iterations) == 1:
+            problem.explain_nan(outcome.tried, keys[0])
+            model = problem.template
+        culprits = _culprits(problem, outcome.tried, keys[0]) if fitter.needs_gradient else culprits
+    elif space.size <= _MAX_FORWARD:
+        options = {"has_scores": fitter.needs_gradient, "wants_errors": wants_errors}
+        findings = examine(problem, start, outcome.coordinates, at_point, examine_key, **options)
+    status, health, errors = _judge(problem, outcome, findings, at_point.health)
+    result = FitResult(
+        model=model,
+        standard_error=errors,
+        log_likelihood=at_point.value,
+        converged=status[1],
+        num_iterations=outcome.num_iterations,
+        trace=_trace(space, outcome),
+        _status=status[0],
+        _is_gradient_broken=jax.device_put(culprits),
+        _space=space,
+        log_likelihood_error=at_point.error,
+        health=health,
+    )
+    # Where the search itself went wrong, the filter's misfit says nothing more.
+    return result, at_point.health if not is_concrete(
+        result
+    ) or result.converged or problem.method.is_random else None
+
+
+@eqx.filter_jit
+def _judge(
+    problem: Problem, outcome: Ascent, findings: Findings, run: Health
+) -> tuple[tuple[Array, Array], FitHealth, Any]:
+    """The status and whether it is convergence, the health, and the standard errors."""
+    has_no_data = jnp.isnan(_trees.flatten(problem.series.observations)).all()
+    # A tiny learning rate, or a ridge, also stops the change far from the maximum.
+    is_short = (outcome.status == Status.CONVERGED) & (
+        findings.gain > _MAX_REMAINING_GAIN * (1 + problem.method.is_random)
+    )
+    status = jnp.select([has_no_data, is_short], [Status.NO_DATA, Status.STALLED], outcome.status).astype(
+        jnp.int32
+    )
+    health = FitHealth(
+        findings.is_at_boundary,
+        findings.is_undetermined,
+        has_no_data,
+        findings.gain,
+        ~run.ok,
+        tuple(problem.space.names),
+    )
+    errors = None if findings.covariance is None else _standard_errors(problem, outcome.coordinates, findings)
+    return (status, status == Status.CONVERGED), health, errors
 
 
 class _Scoring(Fitter):
@@ -179,9 +238,10 @@ class _Scoring(Fitter):
             start,
             key,
             num_terms=problem.num_rows,
-            is_constrained=problem.space.is_constrained,
+            is_constrained=problem.is_searched_by_ratio,
             is_random=problem.method.is_random,
             max_iterations=max_iterations or 500,
+            max_runs=np.inf if max_iterations else _MAX_RUNS,
             progress=progress,
         )
 
@@ -208,7 +268,7 @@ class _Optax(Fitter):
         )
 
 
-def _as_fitter(optimizer: Any, problem: Problem, max_iterations: int | None) -> Fitter:
+def as_fitter(optimizer: Any, problem: Problem, max_iterations: int | None) -> Fitter:
     if isinstance(optimizer, Fitter):
         return optimizer
     if isinstance(optimizer, optax.GradientTransformation):
@@ -234,14 +294,17 @@ def _culprits(problem: Problem, coordinates: Array, key: Array) -> Array:
     return jnp.isfinite(value) & ~jnp.isfinite(gradient)
 
 
-@eqx.filter_jit
-def _standard_errors(problem: Problem, coordinates: Array, covariance: Array) -> Any:
+def _standard_errors(problem: Problem, coordinates: Array, findings: Findings) -> Any:
     """The delta method, from the coordinates to the parameters."""
-    errors = {}
+    errors, is_odd = {}, findings.is_at_boundary | findings.is_undetermined
     for name, slopes in jax.jacfwd(problem.space.values)(coordinates).items():
         largest = jnp.abs(slopes).max(axis=-1)
         slopes /= jnp.where(largest > 0, largest, 1.0)[..., None]
-        errors[name] = largest * jnp.sqrt(jnp.sum(matmul(slopes, covariance) * slopes, axis=-1))
+        variances = jnp.sum(matmul(slopes, _trees.as_float(findings.covariance)) * slopes, axis=-1)
+        is_meaningless = ((slopes != 0) & jnp.broadcast_to(is_odd, slopes.shape)).any(axis=-1) | (
+            largest == 0
+        )
+        errors[name] = jnp.where(is_meaningless, jnp.nan, largest * jnp.sqrt(variances))
     everything = ParameterSpace(problem.template)
     zeros = jax.tree.map(jnp.zeros_like, everything.values(jnp.zeros(everything.size)))
     return everything.fill(problem.template, zeros | errors)

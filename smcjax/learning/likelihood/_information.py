@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from smcjax._numerics import _loop, _random
-from smcjax._numerics._linalg import matmul
+from smcjax._numerics._linalg import gram, matmul
 from smcjax.learning._problem import Problem
 from smcjax.learning.likelihood._scores import Metric, Scores, average_scores
 
@@ -20,11 +20,12 @@ from smcjax.learning.likelihood._scores import Metric, Scores, average_scores
 _PROBE_STEPS = 60_000
 
 
-class Assessment(NamedTuple):
-    """What the curvature says of a point."""
+class Curvature(NamedTuple):
+    """What the observed information says of a point."""
 
-    covariance: Array  # (p, p), the inverse information; NaN unless the point is a strict maximum
-    gain: Array  # the rise that a Newton step promises, less what noise alone would
+    covariance: Array  # (p, p), its inverse; zero for held coordinates
+    is_flat: Array  # (p,), the coordinates along a direction with no curvature
+    gain: Array  # the rise that a Newton step promises, less what noise alone would; infinite at a saddle
 
 
 class _Probes(NamedTuple):
@@ -36,55 +37,72 @@ class _Probes(NamedTuple):
     is_enough: Array
 
 
-def assess(problem: Problem, coordinates: Array, key: Array) -> Assessment:
+def assess(problem: Problem, coordinates: Array, centre: Scores, is_held: Array, key: Array) -> Curvature:
     """Probe along the axes of the scores' metric. An exact score is probed again, along the curvature's."""
     is_random, size = problem.method.is_random, len(coordinates)
-    # In standard errors: a random score needs a wide base, and an exact one only room for rounding.
-    reach = 0.7 if is_random else 8 * float(jnp.finfo(coordinates.dtype).eps) ** (1 / 3)
+    axes, reach = _first_axes(centre, coordinates, problem.space.is_constrained, is_held, is_random)
     max_rounds = int(np.clip(_PROBE_STEPS / (size * problem.num_rows), 16, 128)) if is_random else 1
 
-    def scores_at(point: Array, key: Array, count: int) -> Scores:
-        return average_scores(problem.increments, point, key, count, problem.num_rows)
+    def scores_at(point: Array, key: Array) -> Scores:
+        return average_scores(problem.increments, point, key, 1, problem.num_rows)
 
     def information_in(axes: Array, key: Array) -> Array:
         def probe_all(probes: _Probes) -> _Probes:
             def probe(done: tuple[Array, Array]) -> tuple[Array, Array]:
-                axis, rows = done
-                offset, pair_key = (
-                    reach * axes[:, axis],
-                    _random.fold_in(key, probes.num_rounds * size + axis),
-                )
-                above, below = (scores_at(coordinates + sign * offset, pair_key, 1).total for sign in (1, -1))
-                return axis + 1, rows.at[axis].set((below - above) / (2 * reach))
+                *points, pair_key = _pair(coordinates, axes, is_held, reach, done[0], probes.num_rounds, key)
+                return _add_pair(done, *(scores_at(point, pair_key) for point in points), reach)
 
             _, rows = _loop.repeat(probe, (zero, zeros), until=lambda done: done[0] >= size)
-            return _add_round(probes, matmul(rows, axes), max_rounds)
+            return _add_round(probes, rows, axes, is_held, max_rounds)
 
         zero, zeros = jnp.zeros((), int), jnp.zeros((size, size))
         start = _Probes(zero, zeros, zeros, jnp.array(False))
         probes = _loop.repeat(probe_all, start, until=lambda probes: probes.is_enough)
         return probes.total / probes.num_rounds
 
-    centre_key, *pass_keys = _random.split(key, 3)
-    centre = scores_at(coordinates, centre_key, 8 if is_random else 1)
-    axes = _first_axes(centre, problem.space.is_constrained)
-    for pass_key in pass_keys[: 1 if is_random else 2]:
-        axes, is_maximum = _whiten(axes, information_in(axes, pass_key))
-    return _conclude(centre, axes, is_maximum)
+    for pass_key in _random.split(key, 1 if is_random else 2):
+        axes, least = _whiten(axes, information_in(axes, pass_key))
+    return _conclude(centre, axes, least, is_held, is_random)
 
 
 @jax.jit
-def _first_axes(centre: Scores, is_constrained: Array) -> Array:
-    """Columns that are about one standard error long, and at most 1 in a constrained coordinate."""
-    metric = Metric.of(centre, is_constrained)
-    damping = jnp.where(is_constrained, 1.0, 0.01 * metric.units**2)
-    covariance = jax.vmap(lambda column: metric.solve(column, damping))(jnp.eye(len(damping)))
-    return jnp.linalg.cholesky(covariance)
+def _pair(
+    coordinates: Array, axes: Array, is_held: Array, reach: Array, axis: Array, round_: Array, key: Array
+) -> tuple[Array, Array, Array]:
+    offset = jnp.where(is_held, 0.0, reach * axes[:, axis])
+    return coordinates + offset, coordinates - offset, _random.fold_in(key, round_ * len(axes) + axis)
 
 
 @jax.jit
-def _add_round(probes: _Probes, information: Array, max_rounds: int) -> _Probes:
+def _add_pair(done: tuple[Array, Array], above: Scores, below: Scores, reach: Array) -> tuple[Array, Array]:
+    axis, rows = done
+    return axis + 1, rows.at[axis].set((below.total - above.total) / (2 * reach))
+
+
+@jax.jit
+def _first_axes(
+    centre: Scores, point: Array, is_constrained: Array, is_held: Array, is_random: bool
+) -> tuple[Array, Array]:
+    """Columns that are about one standard error long, and at most 1 in a constrained coordinate.
+
+    Also the share of them to probe by: a random score needs a wide base, and an exact one room for rounding.
+    """
+    metric = Metric.of(centre._replace(by_term=jnp.where(is_held[None], 0.0, centre.by_term)), is_constrained)
+    # A few terms are collinear whatever the curvature.
+    is_long = (centre.by_term != 0).any(axis=1).sum() > 2 * len(is_held)
+    damping = jnp.where(is_constrained, 1.0, jnp.where(is_long, 0.0, 0.01 * metric.units**2))
+    axes = metric.sharpened(jnp.where(is_long, 0.0, 1.0)).inverse_root(damping)
+    reach = jnp.clip(20 * metric.resolution(point), 8 * jnp.finfo(point.dtype).eps ** (1 / 3), 1.0)
+    return jnp.where(is_held[:, None] | is_held[None], jnp.eye(len(axes)), axes), jnp.where(
+        is_random, 0.7, reach
+    )
+
+
+@jax.jit
+def _add_round(probes: _Probes, rows: Array, axes: Array, is_held: Array, max_rounds: int) -> _Probes:
     """It is enough once the Monte Carlo error of a standard error is about 7% in the weakest direction."""
+    # A held coordinate is given a unit bowl of its own.
+    information = matmul(jnp.where(is_held[None], axes.T, rows), axes)
     information = (information + information.T) / 2
     count, total, squares = probes.num_rounds + 1, probes.total + information, probes.squares + information**2
     error = jnp.sqrt(jnp.diagonal(squares - total**2 / count).mean()) / count
@@ -94,14 +112,18 @@ def _add_round(probes: _Probes, information: Array, max_rounds: int) -> _Probes:
 
 @jax.jit
 def _whiten(axes: Array, information: Array) -> tuple[Array, Array]:
-    """Axes in which the information is the identity, and whether it is positive definite."""
+    """Axes in which the information is the identity, the weakest first, and its least eigenvalue."""
     eigenvalues, vectors = jnp.linalg.eigh(information)
     lengths = jnp.maximum(jnp.abs(eigenvalues), 1e-4) ** -0.5
-    return matmul(axes, vectors) * lengths[None, :], eigenvalues[0] > 1e-3
+    return matmul(axes, vectors) * lengths[None, :], eigenvalues[0]
 
 
 @jax.jit
-def _conclude(centre: Scores, axes: Array, is_maximum: Array) -> Assessment:
-    noise = jnp.trace(matmul(axes.T, matmul(centre.noise, axes)))
+def _conclude(centre: Scores, axes: Array, least: Array, is_held: Array, is_random: bool) -> Curvature:
+    axes = jnp.where(is_held[:, None], 0.0, axes)
+    noise = jnp.sum(axes * matmul(centre.noise, axes))
     gain = 0.5 * (jnp.sum(matmul(centre.total, axes) ** 2) - 4 * noise)
-    return Assessment(jnp.where(is_maximum, matmul(axes, axes.T), jnp.nan), gain)
+    is_maximum = least > 1e-3
+    is_flat = ~is_maximum & ~is_held & ~(axes[:, 0] ** 2 < 0.1 * jnp.sum(axes**2, axis=1))
+    gain = jnp.where(is_maximum, gain, jnp.where((least < -0.5) & ~is_random, jnp.inf, 0.0))
+    return Curvature(jnp.where(is_maximum, gram(axes), jnp.nan), is_flat, gain)

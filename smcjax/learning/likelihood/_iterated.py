@@ -20,6 +20,7 @@ from smcjax.filters.particle._filter import require_plain
 from smcjax.learning._problem import Problem
 from smcjax.learning._space import ParameterSpace
 from smcjax.learning.likelihood._ascent import Ascent, Fitter, Progress, Status
+from smcjax.learning.likelihood._pattern_search import climb
 from smcjax.learning.likelihood._swarm import belonging_to, filter_swarm
 
 __all__ = ["IteratedFiltering"]
@@ -38,8 +39,9 @@ class IteratedFiltering(Fitter):
     resampled with it. There are `max_iterations` passes, 100 by default.
 
     The fit has converged if, over the last third of the passes, no parameter drifts steadily and the
-    log-likelihood's noise has an s.d. under 5. The trace holds the perturbed model's log-likelihood, and the
-    result the fitted model's. There are no standard errors.
+    log-likelihood's noise has an s.d. under 5; and if no clearly higher point lies along the principal axes
+    of the path. Where one does, the fit moves there and looks again. The trace holds the perturbed model's
+    log-likelihood, and the result the fitted model's. There are no standard errors.
 
     Args:
         scale: The s.d. of the walk over the whole first pass, in unconstrained coordinates. For an
@@ -70,6 +72,7 @@ class IteratedFiltering(Fitter):
     ) -> Ascent:
         count = require_plain(problem.method, _NAME).num_particles
         scales = self._scales(problem.space, start)
+        scales = scales if problem.held is None else jnp.where(jnp.isnan(problem.held), scales, 0.0)
 
         def step(carry: tuple[Ascent, Array]) -> tuple[Ascent, Array]:
             outcome, swarm = _iterate(problem, scales, self.cooling, key, *carry)
@@ -77,11 +80,12 @@ class IteratedFiltering(Fitter):
             return outcome, swarm
 
         carry = Ascent.start(start, max_iterations or 100), jnp.broadcast_to(start, (count, len(start)))
-        outcome, swarm = _loop.repeat(step, carry, until=lambda carry: carry[0].status != Status.RUNNING)
-        # With no noise and one value in the whole swarm, a pass is a plain filter.
+        outcome, _ = _loop.repeat(step, carry, until=lambda carry: carry[0].status != Status.RUNNING)
         answer, has_settled = _conclude(outcome)
-        swarm, restart = jnp.broadcast_to(answer, swarm.shape), outcome._replace(num_iterations=jnp.int32(0))
-        value = _iterate(problem, 0 * scales, self.cooling, _random.fold_in(key, 2), restart, swarm)[0].value
+        value = outcome.value
+        if outcome.path.shape[1]:
+            found = climb(problem, answer, outcome.path[len(outcome.path) // 3 :], _random.fold_in(key, 2))
+            answer, value, has_settled = found.point, found.value, has_settled & found.is_settled
         status = jnp.where(has_settled, Status.CONVERGED, outcome.status)
         is_broken = (outcome.status == Status.NOT_FINITE) | ~jnp.isfinite(value)
         return outcome._replace(

@@ -41,7 +41,9 @@ def natural_gradient(
         units = jnp.where(is_known, state.units, 1.0)
         # While the scores are few, or all point one way, their correlations say little of the curvature.
         ridge = 0.01 + 10 * gain + 4 * jnp.max(state.mean**2)
-        metric = Metric(units, state.correlation + ridge * jnp.eye(size))
+        metric = Metric(
+            units, jnp.linalg.cholesky(state.correlation + ridge * jnp.eye(size)).T, jnp.zeros(size)
+        )
         direction = jnp.where(is_known, metric.solve(score, jnp.where(is_constrained, gain, 0.0)), 0.0)
         step = -gain * direction * misfit(state.mean * units, is_constrained & (jnp.abs(state.mean) > 0.3))
         # An outlier may move the parameters only as far as one observation could tell apart.

@@ -1,6 +1,5 @@
 """Recursive maximum likelihood (Le Gland and Mevel 1997; Kantas 2009, section 3.5.3)."""
 
-import warnings
 from collections.abc import Iterable
 from typing import Any, TypeVar
 
@@ -14,12 +13,14 @@ from jaxtyping import PyTree
 
 from smcjax._numerics import _loop, _trees
 from smcjax._numerics._checks import check_values, is_concrete
-from smcjax._numerics._warnings import ConvergenceWarning
+from smcjax._numerics._settings import verb
+from smcjax._numerics._warnings import ConvergenceWarning, warn
 from smcjax._numerics.cpu import tuned_jit
 from smcjax.filters import _filter
 from smcjax.filters._method import Method, advance
 from smcjax.filters._states import FilterState
 from smcjax.gradients._backward import PaRISWherePossible
+from smcjax.learning._optax import check_optimizer
 from smcjax.learning._space import ParameterSpace
 from smcjax.learning.likelihood._ascent import MAX_TRACED
 from smcjax.learning.likelihood._fit import Trace
@@ -42,6 +43,7 @@ class OnlineState(eqx.Module):
     average: Array
     optimizer: PyTree
     failed_at: Array  # the first step whose score was not finite, or -1
+    names: tuple[str, ...] = eqx.field(static=True, kw_only=True)  # of the coordinates, in order
     culprits: Array  # (p,), the coordinates to blame for that
 
 
@@ -62,6 +64,7 @@ class OnlineResult(eqx.Module):
     failed_at: Array
 
 
+@verb
 def fit_online(
     model: Model,
     observations: Any,
@@ -98,8 +101,7 @@ def fit_online(
     """
     series, key = _filter.prepare(model, observations, method, inputs, key)
     _filter.require_likelihood(method)
-    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
-        raise TypeError(f"optimizer must be an optax optimiser such as optax.adam(0.001), not {optimizer!r}.")
+    check_optimizer(optimizer)
     memory = _trees.as_float(np.inf if window is None else window)
     check_values("window, a number of steps,", memory, lambda steps: steps >= 10, "at least 10")
     space, method = ParameterSpace(model, frozen), method._preferring(PaRISWherePossible())
@@ -110,11 +112,10 @@ def fit_online(
             name for name, bad in zip(space.names, np.asarray(result.state.culprits), strict=True) if bad
         ]
         what = f"score for {', '.join(names[:5])}" if names else "log-likelihood"
-        warnings.warn(
+        warn(
             f"At step {result.failed_at} the {what} was not finite, and such steps change no parameter. Look "
             "for an impossible observation, a root or log at zero, or too large a learning rate.",
             ConvergenceWarning,
-            stacklevel=2,
         )
     return result
 
@@ -166,12 +167,19 @@ def _run(
     first = method.init(model)
     never, nobody = jnp.full((), -1, jnp.int32), jnp.zeros(space.size, bool)
     fresh = OnlineState(
-        first, zero_derivative(first, space.size), start, start, optimizer.init(start), never, nobody
+        first,
+        zero_derivative(first, space.size),
+        start,
+        start,
+        optimizer.init(start),
+        never,
+        nobody,
+        names=tuple(space.names),
     )
     if given is not None and not _trees.same_shapes(given, fresh):
         raise ValueError(
             "The state does not belong to this fit. Pass the `.state` of an online fit with the same model, "
-            "method, frozen parameters and optimizer."
+            "order of fields, method, frozen parameters and optimizer."
         )
 
     def step(state: OnlineState, row: tuple[PyTree, PyTree]) -> tuple[OnlineState, Any]:
@@ -200,7 +208,7 @@ def _run(
             (state.filter.step, jnp.isfinite(value) & ~jnp.isfinite(score)),
             (state.failed_at, state.culprits),
         )
-        state = OnlineState(after, derivative, coordinates, average, tuned, *failure)
+        state = OnlineState(after, derivative, coordinates, average, tuned, *failure, names=state.names)
         return state, (value, coordinates if space.size <= MAX_TRACED else None)
 
     state, (values, path) = _loop.scan(

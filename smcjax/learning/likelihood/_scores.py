@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.linalg import solve_triangular
 
 from smcjax._numerics import _loop, _random, _trees
 from smcjax._numerics._linalg import matmul
@@ -75,10 +76,14 @@ def _add_run(terms: Terms, coordinates: Array, key: Array, scores: Scores) -> Sc
 
 
 class Metric(NamedTuple):
-    """The matrix diag(`units`) `correlation` diag(`units`), kept apart so that no square overflows."""
+    """The matrix diag(`units`) (`root`' `root` + diag(`ridge`)) diag(`units`).
+
+    It is kept in parts, so that no square overflows, and no square of a near collinearity is lost.
+    """
 
     units: Array
-    correlation: Array
+    root: Array
+    ridge: Array
 
     @classmethod
     def of(cls, scores: Scores, is_constrained: Array | np.ndarray) -> "Metric":
@@ -88,18 +93,39 @@ class Metric(NamedTuple):
         largest = jnp.where(largest > 0, largest, 1.0)
         centred = (scores.by_term - mean[None]) / largest[None]
         # A real coordinate has no other scale, so it needs some scatter even if all its scores are equal.
-        scatter = matmul(centred.T, centred) + jnp.diag(jnp.where(is_constrained, 1e-12, 1e-3))
-        spread = jnp.sqrt(jnp.diagonal(scatter))
+        floor = jnp.where(is_constrained, 1e-12, 1e-3)
+        spread = jnp.sqrt(jnp.sum(centred**2, axis=0) + floor)
         is_significant = jnp.abs(scores.total) > 3 * spread * largest
         units = spread * largest / jnp.sqrt(misfit(mean, is_constrained & is_significant))
-        return cls(units, scatter / jnp.outer(spread, spread))
+        ridge = floor / spread**2 + jnp.finfo(mean.dtype).eps ** 0.7
+        return cls(units, jnp.linalg.qr(centred / spread[None], mode="r"), ridge)
+
+    def sharpened(self, share: Array | float) -> "Metric":
+        """With a share of its ridge, but enough to hide a collinearity that is all rounding."""
+        return self._replace(ridge=jnp.maximum(share * self.ridge, collinearity_limit() ** 2))
+
+    def resolution(self, point: Array) -> Array:
+        """How many standard errors one rounding of the coordinates amounts to."""
+        return jnp.finfo(point.dtype).eps * jnp.linalg.norm(point * self.units)
+
+    def inverse_root(self, damping: Array | float = 0.0) -> Array:
+        """A matrix S such that S S' is the inverse of the matrix plus diag(`damping`)."""
+        extra = jnp.minimum(damping / self.units / self.units, 1e36) + self.ridge
+        scales = jnp.sqrt(1 + extra)
+        upper = jnp.linalg.qr(
+            jnp.concatenate([self.root, jnp.diag(jnp.sqrt(extra))]) / scales[None], mode="r"
+        )
+        return solve_triangular(upper, jnp.eye(len(scales))) / self.units[:, None] / scales[:, None]
 
     def solve(self, right: Array, damping: Array | float = 0.0) -> Array:
-        """The inverse of the matrix plus diag(`damping`), times a vector."""
-        extra = jnp.minimum(damping / self.units / self.units, 1e36) + jnp.finfo(right.dtype).eps ** 0.7
-        scales = jnp.sqrt(1 + extra)
-        matrix = (self.correlation + jnp.diag(extra)) / jnp.outer(scales, scales)
-        return jnp.linalg.solve(matrix, right / self.units / scales) / self.units / scales
+        """That inverse, times a vector."""
+        root = self.inverse_root(damping)
+        return matmul(root, matmul(right, root))
+
+
+def collinearity_limit() -> float:
+    """Scores of unit length that are this near to collinear are so but for rounding."""
+    return float(jnp.finfo(jnp.result_type(float)).eps) ** 0.75
 
 
 def misfit(mean_score: Array, applies: Array) -> Array:

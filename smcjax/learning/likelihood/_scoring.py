@@ -1,4 +1,4 @@
-"""The default optimiser: ascent in the metric of the scores, so that units do not matter.
+"""The default optimiser, BHHH: Newton steps with the outer product of the steps' scores as the Hessian.
 
 A random objective is averaged over more runs as its gradient sinks into the noise (Byrd, Chin, Nocedal and
 Wu 2012, Sample Size Selection in Optimization Methods for Machine Learning).
@@ -7,12 +7,12 @@ Wu 2012, Sample Size Selection in Optimization Methods for Machine Learning).
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from smcjax._numerics import _loop, _random, _trees
+from smcjax._numerics._linalg import matmul
 from smcjax.learning.likelihood._ascent import Ascent, Progress, Status
 from smcjax.learning.likelihood._scores import Metric, Scores, Terms, average_scores
 
@@ -20,7 +20,7 @@ from smcjax.learning.likelihood._scores import Metric, Scores, Terms, average_sc
 _RANDOM_TOLERANCE = 0.01
 _MIN_FINAL_RUNS = 16  # fewer can understate their own noise by half, and stop the search early
 _MAX_RUNS_PER_POINT = 128
-_MAX_RUNS = 1024
+_MAX_SETBACKS = 12
 # In unconstrained coordinates. Together they span float32, and none can jump over a peak.
 _PROBES = 5.0 * np.outer(np.arange(1, 36), [1, -1]).ravel()
 
@@ -33,6 +33,8 @@ class _Search(NamedTuple):
     num_runs: Array  # for the trial
     runs_used: Array
     num_probes: Array  # in a row, if the trial is one
+    ridge_share: Array
+    num_setbacks: Array  # steps that were refused while the ridge was lowered
 
 
 def maximise(
@@ -44,6 +46,7 @@ def maximise(
     is_constrained: np.ndarray,
     is_random: bool,
     max_iterations: int,
+    max_runs: float = np.inf,
     progress: Progress | None = None,
 ) -> Ascent:
     """Maximise the sum of the (`num_terms`,) log densities `terms(coordinates, key)`.
@@ -54,20 +57,28 @@ def maximise(
     def step(search: _Search) -> _Search:
         trial_key = _random.fold_in(key, search.outcome.num_iterations)
         scores = average_scores(terms, search.trial, trial_key, search.num_runs, num_terms)
-        search = _judge(search, scores, is_constrained, is_random)
+        search = _judge(search, scores, is_constrained, is_random, np.float32(max_runs))
         search.outcome.report(progress)
         return search
 
     nothing = average_scores(terms, start, key, 0, num_terms)
     one, num_runs = _trees.as_float(1), _trees.as_float(2 if is_random else 1)
     search = _Search(
-        Ascent.start(start, max_iterations), nothing, one, start, num_runs, 0 * one, jnp.int32(0)
+        Ascent.start(start, max_iterations),
+        nothing,
+        one,
+        start,
+        num_runs,
+        0 * one,
+        jnp.int32(0),
+        one,
+        jnp.int32(0),
     )
     return _loop.repeat(step, search, until=lambda search: search.outcome.status != Status.RUNNING).outcome
 
 
 @eqx.filter_jit
-def _judge(search: _Search, found: Scores, is_constrained: Any, is_random: bool) -> _Search:
+def _judge(search: _Search, found: Scores, is_constrained: Any, is_random: bool, max_runs: Any) -> _Search:
     """Accept or reject the trial, and choose the next."""
     outcome, before = search.outcome, search.scores
     is_first, eps = outcome.num_iterations == 0, jnp.finfo(search.trial.dtype).eps
@@ -80,10 +91,24 @@ def _judge(search: _Search, found: Scores, is_constrained: Any, is_random: bool)
     metric = Metric.of(scores, is_constrained)
     # Damping holds the step of a constrained coordinate to about 1.
     damping = jnp.where(is_constrained, jnp.abs(scores.total), 0.0)
+    # The ridge hides the slope along nearly collinear parameters. It is lowered while that pays.
+    usual, sharpest = (
+        jnp.sum(scores.total * metric.sharpened(share).solve(scores.total, damping))
+        for share in (search.ridge_share, 0.0)
+    )
+    num_setbacks = search.num_setbacks + (~accepted & (search.ridge_share < 1))
+    is_hiding = (
+        (sharpest > 4 * usual + 0.1) & (num_setbacks < _MAX_SETBACKS) & (len(scores.by_term) > 2 * len(point))
+    )
+    if is_random:
+        is_hiding &= sharpest > 10 * _in_metric(scores.noise, metric.sharpened(0.0), damping)
+    ridge_share = jnp.where(accepted, jnp.where(is_hiding, 0.1, 1.0), 3.0) * search.ridge_share
+    ridge_share = jnp.minimum(ridge_share, 1.0)
+    metric = metric.sharpened(ridge_share)
     step = _bounded_step(metric, scores.total, length, damping, is_constrained)
     full_step = metric.solve(scores.total, damping)
     gain = 0.5 * jnp.maximum(jnp.sum(scores.total * full_step), jnp.sum(scores.total * step))
-    noise = 0.5 * jnp.trace(jax.vmap(lambda column: metric.solve(column, damping))(scores.noise))
+    noise = 0.5 * _in_metric(scores.noise, metric, damping)
     # A variance near zero has a tiny score either way. If that is growing, the climb is still ahead.
     is_leaving = (
         is_constrained & (jnp.abs(full_step) > 0.5) & (jnp.abs(scores.total) > 1.2 * jnp.abs(before.total))
@@ -93,15 +118,24 @@ def _judge(search: _Search, found: Scores, is_constrained: Any, is_random: bool)
         is_done = is_measured & (noise < _RANDOM_TOLERANCE) & (gain < 5 * _RANDOM_TOLERANCE)
         wanted = 1.25 * scores.num_runs * noise / jnp.maximum((gain - noise) / 16, _RANDOM_TOLERANCE)
         wanted = jnp.where(gain < 10 * _RANDOM_TOLERANCE, jnp.maximum(wanted, _MIN_FINAL_RUNS), wanted)
-        num_runs = jnp.ceil(jnp.clip(wanted, 2, jnp.minimum(3 * found.num_runs, _MAX_RUNS_PER_POINT)))
+        num_runs = jnp.ceil(
+            jnp.clip(jnp.nan_to_num(wanted), 2, jnp.minimum(3 * found.num_runs, _MAX_RUNS_PER_POINT))
+        )
         length = jnp.where(accepted & (gain < 4 * noise), jnp.clip(length, 0.5, 2.0), length)
     else:
-        is_done, num_runs = gain < eps**0.85, search.num_runs
-    is_done &= accepted & ~is_first & ~is_leaving.any()
+        is_done, num_runs = (
+            gain < jnp.clip(0.02 * metric.resolution(point) ** 2, eps**0.85, 0.05),
+            search.num_runs,
+        )
+    is_done &= accepted & ~is_first & ~is_leaving.any() & ~is_hiding
     is_stuck = ~is_first & jnp.all(jnp.abs(step) <= eps * jnp.abs(point)) | (length < eps**4)
     runs_used = search.runs_used + found.num_runs
     # Where rounding stops the search, what is left must be negligible beside a standard error.
-    has_settled = is_done | (is_stuck & (gain < 1e-3)) | (is_probe & ~accepted)
+    has_settled = (
+        is_done
+        | (is_stuck & (gain < jnp.clip(metric.resolution(point) ** 2, 1e-3, 0.25)))
+        | (is_probe & ~accepted)
+    )
     num_probes = jnp.where(accepted, 0, search.num_probes)
     probe = _next_probe(scores, is_constrained, num_probes)
     probes = has_settled & probe.any() & (outcome.num_iterations + 1 < len(outcome.values)) & (not is_random)
@@ -109,13 +143,29 @@ def _judge(search: _Search, found: Scores, is_constrained: Any, is_random: bool)
         Status.NOT_FINITE: ~found.is_finite & (is_first | is_stuck) & ~is_probe,
         Status.CONVERGED: has_settled & ~probes,
         Status.STALLED: (is_stuck | ~jnp.isfinite(step).all()) & ~probes,
-        Status.OUT_OF_ITERATIONS: is_random & (runs_used >= _MAX_RUNS * len(outcome.values) / 500),
+        Status.TOO_NOISY: is_random & (runs_used >= max_runs),
     }
     # The last step is too small to check against the noise, but it removes most of what is left.
     point = jnp.where(is_random & is_done, point + full_step * jnp.clip(length, 0.5, 1.0), point)
     outcome = outcome.record(point, scores.value, search.trial, stops)
     trial = point + jnp.where(probes, probe, step)
-    return _Search(outcome, scores, length, trial, num_runs, runs_used, jnp.where(probes, num_probes + 1, 0))
+    return _Search(
+        outcome,
+        scores,
+        length,
+        trial,
+        num_runs,
+        runs_used,
+        jnp.where(probes, num_probes + 1, 0),
+        ridge_share,
+        num_setbacks,
+    )
+
+
+def _in_metric(covariance: Array, metric: Metric, damping: Array) -> Array:
+    """The expected squared length of a score's noise."""
+    root = metric.inverse_root(damping)
+    return jnp.sum(root * matmul(covariance, root))
 
 
 def _weigh_step(search: _Search, found: Scores, is_constrained: Any, is_random: bool) -> tuple[Array, Array]:
@@ -126,8 +176,9 @@ def _weigh_step(search: _Search, found: Scores, is_constrained: Any, is_random: 
     has_held = found.value >= before.value - _slack(before, found)
     has_risen = has_held & (is_random | is_flat | (slope > -promised))
     # Far from the maximum a particle filter's values are wild, and its slopes are the better guide.
+    has_plunged = found.value < before.value - 10 * jnp.abs(before.value) - 100
     accepted = found.is_finite & (
-        (search.outcome.num_iterations == 0) | has_risen | (is_random & (slope > 0))
+        (search.outcome.num_iterations == 0) | has_risen | (is_random & (slope > 0) & ~has_plunged)
     )
     secant = jnp.clip(promised / jnp.maximum(promised - slope, 1e-3 * promised), 0.25, 4.0)
     # A longer step is no use while the bound on constrained coordinates is what holds it back.

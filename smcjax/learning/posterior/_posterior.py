@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 from smcjax._numerics import _trees
 from smcjax._numerics._names import named_leaves
 from smcjax.diagnostics import _chains
-from smcjax.learning._space import ParameterSpace
+from smcjax.learning._space import CoordinateNames, ParameterSpace
 from smcjax.learning.posterior._bayes import Point
 
 __all__ = ["Posterior"]
@@ -28,6 +28,7 @@ class ChainState(NamedTuple):
     tuning: PyTree
     iteration: Array
     num_warmup: Array
+    coordinates: CoordinateNames
 
 
 class Posterior(eqx.Module):

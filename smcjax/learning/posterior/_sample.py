@@ -1,7 +1,6 @@
 """The verb `sample_posterior`."""
 
 import time
-import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, NoReturn
 
@@ -16,10 +15,11 @@ from jaxtyping import PyTree
 from smcjax._numerics import _random, _sharding, _trees
 from smcjax._numerics._checks import check_count, is_concrete
 from smcjax._numerics._memory import require_memory
-from smcjax._numerics._warnings import SamplerWarning
+from smcjax._numerics._settings import verb
+from smcjax._numerics._warnings import SamplerWarning, warn
 from smcjax.filters._method import Method
 from smcjax.learning._problem import Problem
-from smcjax.learning._space import ParameterSpace
+from smcjax.learning._space import CoordinateNames, ParameterSpace
 from smcjax.learning.posterior._bayes import Inference, LogPrior, Sampler
 from smcjax.learning.posterior._marginal import MarginalMetropolis
 from smcjax.learning.posterior._posterior import R_HAT_LIMIT, ChainState, Posterior
@@ -41,6 +41,7 @@ class _Record(NamedTuple):
     invalid: Array
 
 
+@verb
 def sample_posterior(
     model: Model,
     observations: Any,
@@ -105,7 +106,13 @@ def sample_posterior(
         "Keeping the draws",
         "Draw fewer at a time, and continue with state=.",
     )
-    fresh, record = _allocate(*start, np.array(num_warmup, np.int32), num_chains, num_draws)
+    fresh, record = _allocate(
+        *start,
+        np.array(num_warmup, np.int32),
+        num_chains,
+        num_draws,
+        CoordinateNames(tuple(problem.space.names)),
+    )
     if state is not None and not _trees.same_shapes(state, fresh):
         raise ValueError(
             "The state belongs to another run. Pass the `.state` of a posterior from the same sampler, "
@@ -147,11 +154,11 @@ def _num_chains(state: Any) -> int:
 
 @eqx.filter_jit
 def _allocate(
-    point: PyTree, tuning: PyTree, num_warmup: Any, num_chains: int, num_draws: int
+    point: PyTree, tuning: PyTree, num_warmup: Any, num_chains: int, num_draws: int, names: CoordinateNames
 ) -> tuple[ChainState, _Record]:
     points = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (num_chains, *leaf.shape)), point)
     row = _Record(point.position, point.log_likelihood, point.path, jnp.zeros(()), jnp.array(False))
-    state = ChainState(points, tuning, jnp.zeros((), jnp.int32), num_warmup)
+    state = ChainState(points, tuning, jnp.zeros((), jnp.int32), num_warmup, names)
     return state, _trees.zeros(row, (num_chains, num_draws))
 
 
@@ -168,7 +175,7 @@ def _run(
 
     def iterate(row: Array, carry: tuple[ChainState, _Record]) -> tuple[ChainState, _Record]:
         state, record = carry
-        points, tuning, *outcome = sampler.step(inference, _random.fold_in(key, state.iteration), *state)
+        points, tuning, *outcome = sampler.step(inference, _random.fold_in(key, state.iteration), *state[:4])
         position = jnp.where(jnp.isfinite(points.log_density)[:, None], points.position, jnp.nan)
         # The warm-up writes to row 0, until the first draw replaces it.
         record = jax.tree.map(
@@ -176,7 +183,7 @@ def _run(
             record,
             _Record(position, points.log_likelihood, points.path, *outcome),
         )
-        return ChainState(points, tuning, state.iteration + 1, state.num_warmup), record
+        return state._replace(points=points, tuning=tuning, iteration=state.iteration + 1), record
 
     return lax.fori_loop(rows[0], rows[1], iterate, (state, record))
 
@@ -242,4 +249,4 @@ def _warn(posterior: Posterior, num_invalid: int) -> None:
             "Narrow the parameters' constraints, or the prior, to where the model is valid."
         )
     for message in messages:
-        warnings.warn(message, SamplerWarning, stacklevel=3)
+        warn(message, SamplerWarning)

@@ -1,7 +1,6 @@
 """The verb `smc_squared`: the posterior and the evidence after each observation."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -14,10 +13,11 @@ from jaxtyping import PyTree
 
 from smcjax._numerics import _random, _trees
 from smcjax._numerics._checks import check_count, is_concrete
-from smcjax._numerics._warnings import SamplerWarning
+from smcjax._numerics._settings import verb
+from smcjax._numerics._warnings import SamplerWarning, warn
 from smcjax.filters._filter import filter, prepare, require_likelihood
 from smcjax.filters._method import Method
-from smcjax.learning._space import ParameterSpace
+from smcjax.learning._space import CoordinateNames, ParameterSpace
 from smcjax.learning.posterior._bayes import Inference, LogPrior
 from smcjax.learning.posterior._tempering import Sample, assimilate, unstarted
 from smcjax.model._model import Model
@@ -38,6 +38,7 @@ class PopulationState(NamedTuple):
     log_evidence: Array
     failed_at: Array
     num_invalid: Array  # samples that were dropped because their filter gave NaN
+    coordinates: CoordinateNames
     series: PyTree = None
 
 
@@ -81,6 +82,7 @@ class RunningPosterior(eqx.Module):
     state: PopulationState
 
 
+@verb
 def smc_squared(
     model: Model,
     observations: Any,
@@ -153,7 +155,7 @@ def smc_squared(
 def _join(state: Any, series: PyTree, space: ParameterSpace) -> PyTree:
     if not (
         isinstance(state, PopulationState)
-        and state.samples.position.shape[1:] == (space.size,)
+        and state.coordinates.names == tuple(space.names)
         and _trees.describe(_trees.layout_of(state.series, 1)) == _trees.describe(_trees.layout_of(series, 1))
     ):
         raise ValueError(
@@ -182,7 +184,14 @@ def _start(
 
     samples = jax.vmap(draw)(jnp.arange(count))
     log_weights = jnp.zeros(count) - math.log(count)
-    state = PopulationState(samples, log_weights, jnp.zeros(()), jnp.int32(-1), jnp.int32(0))
+    state = PopulationState(
+        samples,
+        log_weights,
+        jnp.zeros(()),
+        jnp.int32(-1),
+        jnp.int32(0),
+        CoordinateNames(tuple(inference.space.names)),
+    )
     return state, jax.vmap(inference.log_prior)(samples.position)
 
 
@@ -200,7 +209,7 @@ def _run(
         # Every move would filter the failed step again, so the posterior is not defined from there on.
         mean, variance = jax.tree.map(lambda leaf: jnp.where(failed_at < 0, leaf, jnp.nan), (mean, variance))
         log_evidence, num_invalid = state.log_evidence + increment, state.num_invalid + num_invalid
-        state = PopulationState(samples, log_weights, log_evidence, failed_at, num_invalid)
+        state = PopulationState(samples, log_weights, log_evidence, failed_at, num_invalid, state.coordinates)
         return state, _Row(increment, mean, variance, weights.ess, num_moves, acceptance / num_moves)
 
     state, rows = lax.scan(step, state, first + jnp.arange(num_new, dtype=jnp.int32))
@@ -248,4 +257,4 @@ def _check_outcome(inference: Inference, key: Array, state: PopulationState, row
             "Narrow the prior to where the model is valid."
         )
     for message in messages:
-        warnings.warn(message, SamplerWarning, stacklevel=3)
+        warn(message, SamplerWarning)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from smcjax import resampling
-from smcjax._numerics import _random, _trees
+from smcjax._numerics import _loop, _random, _trees
 from smcjax._numerics._linalg import matmul, triangular
 from smcjax.filters._method import advance
 from smcjax.filters._states import FilterState
@@ -85,7 +85,7 @@ def assimilate(
         samples, log_weights, increment, jnp.int32(0), jnp.zeros(()), invalid.sum(dtype="int32")
     )
     carry = (start, _trees.as_float(~possible), jnp.int32(0))
-    return lax.while_loop(lambda carry: carry[1] < 1, stage, carry)[0]
+    return _loop.while_loop(lambda carry: carry[1] < 1, stage, carry)[0]
 
 
 def _next_power(log_weights: Array, log_likelihoods: Array, remaining: Array) -> Array:
@@ -133,7 +133,7 @@ def _rejuvenate(
         return samples, index + 1, total + acceptance.mean()
 
     survivors = _trees.take(population.samples, resampling.systematic(selection_key, weights))
-    samples, num_moves, acceptance = lax.while_loop(
+    samples, num_moves, acceptance = _loop.while_loop(
         lambda carry: (carry[1] < _MAX_MOVES) & (carry[2] < _ACCEPTED_MOVES),
         sweep,
         (survivors, jnp.int32(0), jnp.zeros(())),

@@ -1,0 +1,157 @@
+"""One account of whether a filter's run can be trusted."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from smcjax._numerics._checks import is_concrete
+
+# A step's diagnostics under these names go to its health, and no further.
+ANCESTOR_ESS, WEIGHT_ESS, INNOVATION = "_ancestor_ess", "_weight_ess", "_innovation"
+_FEWEST_PARTICLES = 3.0
+
+
+class Health(eqx.Module):
+    """Signs that a run cannot be trusted. The warnings come from it, and it can be read under `jit`.
+
+    `ok` is False if any of `collapsed`, `ancestors_collapsed`, `contradicts_initial_law`,
+    `contradicts_predictions` and `lost_digits` holds. A healthy run can still be imprecise. A sign that the
+    method does not have is None, and raises no flag.
+
+    Attributes:
+        steps: (T,) step numbers in the whole run.
+        weight_ess: (T,) least ESS of the weights within each step, before any resampling or move hides it.
+        ancestor_ess: (T,) ESS of the ancestors that a step descends from, or that a smoother's paths pass.
+        innovation: (T,) normalised innovations squared (NIS), of a Kalman or ensemble filter. They are
+            chi-square with `num_observed` degrees of freedom if the model is right.
+        num_observed: (T,) counts of the entries that are not missing.
+        rounding: (T,) rounding errors of the innovations, in their standard deviations.
+        num_particles: How many the ESS is out of.
+    """
+
+    steps: Array
+    weight_ess: Array | None = None
+    ancestor_ess: Array | None = None
+    innovation: Array | None = None
+    num_observed: Array | None = None
+    rounding: Array | None = None
+    num_particles: int = eqx.field(static=True, default=0)
+
+    @property
+    def ok(self) -> Any:
+        """Whether no flag is raised."""
+        collapse = self.collapsed | self.ancestors_collapsed
+        return ~(collapse | self.contradicts_initial_law | self.contradicts_predictions | self.lost_digits)
+
+    @property
+    def collapsed(self) -> Any:
+        """Whether the ESS fell under both 3 and 2% of the particles, or mostly stayed under 3 and 20%."""
+        return self._collapses(self.weight_ess).any(axis=-1)
+
+    @property
+    def ancestors_collapsed(self) -> Any:
+        """The same for `ancestor_ess`. The means may still be good, but the log-likelihood is too low."""
+        return self._collapses(self.ancestor_ess).any(axis=-1)
+
+    @property
+    def contradicts_initial_law(self) -> Any:
+        """Whether the first observation is far out under the initial law."""
+        squares, counts = self._arrays(self.innovation, self.num_observed)
+        # A fit widens the noise until the misfit is no more than that of all the other steps.
+        dominates = (squares > 12 * counts) & (squares > 0.25 * squares.sum(axis=-1, keepdims=True))
+        return (self._is_first_seen & (_is_beyond(squares, counts, 4.3) | dominates)).any(axis=-1)
+
+    @property
+    def contradicts_predictions(self) -> Any:
+        """Whether a later observation is over 7 deviations out, or the innovations are far too large."""
+        return self._outliers.any(axis=-1) | self._is_overconfident
+
+    @property
+    def lost_digits(self) -> Any:
+        """Whether rounding may have moved the log-likelihood by about 0.1 or more."""
+        (rounding,) = self._arrays(self.rounding)
+        return (rounding**2).sum(axis=-1) > 0.1
+
+    @property
+    def _is_first_seen(self) -> Any:
+        steps, counts = self._arrays(self.steps, self.num_observed)
+        return (counts > 0) & ((steps == 0) | ((steps[..., :1] == 0) & (counts.cumsum(axis=-1) == counts)))
+
+    @property
+    def _outliers(self) -> Any:
+        return ~self._is_first_seen & _is_beyond(*self._arrays(self.innovation, self.num_observed), 6.0)
+
+    @property
+    def _is_overconfident(self) -> Any:
+        squares, counts = (
+            one * ~self._is_first_seen for one in self._arrays(self.innovation, self.num_observed)
+        )
+        # A filter may lose the state late in a run.
+        spans = (np.s_[..., :], np.s_[..., 3 * squares.shape[-1] // 4 :])
+        whole, late = (
+            _is_beyond(squares[span].sum(axis=-1), counts[span].sum(axis=-1), 5.0) for span in spans
+        )
+        return whole | late
+
+    def _collapses(self, ess: Array | None) -> Any:
+        """The steps that collapsed. An impossible observation, whose ESS is 0, is left to `failed_at`."""
+        (ess,) = self._arrays(ess)
+        is_low, is_very_low = (
+            (ess > 0) & (ess < min(_FEWEST_PARTICLES, share * self.num_particles)) for share in (0.2, 0.02)
+        )
+        return is_very_low | (is_low & (is_low.sum(axis=-1, keepdims=True) > max(is_low.shape[-1] / 2, 4)))
+
+    def _arrays(self, *signs: Array | None) -> list[Any]:
+        """Zeros for a missing sign. On the host, reading a flag compiles nothing."""
+        arrays: Any = np if is_concrete(self) else jnp
+        return [arrays.zeros(self.steps.shape) if sign is None else arrays.asarray(sign) for sign in signs]
+
+
+def _is_beyond(squares: Any, counts: Any, deviations: float) -> Any:
+    """Whether a chi-square is thrice its mean and this far out, by Wilson and Hilferty's (1931) cube root."""
+    variance = 2 / (9 * (counts + (counts == 0)))
+    return (squares > 3 * counts) & (squares > counts * (1 - variance + deviations * variance**0.5) ** 3)
+
+
+def take_health(
+    diagnostics: dict[str, Array], ess: Array | None, steps: Array, num_particles: int
+) -> tuple[Health, dict[str, Array]]:
+    """A run's health, and its diagnostics without the signs that went into it."""
+    health = Health(
+        steps.astype(jnp.int32),
+        diagnostics.get(WEIGHT_ESS, diagnostics.get("start_ess", ess)),
+        diagnostics.get(ANCESTOR_ESS),
+        *([None] * 3 if INNOVATION not in diagnostics else _of_innovations(diagnostics[INNOVATION])),
+        num_particles=num_particles,
+    )
+    return health, without_signs(diagnostics)
+
+
+def innovation_signs(
+    y: Array, standard: Array, deviation: Array, centre: Any = 0.0, spread: Any = 0.0
+) -> dict[str, Array]:
+    """A step's diagnostics from its (m,) innovations, and the sizes of the terms in y's mean and spread."""
+    signs = jnp.broadcast_arrays(
+        standard, jnp.where(jnp.isnan(y), jnp.inf, deviation), jnp.abs(y) + centre, spread
+    )
+    return {INNOVATION: lax.stop_gradient(jnp.stack(signs))}
+
+
+def _of_innovations(signs: Array) -> tuple[Array, Array, Array]:
+    standard, deviation, centre, spread = jnp.unstack(signs, axis=1)
+    is_seen = deviation < jnp.inf
+    # A factor holds a thin direction only to the rounding of its wide ones, which tells once those narrow.
+    errors = jnp.where(is_seen, centre / deviation + spread / deviation.min(axis=0)[None], 0.0)
+    rounding = jnp.finfo(signs.dtype).eps * jnp.linalg.norm(errors, axis=1)
+    return jnp.sum(standard**2, axis=1), is_seen.sum(axis=1, dtype=signs.dtype), rounding
+
+
+def without_signs(diagnostics: dict[str, Array]) -> dict[str, Array]:
+    return {
+        name: value
+        for name, value in diagnostics.items()
+        if name not in (ANCESTOR_ESS, WEIGHT_ESS, INNOVATION)
+    }

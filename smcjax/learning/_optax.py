@@ -1,0 +1,27 @@
+"""What the loops that see only a noisy gradient need of an Optax optimiser."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+
+def check_optimizer(optimizer: Any) -> None:
+    """Raise unless this is None, or an Optax optimiser that needs only gradients."""
+    if optimizer is None:
+        return
+    if not isinstance(optimizer, optax.GradientTransformation):
+        raise TypeError(f"optimizer must be an Optax optimizer such as optax.adam(0.01), not {optimizer!r}.")
+    try:
+        jax.eval_shape(lambda: optimizer.update(jnp.ones(2), optimizer.init(jnp.ones(2)), jnp.ones(2)))
+    except TypeError as error:
+        if "required" not in str(error):
+            return
+        raise TypeError(
+            "This optimizer needs the objective's value, as optax.lbfgs, polyak_sgd and reduce_on_plateau "
+            "do. Here each step sees another noisy objective, so values cannot be compared. Use one that "
+            "needs only gradients, such as optax.adam with a schedule, or leave optimizer out."
+        ) from None
+    except ValueError:  # it holds arrays of the real problem's size
+        return

@@ -1,0 +1,199 @@
+"""Profile likelihoods and their intervals (Venzon and Moolgavkar 1988)."""
+
+import dataclasses
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+from scipy.special import ndtri
+
+from smcjax._numerics import _random
+from smcjax._numerics._checks import check_values, is_concrete, suggest
+from smcjax._numerics._settings import verb
+from smcjax._numerics._warnings import ConvergenceWarning, warn
+from smcjax.filters._method import Method
+from smcjax.learning._problem import Problem
+from smcjax.learning.likelihood._ascent import Status
+from smcjax.learning.likelihood._fit import as_fitter
+from smcjax.learning.likelihood._replicates import evaluate
+from smcjax.model._model import Model
+
+__all__ = ["Profile", "profile_likelihood"]
+
+_MAX_DOUBLINGS = 40
+# In a constrained coordinate: this far out, a parameter is at the end of its range.
+_FARTHEST = 32.0
+
+
+class Profile(eqx.Module):
+    """The highest log-likelihood at each of some values of one parameter.
+
+    Attributes:
+        values: (K,) increasing values of the parameter.
+        log_likelihood: (K,) maxima over the other parameters.
+        log_likelihood_error: (K,) Monte Carlo standard errors of those.
+        estimate: The value with the highest log-likelihood.
+        lower: The likelihood-ratio interval's lower end. It is the end of the range, which may be infinite,
+            if the profile does not fall far enough on that side.
+        upper: Its upper end, likewise.
+    """
+
+    values: np.ndarray
+    log_likelihood: np.ndarray
+    log_likelihood_error: np.ndarray
+    estimate: float
+    lower: float
+    upper: float
+
+
+@verb
+def profile_likelihood(
+    model: Model,
+    observations: Any,
+    method: Method,
+    name: str,
+    *,
+    key: Array | None = None,
+    inputs: Any = None,
+    frozen: str | Iterable[str] = (),
+    level: float = 0.95,
+    optimizer: Any = None,
+) -> Profile:
+    """The profile likelihood of one parameter, and the values that a likelihood-ratio test does not reject.
+
+    Unlike a standard error, it is right for a skewed likelihood, and keeps within the parameter's range. At a
+    boundary the interval is conservative. It costs 10 to 20 fits, each from the last, and runs outside `jit`.
+
+    Args:
+        model: The model, best as `sj.fit` left it.
+        observations: (T, ...) arrays with NaN where missing, or an `sj.Panel`.
+        method: A method that has a likelihood.
+        name: One free number, such as `"scale"` or `"weights[0, 2]"`; not an entry of a covariance matrix.
+        key: A JAX key, for a method that draws random numbers.
+        inputs: (T, ...) arrays, as in `sj.filter`.
+        frozen: Names of parameters to hold at their values in `model`.
+        level: The interval's confidence.
+        optimizer: As in `sj.fit`.
+    """
+    check_values("level", level, lambda share: (share > 0) & (share < 1), "strictly between 0 and 1")
+    problem, key = Problem.prepare(model, observations, method, inputs, key, frozen)
+    if not is_concrete((problem, key)):
+        raise TypeError("sj.profile_likelihood searches in Python, so it cannot run under jit, vmap or grad.")
+    names = problem.space.names
+    if name not in names:
+        raise ValueError(f"{name!r} is no free number of {type(model).__name__}. {suggest(name, set(names))}")
+    if names.count(name) > 1:
+        raise ValueError(
+            f"{name} is a covariance matrix. To profile a variance, declare it with sj.positive()."
+        )
+    search = _Search(problem, optimizer, key, names.index(name))
+    centre = search.solve(None, np.asarray(problem.space.coordinates(model)))
+    distance = float(ndtri((1 + level) / 2))
+    lower, upper = (search.end(centre, side, distance) for side in (-1, 1))
+    if (
+        search.num_failed
+        or max(point.value - 3 * point.error for point in search.points) > centre.value + 0.25
+    ):
+        warn(
+            f"Along the profile of {name}, some fits did not converge or rose above the first maximum, so "
+            "the interval may be wrong. Start from a better fit, or use more particles.",
+            ConvergenceWarning,
+        )
+    points = sorted(search.points, key=lambda point: point.coordinates[search.index])
+    values = np.array([search.value_at(point.coordinates[search.index]) for point in points])
+    heights, errors = np.array([(point.value, point.error) for point in points]).T
+    return Profile(
+        values, heights, errors, float(values[np.nanargmax(heights)]), *map(search.value_at, (lower, upper))
+    )
+
+
+@dataclasses.dataclass
+class _Point:
+    coordinates: np.ndarray
+    value: float
+    error: float
+
+
+class _Search:
+    """The fits along one coordinate."""
+
+    def __init__(self, problem: Problem, optimizer: Any, key: Array, index: int) -> None:
+        self.problem, self.key, self.index = problem, key, index
+        self.fitter = as_fitter(optimizer, problem, None)
+        self.points: list[_Point] = []
+        self.num_failed = 0
+
+    def solve(self, held_at: float | None, start: np.ndarray) -> _Point:
+        held = np.full_like(start, np.nan)
+        held[self.index] = np.nan if held_at is None else held_at
+        problem = dataclasses.replace(self.problem, held=jax.device_put(held))
+        fit_key, value_key = _random.split(_random.fold_in(self.key, len(self.points)))
+        found, has_converged = np.where(np.isnan(held), start, held), True
+        if np.isnan(held).any():
+            outcome = self.fitter.run(problem, jax.device_put(found), fit_key, None, None)
+            found, has_converged = (
+                np.where(np.isnan(held), outcome.coordinates, held),
+                outcome.status == Status.CONVERGED,
+            )
+        value, error, _ = evaluate(problem, jax.device_put(found), value_key)
+        self.points.append(_Point(found, float(value), float(error)))
+        # Far below the maximum, only the fall matters.
+        self.num_failed += not has_converged and value > self.points[0].value - 10
+        return self.points[-1]
+
+    def end(self, centre: _Point, side: int, distance: float) -> float:
+        """The coordinate at which the signed root of the likelihood ratio reaches the distance."""
+        origin, is_constrained = (
+            float(centre.coordinates[self.index]),
+            self.problem.space.is_constrained[self.index],
+        )
+        inside = [centre]
+
+        def excess(offset: float) -> float:
+            point = self.solve(origin + side * offset, inside[-1].coordinates)
+            root = np.sqrt(2 * max(centre.value - point.value, 0)) if np.isfinite(point.value) else np.inf
+            inside.extend([point] * bool(root < distance))
+            return root - distance
+
+        near, offset = (0.0, -distance), 0.25 if is_constrained else 0.01 * (abs(origin) or 1)
+        for _ in range(_MAX_DOUBLINGS):
+            far = (offset, excess(offset))
+            if far[1] >= 0:
+                return origin + side * _crossing(
+                    excess, near, far, 0.2 if self.problem.method.is_random else 2e-3
+                )
+            if is_constrained and offset >= _FARTHEST and side * (origin + side * offset) > 0:
+                break
+            # The root is nearly linear, so aim a little beyond where it would cross.
+            near, offset = (
+                far,
+                offset
+                * float(
+                    np.clip(1.2 * distance / max(far[1] + distance, 1e-9), 1.5, 2 if is_constrained else 8)
+                ),
+            )
+        return side * np.inf
+
+    def value_at(self, coordinate: float) -> float:
+        values = self.problem.space.values(jax.numpy.full(self.problem.space.size, coordinate, float))
+        name = self.problem.space.names[self.index]
+        owner = name if name in values else name.rpartition("[")[0]
+        return float(np.ravel(values[owner])[0])
+
+
+def _crossing(
+    excess: Callable[[float], float], near: tuple[float, float], far: tuple[float, float], tolerance: float
+) -> float:
+    """The zero between two (offset, excess) pairs, by false position with a bisection when it stalls."""
+    for attempt in range(30):
+        share = near[1] / (near[1] - far[1])
+        guess = near[0] + (far[0] - near[0]) * share
+        if min(-near[1], far[1]) < tolerance or (attempt >= 4 and tolerance > 0.1):
+            break
+        offset = guess if attempt % 3 < 2 and 0.02 < share < 0.98 else (near[0] + far[0]) / 2
+        found = (offset, excess(offset))
+        near, far = (found, far) if found[1] < 0 else (near, found)
+    return guess
