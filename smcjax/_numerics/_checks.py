@@ -14,6 +14,11 @@ def is_concrete(tree: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def on_host(value: Any) -> Any:
+    """A NumPy array if the value is known, so that arithmetic on it compiles nothing."""
+    return value if isinstance(value, jax.core.Tracer) else np.asarray(value)
+
+
 def check_values(name: str, value: Any, is_valid: Callable[[np.ndarray], Any], requirement: str) -> None:
     """Raise if a concrete value has an entry that is not valid. Traced values pass."""
     if not is_concrete(value):

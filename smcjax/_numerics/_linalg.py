@@ -43,6 +43,15 @@ def solve_lower(lower: Array, right: Array, *, transposed: bool = False) -> Arra
     return solve_triangular(lower, right, lower=True, trans=int(transposed))
 
 
+def cholesky(matrix: Array) -> Array:
+    """The lower factor of one matrix. NaN unless it is positive definite."""
+    return (
+        _small_matrices.cholesky(matrix)
+        if len(matrix) <= _small_matrices.MAX_SIZE
+        else jnp.linalg.cholesky(matrix)
+    )
+
+
 def widen(factor: Array, num_columns: int) -> Array:
     """The same factor with zero columns added, up to at least the given number."""
     return jnp.pad(factor, ((0, 0), (0, max(num_columns - factor.shape[1], 0))))

@@ -76,3 +76,14 @@ def while_loop(goes_on: Callable[[Carry], Any], step: Callable[[Carry], Carry], 
         return jnp.asarray(goes_on(carry), bool), carry
 
     return lax.while_loop(lambda flagged: flagged[0], body, (jnp.asarray(goes_on(carry), bool), carry))[1]
+
+
+@jax.custom_batching.custom_vmap
+def in_whole_batch(holds: Array) -> Array:
+    """One answer under `vmap`, where a branch on many answers would run both of its sides."""
+    return holds
+
+
+@in_whole_batch.def_vmap
+def _all_in_batch(size: int, is_batched: list[bool], holds: Array) -> tuple[Array, bool]:
+    return in_whole_batch(holds.all()), False

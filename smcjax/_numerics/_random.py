@@ -5,6 +5,7 @@ Numbers: As Easy as 1, 2, 3), as in JAX. Here it is plain array arithmetic, and 
 (entry, index): mapping over `index` gives every particle its own noise from one shared key.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -59,6 +60,7 @@ def fold_in(key: Array, data: ArrayLike) -> Array:
     return jax.random.wrap_key_data(words, impl=_IMPLEMENTATION)
 
 
+@functools.partial(jax.jit, static_argnums=1, inline=True)
 def split(key: Array, count: int = 2) -> tuple[Array, ...]:
     """A few independent keys. Those left unused cost nothing."""
     return tuple(fold_in(key, branch) for branch in range(count))

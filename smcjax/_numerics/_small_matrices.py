@@ -49,3 +49,14 @@ def lq(wide: Array) -> tuple[Array, Array]:
         basis.append(rest[row] * inverse)
         rest -= columns[-1][:, None] * basis[-1][None]
     return jnp.stack(columns, axis=1) * units, jnp.stack(basis)
+
+
+@jax.jit
+def cholesky(matrix: Array) -> Array:
+    """The lower factor, by outer products. NaN unless the matrix is positive definite."""
+    columns = []
+    for row in range(len(matrix)):
+        root = jnp.sqrt(jnp.where(matrix[row, row] > 0, matrix[row, row], jnp.nan))
+        columns.append(jnp.where(np.arange(len(matrix)) >= row, matrix[:, row] / root, 0.0))
+        matrix -= columns[-1][:, None] * columns[-1][None]
+    return jnp.stack(columns, axis=1)

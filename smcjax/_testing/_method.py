@@ -93,8 +93,12 @@ def check_method(
 
         return eqx.filter_jit(jax.vmap(one))(keys)
 
-    found, wanted = _run_and_resume(method, model, series, keys), answers(exact, filter, keys[:1])
-    _compare(found, wanted, f"{name}'s filtering", tolerance)
+    found = (
+        _run_and_resume(method, model, series, keys) if method.has_filter else answers(method, smooth, keys)
+    )
+    wanted = answers(exact, filter, keys[:1])
+    if method.has_filter:
+        _compare(found, wanted, f"{name}'s filtering", tolerance)
     if method.has_likelihood:
         # The likelihood is what is unbiased, and its logarithm is not.
         ratios = np.exp(np.asarray(found.log_likelihood - wanted.log_likelihood[0], float))

@@ -304,3 +304,13 @@ def positive(name: str, value: Any) -> Array:
 def nan_unless(valid: Array | bool, value: ArrayLike) -> Array:
     """Traced arguments cannot raise, so an invalid one gives NaN, which the verbs then explain."""
     return jnp.where(valid, value, jnp.nan)
+
+
+def middle_of(law: Distribution) -> Array:
+    """The flat mean if there is one, and else a draw."""
+    draw = _trees.flatten(law.sample(jax.random.key(0)))
+    try:
+        mean = _trees.flatten(law.mean)
+    except TypeError:
+        return draw
+    return jnp.where(jnp.isfinite(mean), mean, draw)

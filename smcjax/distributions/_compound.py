@@ -245,3 +245,11 @@ class Mixture(Distribution):
             return with_derivative(leaf, weighted_total(shares, jnp.stack(moved)))
 
         return jax.tree.map(average, held, *values), total * nan_unless(self.has_density, 1.0)
+
+
+def independent_parts(distribution: Distribution) -> list[Distribution]:
+    """The independent parts, in the order of the flat entries."""
+    if not isinstance(distribution, Product):
+        return [distribution]
+    children = jax.tree.leaves(distribution.parts, is_leaf=is_distribution)
+    return [part for child in children for part in independent_parts(child)]

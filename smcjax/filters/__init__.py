@@ -14,6 +14,8 @@ from smcjax.filters.mcmc._filter import SequentialMCMC
 from smcjax.filters.particle._block import BlockParticleFilter
 from smcjax.filters.particle._filter import ParticleFilter
 from smcjax.filters.rao_blackwellised._filter import RaoBlackwellised
+from smcjax.filters.whole_path._laplace import PathLaplace
+from smcjax.filters.whole_path._twisted import TwistedParticleFilter
 
 __all__ = [
     "BlockParticleFilter",
@@ -30,9 +32,11 @@ __all__ = [
     "PanelResult",
     "ParticleFilter",
     "ParticleState",
+    "PathLaplace",
     "RaoBlackwellised",
     "SequentialMCMC",
     "SmoothResult",
+    "TwistedParticleFilter",
     "UnscentedKalman",
     "filter",
     "forecast",

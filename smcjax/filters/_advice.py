@@ -22,7 +22,19 @@ def warn_of(health: Health | None, model: Model, method: Any, *, of_misfit: bool
     if health is None or not is_concrete(health):
         return
     health = jax.device_get(health)
-    if health.collapsed:
+    if health.laplace_errors is not None and (health.collapsed or health.is_noisy or health.search_failed):
+        fault = (
+            "found no mode of the path to steer by"
+            if health.search_failed
+            else "is steered by a poor approximation"
+        )
+        warn(
+            f"The twisted filter {fault}. Its likelihood is still unbiased, but its logarithm may be far too "
+            "low, with a variance of 2 or more. Use more particles and resample_every=1, or "
+            "sj.ParticleFilter if the path has several modes.",
+            WeightCollapseWarning,
+        )
+    elif health.collapsed:
         where, options = _describe_collapse(health, health.weight_ess)
         warn(
             f"The weights collapsed {where}. The estimates there, and the log-likelihood, cannot be trusted. "

@@ -20,6 +20,7 @@ from smcjax.filters._health import take_health
 from smcjax.filters._method import Method, is_builtin, method_key, resume, series_key
 from smcjax.filters._results import FilterResult, PanelResult
 from smcjax.filters._states import FilterState
+from smcjax.filters.whole_path._laplace import refuse_to_filter
 from smcjax.model import _layout
 from smcjax.model._model import Model
 from smcjax.model._panel import Panel, as_panel, join
@@ -63,6 +64,8 @@ def filter(
     Returns:
         A `FilterResult`, or a `PanelResult` of them.
     """
+    if isinstance(method, Method) and not method.has_filter:
+        refuse_to_filter(method)
     result = filter_quietly(model, observations, method, key, inputs, state, history)
     for own in result if isinstance(result, PanelResult) else [result]:
         warn_of(own.health, model, method)
@@ -145,6 +148,8 @@ def run(
     result = run_hook(model, method, state, series, key)
     if history and result.history is None:
         raise TypeError(f"{type(method).__name__}.run gives no history. Leave history out, or return one.")
+    if not method.has_filter:
+        result = dataclasses.replace(result, state=None)
     return result if history else dataclasses.replace(result, history=None)
 
 
@@ -154,7 +159,7 @@ def run_hook(
     """`method.run`, inside compiled code."""
     start = resume(method, model, state)
     if is_builtin(method, "run"):
-        return _with_health(method.run(model, series, start, key), series, start)
+        return _with_health(method.run(model, series, start, key), method, series, start)
     if series._lengths is not None:
         parts = [
             run_hook(model, method, start, one, series_key(key, at)) for at, one in enumerate(series._parts())
@@ -164,18 +169,19 @@ def run_hook(
     result, source = method.run(model, series, start, key), f"{type(method).__name__}.run"
     check_kind(source, result, FilterResult, "an sj.FilterResult")
     moments = jax.tree.map(lambda leaf: floats(series.num_steps, *leaf.shape), _layout.state_layout(model))
-    check_arrays(source, "means", result.mean, moments)
-    check_arrays(source, "variances", result.variance, moments)
+    if method.has_filter:
+        check_arrays(source, "means", result.mean, moments)
+        check_arrays(source, "variances", result.variance, moments)
     if method.has_likelihood:
         check_arrays(
             source, "log_likelihood_increments", result.log_likelihood_increments, floats(series.num_steps)
         )
-    return _with_health(result, series, start)
+    return _with_health(result, method, series, start)
 
 
-def _with_health(result: FilterResult, series: Series, start: FilterState) -> FilterResult:
+def _with_health(result: FilterResult, method: Method, series: Series, start: FilterState) -> FilterResult:
     steps = start.step + np.concatenate([np.arange(count) for count in series._lengths or [series.num_steps]])
-    count = len(getattr(start, "log_weights", ()))
+    count = len(getattr(start, "log_weights", ())) or getattr(method, "num_particles", 0)
     health, diagnostics = take_health(result.diagnostics, result.ess, steps, count)
     return dataclasses.replace(result, health=health, diagnostics=diagnostics)
 
@@ -253,7 +259,14 @@ def _examine(
     result: FilterResult,
 ) -> None:
     """Raise if a concrete run gave NaN."""
-    if is_concrete(result.failed_at) and is_concrete(result.mean) and result.failed_at.item() >= 0:
+    if is_concrete((result.failed_at, result.mean, result.log_likelihood)) and result.failed_at.item() >= 0:
+        if not method.has_filter and np.isnan(result.log_likelihood):
+            raise ValueError(
+                f"sj.{type(method).__name__} found no mode of the path of {type(model).__name__}, or the "
+                "model gave NaN. Check the inputs, and start from parameters nearer the data. If the "
+                "observations have no noise use sj.Kalman(); if the densities are not smooth, or to find the "
+                "step of a NaN, use sj.ParticleFilter."
+            )
         row = first_nan(result.log_likelihood_increments, result.mean)
         if row is not None:
             before = (

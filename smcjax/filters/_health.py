@@ -11,6 +11,8 @@ from smcjax._numerics._checks import is_concrete
 
 # A step's diagnostics under these names go to its health, and no further.
 ANCESTOR_ESS, WEIGHT_ESS, INNOVATION = "_ancestor_ess", "_weight_ess", "_innovation"
+SEARCH_FAILED, LAPLACE_ERROR, WEIGHT_VARIANCE = "_search_failed", "_laplace_error", "_weight_variance"
+_SIGNS = (ANCESTOR_ESS, WEIGHT_ESS, INNOVATION, SEARCH_FAILED, LAPLACE_ERROR, WEIGHT_VARIANCE)
 _FEWEST_PARTICLES = 3.0
 
 
@@ -18,8 +20,8 @@ class Health(eqx.Module):
     """Signs that a run cannot be trusted. The warnings come from it, and it can be read under `jit`.
 
     `ok` is False if any of `collapsed`, `ancestors_collapsed`, `contradicts_initial_law`,
-    `contradicts_predictions` and `lost_digits` holds. A healthy run can still be imprecise. A sign that the
-    method does not have is None, and raises no flag.
+    `contradicts_predictions`, `lost_digits`, `search_failed` and `is_noisy` holds. A healthy run can still be
+    imprecise. A sign that the method does not have is None, and raises no flag.
 
     Attributes:
         steps: (T,) step numbers in the whole run.
@@ -29,6 +31,9 @@ class Health(eqx.Module):
             chi-square with `num_observed` degrees of freedom if the model is right.
         num_observed: (T,) counts of the entries that are not missing.
         rounding: (T,) rounding errors of the innovations, in their standard deviations.
+        search_failures: (T,) ones if a whole-path method did not find the mode, and else zeros.
+        laplace_errors: (T,) terms of `laplace_error`.
+        weight_variances: (T,) terms of a rough variance of a twisted filter's log-likelihood.
         num_particles: How many the ESS is out of.
     """
 
@@ -38,12 +43,15 @@ class Health(eqx.Module):
     innovation: Array | None = None
     num_observed: Array | None = None
     rounding: Array | None = None
+    search_failures: Array | None = None
+    laplace_errors: Array | None = None
+    weight_variances: Array | None = None
     num_particles: int = eqx.field(static=True, default=0)
 
     @property
     def ok(self) -> Any:
         """Whether no flag is raised."""
-        collapse = self.collapsed | self.ancestors_collapsed
+        collapse = self.collapsed | self.ancestors_collapsed | self.is_noisy | self.search_failed
         return ~(collapse | self.contradicts_initial_law | self.contradicts_predictions | self.lost_digits)
 
     @property
@@ -74,6 +82,21 @@ class Health(eqx.Module):
         """Whether rounding may have moved the log-likelihood by about 0.1 or more."""
         (rounding,) = self._arrays(self.rounding)
         return (rounding**2).sum(axis=-1) > 0.1
+
+    @property
+    def search_failed(self) -> Any:
+        """Whether a whole-path method did not find the mode of the path."""
+        return self._arrays(self.search_failures)[0].any(axis=-1)
+
+    @property
+    def is_noisy(self) -> Any:
+        """Whether a twisted filter's weights suggest a variance above 2 for its log-likelihood."""
+        return self._arrays(self.weight_variances)[0].sum(axis=-1) > 2
+
+    @property
+    def laplace_error(self) -> Any:
+        """The Laplace log-likelihood less the twisted filter's; None for any other method."""
+        return None if self.laplace_errors is None else self.laplace_errors.sum(axis=-1)
 
     @property
     def _is_first_seen(self) -> Any:
@@ -125,6 +148,7 @@ def take_health(
         diagnostics.get(WEIGHT_ESS, diagnostics.get("start_ess", ess)),
         diagnostics.get(ANCESTOR_ESS),
         *([None] * 3 if INNOVATION not in diagnostics else _of_innovations(diagnostics[INNOVATION])),
+        *map(diagnostics.get, (SEARCH_FAILED, LAPLACE_ERROR, WEIGHT_VARIANCE)),
         num_particles=num_particles,
     )
     return health, without_signs(diagnostics)
@@ -150,8 +174,4 @@ def _of_innovations(signs: Array) -> tuple[Array, Array, Array]:
 
 
 def without_signs(diagnostics: dict[str, Array]) -> dict[str, Array]:
-    return {
-        name: value
-        for name, value in diagnostics.items()
-        if name not in (ANCESTOR_ESS, WEIGHT_ESS, INNOVATION)
-    }
+    return {name: value for name, value in diagnostics.items() if name not in _SIGNS}

@@ -33,9 +33,12 @@ class Method(eqx.Module):
 
     Attributes:
         is_random: Whether the method needs a key. If False, its hooks get None, and fits treat it as exact.
+        has_filter: False for a method whose `run` gives no filtering distributions, which `sj.filter`
+            refuses.
     """
 
     is_random: ClassVar[bool] = True
+    has_filter: ClassVar[bool] = True
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -171,6 +174,10 @@ class Method(eqx.Module):
             target: The step to predict.
             state: The filter before that step.
         """
+        return None
+
+    def _approximate_method(self) -> "Method | None":
+        """A method that draws no random numbers and nearly agrees with this one, if there is one."""
         return None
 
     def _preferring(self, gradient: Estimator) -> Self:

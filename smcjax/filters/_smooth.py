@@ -72,7 +72,7 @@ def smooth(
     if lag is not None:
         options["lag"] = check_count("lag", lag, minimum=0)
     for name in options:
-        if not (offers(method, name) or is_builtin(method, "smooth")):
+        if not (offers(method, name) or type(method).smooth is Method.smooth):
             raise TypeError(f"{type(method).__name__}.smooth takes no {name}. Leave it out.")
 
     panel = as_panel(model, observations, inputs)

@@ -7,6 +7,7 @@ from smcjax.learning.likelihood._iterated import IteratedFiltering
 from smcjax.learning.likelihood._online import OnlineResult, fit_online
 from smcjax.learning.likelihood._profile import Profile, profile_likelihood
 from smcjax.learning.posterior._gibbs import ParticleGibbs
+from smcjax.learning.posterior._importance import ImportanceSampler
 from smcjax.learning.posterior._marginal import MarginalLangevin, MarginalMetropolis
 from smcjax.learning.posterior._posterior import Posterior
 from smcjax.learning.posterior._sample import sample_posterior
@@ -16,6 +17,7 @@ __all__ = [
     "EM",
     "FitHealth",
     "FitResult",
+    "ImportanceSampler",
     "IteratedFiltering",
     "MarginalLangevin",
     "MarginalMetropolis",

@@ -1,5 +1,6 @@
 """The log-likelihood of one or several series, as a function of unconstrained coordinates."""
 
+import dataclasses
 from collections.abc import Iterable
 from typing import Any, Self
 
@@ -60,6 +61,16 @@ class Problem(eqx.Module):
             if self.held is None
             else self.space.is_constrained & jnp.isnan(self.held)
         )
+
+    @property
+    def has_white_scores(self) -> bool:
+        """Whether the terms are predictive densities, whose scores are uncorrelated."""
+        return self.method.has_filter
+
+    def approximate(self) -> Self:
+        """The problem with the method's approximation in its place, if it has one."""
+        method = self.method._approximate_method()
+        return self if method is None else dataclasses.replace(self, method=method)
 
     def model(self, coordinates: Array) -> Any:
         if self.held is not None:

@@ -16,7 +16,7 @@ from jaxtyping import PyTree
 
 from smcjax._numerics import _random, _trees
 from smcjax._numerics._angles import wrap
-from smcjax.distributions._base import Distribution, nan_unless
+from smcjax.distributions._base import Distribution, middle_of, nan_unless
 from smcjax.distributions._continuous import normal_log_density
 from smcjax.kernels._density import Density, GaussianPrior, LinearMap
 from smcjax.model import _layout
@@ -39,12 +39,7 @@ class Child(NamedTuple):
         """A position in the middle of the prior."""
         if self.is_noise:
             return jnp.zeros(self.prior.noise_size or 0)
-        draw = _trees.flatten(self.prior.sample(jax.random.key(0)))
-        try:
-            mean = _trees.flatten(self.prior.mean)
-        except TypeError:
-            return draw
-        return jnp.where(jnp.isfinite(mean), mean, draw)
+        return middle_of(self.prior)
 
     def state(self, position: Array) -> PyTree:
         if self.is_noise:

@@ -14,6 +14,7 @@ from smcjax._numerics import _trees
 from smcjax._numerics._angles import wrap
 from smcjax._numerics._autodiff import with_derivative
 from smcjax._numerics._linalg import gram, matmul, solve_lower, standard_log_density
+from smcjax._numerics._loop import in_whole_batch
 from smcjax._numerics.cpu import materialise
 from smcjax.distributions._conditioning import Innovation
 from smcjax.model._target import Target
@@ -65,14 +66,3 @@ def condition_jointly(
     variances = lax.stop_gradient(jnp.concatenate([jnp.diagonal(innovation), jnp.diagonal(covariance)]))
     is_accurate = jnp.all(jnp.diagonal(trial) ** 2 > jnp.finfo(joint.dtype).eps ** (1 / 3) * variances)
     return lax.cond(in_whole_batch(is_accurate), from_factor, otherwise)
-
-
-@jax.custom_batching.custom_vmap
-def in_whole_batch(holds: Array) -> Array:
-    """One answer under `vmap`, where a branch on many answers would run both of its sides."""
-    return holds
-
-
-@in_whole_batch.def_vmap
-def _all_in_batch(size: int, is_batched: list[bool], holds: Array) -> tuple[Array, bool]:
-    return in_whole_batch(holds.all()), False

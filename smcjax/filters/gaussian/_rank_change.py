@@ -17,11 +17,11 @@ from smcjax._numerics import _loop, _trees
 from smcjax._numerics._angles import wrap
 from smcjax._numerics._autodiff import stop_gradient, with_derivative
 from smcjax._numerics._linalg import gram, matmul, solve_lower, triangular
+from smcjax._numerics._loop import in_whole_batch
 from smcjax.distributions._base import Distribution
 from smcjax.distributions._conditioning import linearise
 from smcjax.filters._results import FilterResult
 from smcjax.filters._states import GaussianState
-from smcjax.filters.gaussian._joint_cholesky import in_whole_batch
 from smcjax.model import _layout
 from smcjax.model._model import Model
 from smcjax.model._series import Series

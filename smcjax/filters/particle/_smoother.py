@@ -30,8 +30,8 @@ from smcjax.model._series import Series
 from smcjax.model._target import BoundModel, Target
 from smcjax.resampling import _moments, _weights
 
-_NUM_METROPOLIS_STEPS = 4
-_MANY_PATHS = 50
+NUM_METROPOLIS_STEPS = 4
+MANY_PATHS = 50
 
 
 class ParticleMethod(Method):
@@ -87,7 +87,7 @@ def backward_sampling(bound: BoundModel, filtered: Filtered, key: Array, num_pat
     count = len(filtered.state.log_weights)
     health = filtered.health
     # A few paths are expected to pass few particles.
-    if num_paths >= min(count, _MANY_PATHS):
+    if num_paths >= min(count, MANY_PATHS):
         health = _with_ancestors(
             health, jax.vmap(lambda own: _weights.ess_by_group(weights.relative, own, count))(rows)
         )
@@ -117,7 +117,7 @@ def sample_paths(
     ) -> tuple[Any, PyTree]:
         (successors, chosen), (state, u, is_last, index) = later, row
         candidate_key, accept_key = _random.split(_random.fold_in(key, index))
-        candidates = candidate_parents(candidate_key, state.log_weights, _NUM_METROPOLIS_STEPS, num_paths)
+        candidates = candidate_parents(candidate_key, state.log_weights, NUM_METROPOLIS_STEPS, num_paths)
         target = bound.at(state.step, None, u)
 
         def log_priors(rows: Array) -> Array:

@@ -14,9 +14,8 @@ from smcjax._numerics._angles import wrap
 from smcjax._numerics._dependence import depends_on
 from smcjax._numerics._linalg import matmul, triangular
 from smcjax.distributions._base import Distribution, nan_unless
-from smcjax.distributions._compound import Product
+from smcjax.distributions._compound import Product, independent_parts
 from smcjax.distributions._conditioning import condition, linearise
-from smcjax.distributions._foreign import is_distribution
 from smcjax.filters.rao_blackwellised._state import Entries
 from smcjax.model._target import Target
 
@@ -38,7 +37,7 @@ def predict(
     """
 
     def parts_at(values: Array) -> list[Distribution]:
-        return _parts(target.prior(linear.write(parent.mean, values)))
+        return independent_parts(target.prior(linear.write(parent.mean, values)))
 
     centre = linear.read(parent.mean)
     parts = parts_at(centre)
@@ -78,7 +77,7 @@ def correct(target: Target, linear: Entries, predicted: Component) -> tuple[Comp
     """The component given y, and y's log-likelihood. A part that reads no linear entry may have any law."""
 
     def parts_at(values: Array) -> list[Distribution]:
-        return _parts(target.observation(linear.write(predicted.mean, values)))
+        return independent_parts(target.observation(linear.write(predicted.mean, values)))
 
     centre = linear.read(predicted.mean)
     parts = parts_at(centre)
@@ -101,16 +100,8 @@ def correct(target: Target, linear: Entries, predicted: Component) -> tuple[Comp
     return Component(mean, update.factor), log_likelihood + update.log_likelihood
 
 
-def _parts(distribution: Distribution) -> list[Distribution]:
-    """The independent parts, in the order of the flat entries."""
-    if not isinstance(distribution, Product):
-        return [distribution]
-    children = jax.tree.leaves(distribution.parts, is_leaf=is_distribution)
-    return [part for child in children for part in _parts(child)]
-
-
 def _pieces(distribution: Distribution, value: PyTree) -> list[PyTree]:
-    """The piece of a value that belongs to each of `_parts`."""
+    """The piece of a value that belongs to each of `independent_parts`."""
     if not isinstance(distribution, Product):
         return [value]
     return [piece for child, own in distribution._paired(value) for piece in _pieces(child, own)]

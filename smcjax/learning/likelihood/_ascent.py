@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 from jaxtyping import PyTree
@@ -45,9 +46,12 @@ class Ascent(NamedTuple):
 
     @classmethod
     def start(cls, coordinates: Array, max_iterations: int) -> "Ascent":
-        nan, zero = _trees.as_float(jnp.nan), jnp.zeros((), jnp.int32)
-        path = jnp.full((max_iterations, len(coordinates) if len(coordinates) <= MAX_TRACED else 0), nan)
-        return cls(coordinates, nan, zero, zero, coordinates, jnp.full(max_iterations, nan), path)
+        dtype, size = jnp.result_type(float), len(coordinates) if len(coordinates) <= MAX_TRACED else 0
+        shapes = ((), (max_iterations,), (max_iterations, size))
+        nan, values, path, zero = jax.device_put(
+            [*(np.full(shape, np.nan, dtype) for shape in shapes), np.int32(0)]
+        )
+        return cls(coordinates, nan, zero, zero, coordinates, values, path)
 
     def record(self, coordinates: Array, value: Array, tried: Array, stops: dict[Status, Any]) -> "Ascent":
         """One more iteration. The first of `stops` that holds ends the run."""

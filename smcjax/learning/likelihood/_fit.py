@@ -1,6 +1,5 @@
 """The verb `fit`."""
 
-import functools
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -16,23 +15,21 @@ from smcjax._numerics._checks import check_count, is_concrete
 from smcjax._numerics._linalg import matmul
 from smcjax._numerics._settings import verb
 from smcjax._numerics._warnings import ConvergenceWarning, warn
+from smcjax._numerics.cpu import tuned_jit
 from smcjax.filters._advice import warn_of
 from smcjax.filters._health import Health
 from smcjax.filters._method import Method
 from smcjax.learning._problem import Problem
 from smcjax.learning._space import ParameterSpace
-from smcjax.learning.likelihood._ascent import Ascent, Fitter, GradientUpdate, Progress, Status, ascend
+from smcjax.learning.likelihood._ascent import Ascent, Fitter, Progress, Status
 from smcjax.learning.likelihood._health import Findings, FitHealth, examine
+from smcjax.learning.likelihood._optimisers import MAX_FORWARD, Polishing, as_fitter
 from smcjax.learning.likelihood._replicates import evaluate
-from smcjax.learning.likelihood._scoring import maximise
 from smcjax.model._model import Model
 
 __all__ = ["FitResult", "fit"]
 
-# A forward derivative costs about a filter run for each coordinate, so it serves only so many.
-_MAX_FORWARD = 64
 _MAX_REMAINING_GAIN = 0.25
-_MAX_RUNS = 1024  # of a particle filter, unless the user names a number of iterations
 _MESSAGES = {
     Status.CONVERGED: "The fit converged in {count} iterations.",
     Status.OUT_OF_ITERATIONS: "The fit did not converge in {count} iterations. Raise max_iterations, "
@@ -101,6 +98,8 @@ class FitResult(eqx.Module):
         ]
         what = f"gradient for {', '.join(names[:5])}" if names else "log-likelihood or the update"
         status = _MESSAGES[Status(int(self._status))].format(count=count, step=count - 1, what=what)
+        if self.health and self.health.laplace_error is not None:
+            status += f" There the Laplace log-likelihood is off by {float(self.health.laplace_error):.2g}."
         return " ".join([status, *(self.health._cautions() if self.health else [])])
 
 
@@ -123,7 +122,7 @@ def fit(
     The default optimiser is BHHH (Berndt, Hall, Hall and Hausman 1974): Newton steps, with the outer product
     of the steps' scores as the Hessian. It needs no tuning. With a Kalman filter it finds the maximum to
     rounding; with particles it averages runs until about 0.01 of log-likelihood is left. Past 64 free numbers
-    the default is L-BFGS, or Adam with particles.
+    the default is L-BFGS, or Adam with particles. With a whole-path method BFGS updates correct the Hessian.
 
     The maximum is a local one. A fit that does not converge, or ends at a boundary or in a flat direction,
     warns with its `message`.
@@ -169,17 +168,23 @@ def _conclude(
     """The result, with its own health, and that of the filter at the fitted model."""
     space, (value_key, examine_key) = problem.space, _random.split(keys[1])
     model, culprits = problem.model(outcome.coordinates), np.zeros(space.size, bool)
-    findings, at_point = Findings.nothing(space.size), evaluate(problem, outcome.coordinates, value_key)
+    findings, at_point, laplace_error = Findings.nothing(space.size), None, None
     has_failed = is_concrete(outcome) and int(outcome.status) == Status.NOT_FINITE
     if has_failed:
         if int(outcome.num_iterations) == 1:
             problem.explain_nan(outcome.tried, keys[0])
             model = problem.template
         culprits = _culprits(problem, outcome.tried, keys[0]) if fitter.needs_gradient else culprits
-    elif space.size <= _MAX_FORWARD:
+    elif space.size <= MAX_FORWARD:
         options = {"has_scores": fitter.needs_gradient, "wants_errors": wants_errors}
-        findings = examine(problem, start, outcome.coordinates, at_point, examine_key, **options)
-    status, health, errors = _judge(problem, outcome, findings, at_point.health)
+        judged = problem.approximate() if isinstance(fitter, Polishing) else problem
+        findings, at_point = examine(judged, start, outcome.coordinates, examine_key, **options)
+        if judged is not problem:
+            # The approximation's own slope is not zero here, and says nothing of this maximum.
+            approximate, at_point = at_point.value, evaluate(problem, outcome.coordinates, value_key)
+            findings, laplace_error = findings._replace(gain=0 * outcome.value), approximate - at_point.value
+    at_point = at_point or evaluate(problem, outcome.coordinates, value_key)
+    status, health, errors = _judge(problem, outcome, findings, at_point.health, laplace_error)
     result = FitResult(
         model=model,
         standard_error=errors,
@@ -199,9 +204,9 @@ def _conclude(
     ) or result.converged or problem.method.is_random else None
 
 
-@eqx.filter_jit
+@tuned_jit
 def _judge(
-    problem: Problem, outcome: Ascent, findings: Findings, run: Health
+    problem: Problem, outcome: Ascent, findings: Findings, run: Health | None, laplace_error: Array | None
 ) -> tuple[tuple[Array, Array], FitHealth, Any]:
     """The status and whether it is convergence, the health, and the standard errors."""
     has_no_data = jnp.isnan(_trees.flatten(problem.series.observations)).all()
@@ -217,74 +222,12 @@ def _judge(
         findings.is_undetermined,
         has_no_data,
         findings.gain,
-        ~run.ok,
+        jnp.array(False) if run is None else ~run.ok,
         tuple(problem.space.names),
+        laplace_error,
     )
     errors = None if findings.covariance is None else _standard_errors(problem, outcome.coordinates, findings)
     return (status, status == Status.CONVERGED), health, errors
-
-
-class _Scoring(Fitter):
-    def run(
-        self,
-        problem: Problem,
-        start: Array,
-        key: Array,
-        max_iterations: int | None,
-        progress: Progress | None,
-    ) -> Ascent:
-        return maximise(
-            problem.increments,
-            start,
-            key,
-            num_terms=problem.num_rows,
-            is_constrained=problem.is_searched_by_ratio,
-            is_random=problem.method.is_random,
-            max_iterations=max_iterations or 500,
-            max_runs=np.inf if max_iterations else _MAX_RUNS,
-            progress=progress,
-        )
-
-
-class _Optax(Fitter):
-    optimizer: optax.GradientTransformation = eqx.field(static=True)
-
-    def run(
-        self,
-        problem: Problem,
-        start: Array,
-        key: Array,
-        max_iterations: int | None,
-        progress: Progress | None,
-    ) -> Ascent:
-        return ascend(
-            GradientUpdate(problem.log_likelihood, self.optimizer),
-            start,
-            self.optimizer.init(start),
-            key,
-            max_iterations=max_iterations or 1000,
-            is_random=problem.method.is_random,
-            progress=progress,
-        )
-
-
-def as_fitter(optimizer: Any, problem: Problem, max_iterations: int | None) -> Fitter:
-    if isinstance(optimizer, Fitter):
-        return optimizer
-    if isinstance(optimizer, optax.GradientTransformation):
-        return _Optax(optimizer)
-    if optimizer is not None:
-        raise TypeError(
-            f"optimizer must be an instance such as optax.adam(0.01) or sj.EM(), not {optimizer!r}."
-        )
-    if problem.space.size <= _MAX_FORWARD:
-        return _Scoring()
-    return _Optax(_for_many_parameters(problem.method.is_random, max_iterations or 1000))
-
-
-@functools.cache
-def _for_many_parameters(is_random: bool, num_iterations: int) -> optax.GradientTransformation:
-    return optax.adam(optax.cosine_decay_schedule(0.02, num_iterations, 0.05)) if is_random else optax.lbfgs()
 
 
 @eqx.filter_jit

@@ -32,6 +32,7 @@ class FitHealth(eqx.Module):
         remaining_gain: The rise of the log-likelihood that is still in sight.
         is_filter_unhealthy: Whether the filter's run at the fitted model raised a flag of its `sj.Health`.
         names: Of the p free numbers.
+        laplace_error: For a twisted filter's fit, the Laplace log-likelihood less the exact one; else None.
     """
 
     is_at_boundary: Array
@@ -40,6 +41,7 @@ class FitHealth(eqx.Module):
     remaining_gain: Array
     is_filter_unhealthy: Array
     names: tuple[str, ...] = eqx.field(static=True)
+    laplace_error: Array | None = None
 
     @property
     def at_boundary(self) -> tuple[str, ...]:
@@ -107,30 +109,33 @@ def examine(
     problem: Problem,
     start: Array,
     point: Array,
-    at_point: Evaluation,
     key: Array,
     *,
     has_scores: bool,
     wants_errors: bool,
-) -> Findings:
+) -> tuple[Findings, Evaluation]:
     """Jump along each coordinate whose slope says little, then look for flat directions among the others."""
-    centre_key, jump_key, curvature_key = _random.split(key, 3)
+    centre_key, jump_key, curvature_key, value_key = _random.split(key, 4)
     is_random, is_constrained = problem.method.is_random, problem.space.is_constrained
     centre = (
         average_scores(problem.increments, point, centre_key, 8 if is_random else 1, problem.num_rows)
         if has_scores
         else None
     )
+    if centre is None or is_random or problem.method.has_filter:
+        at_point = evaluate(problem, point, value_key)
+    else:  # its only fault, a failed search, shows as NaN
+        at_point = Evaluation(centre.value, centre.value_scatter, None)
     is_suspect = _suspects(centre, is_constrained, is_random)
     findings = Findings.nothing(len(point))
-    if not is_concrete(is_suspect) or np.any(is_suspect):
+    if not is_concrete(is_suspect) or np.asarray(is_suspect).any():
         findings = _jump(problem, start, point, at_point, is_suspect, jump_key)
     if centre is None:
-        return findings
+        return findings, at_point
     findings, is_held = _add_collinear(findings, centre, problem.space.covariance_labels, point)
     if not wants_errors:
-        return findings
-    return _add_curvature(findings, assess(problem, point, centre, is_held, curvature_key))
+        return findings, at_point
+    return _add_curvature(findings, assess(problem, point, centre, is_held, curvature_key)), at_point
 
 
 @eqx.filter_jit

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from smcjax._numerics import _loop, _random
+from smcjax._numerics._checks import on_host
 from smcjax._numerics._linalg import gram, matmul
 from smcjax.learning._problem import Problem
 from smcjax.learning.likelihood._scores import Metric, Scores, average_scores
@@ -46,22 +47,21 @@ def assess(problem: Problem, coordinates: Array, centre: Scores, is_held: Array,
     def scores_at(point: Array, key: Array) -> Scores:
         return average_scores(problem.increments, point, key, 1, problem.num_rows)
 
-    def information_in(axes: Array, key: Array) -> Array:
+    def probe_along(axes: Array) -> _Probes:
         def probe_all(probes: _Probes) -> _Probes:
             def probe(done: tuple[Array, Array]) -> tuple[Array, Array]:
                 *points, pair_key = _pair(coordinates, axes, is_held, reach, done[0], probes.num_rounds, key)
                 return _add_pair(done, *(scores_at(point, pair_key) for point in points), reach)
 
-            _, rows = _loop.repeat(probe, (zero, zeros), until=lambda done: done[0] >= size)
+            _, rows = _loop.repeat(probe, (zero, zeros), until=lambda done: on_host(done[0]) >= size)
             return _add_round(probes, rows, axes, is_held, max_rounds)
 
-        zero, zeros = jnp.zeros((), int), jnp.zeros((size, size))
-        start = _Probes(zero, zeros, zeros, jnp.array(False))
-        probes = _loop.repeat(probe_all, start, until=lambda probes: probes.is_enough)
-        return probes.total / probes.num_rounds
+        zero, zeros, no = jax.device_put((np.int32(0), np.zeros((size, size), coordinates.dtype), np.False_))
+        start = _Probes(zero, zeros, zeros, no)
+        return _loop.repeat(probe_all, start, until=lambda probes: probes.is_enough)
 
-    for pass_key in _random.split(key, 1 if is_random else 2):
-        axes, least = _whiten(axes, information_in(axes, pass_key))
+    for _ in range(1 if is_random else 2):
+        axes, least = _whiten(axes, probe_along(axes))
     return _conclude(centre, axes, least, is_held, is_random)
 
 
@@ -111,9 +111,9 @@ def _add_round(probes: _Probes, rows: Array, axes: Array, is_held: Array, max_ro
 
 
 @jax.jit
-def _whiten(axes: Array, information: Array) -> tuple[Array, Array]:
+def _whiten(axes: Array, probes: _Probes) -> tuple[Array, Array]:
     """Axes in which the information is the identity, the weakest first, and its least eigenvalue."""
-    eigenvalues, vectors = jnp.linalg.eigh(information)
+    eigenvalues, vectors = jnp.linalg.eigh(probes.total / probes.num_rounds)
     lengths = jnp.maximum(jnp.abs(eigenvalues), 1e-4) ** -0.5
     return matmul(axes, vectors) * lengths[None, :], eigenvalues[0]
 

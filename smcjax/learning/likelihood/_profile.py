@@ -17,7 +17,7 @@ from smcjax._numerics._warnings import ConvergenceWarning, warn
 from smcjax.filters._method import Method
 from smcjax.learning._problem import Problem
 from smcjax.learning.likelihood._ascent import Status
-from smcjax.learning.likelihood._fit import as_fitter
+from smcjax.learning.likelihood._optimisers import as_fitter
 from smcjax.learning.likelihood._replicates import evaluate
 from smcjax.model._model import Model
 

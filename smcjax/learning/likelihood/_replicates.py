@@ -21,7 +21,7 @@ class Evaluation(NamedTuple):
 
     value: Array
     error: Array
-    health: Health
+    health: Health | None
 
 
 def evaluate(problem: Problem, coordinates: Array, key: Array, num_runs: int = MAX_RUNS) -> Evaluation:

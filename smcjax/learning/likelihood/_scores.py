@@ -4,15 +4,16 @@ Berndt, Hall, Hall and Hausman 1974, Estimation and Inference in Nonlinear Struc
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from smcjax._numerics import _loop, _random, _trees
+from smcjax._numerics import _loop, _random
+from smcjax._numerics._checks import is_concrete, on_host
 from smcjax._numerics._linalg import matmul
 from smcjax._numerics.cpu import tuned_jit
 
@@ -48,21 +49,23 @@ class Scores(NamedTuple):
 
 
 def average_scores(
-    terms: Terms, coordinates: Array, key: Array, count: Array | int, num_terms: int
+    terms: Terms, coordinates: Array, key: Array, count: Any, num_terms: int, stream: Any = 0
 ) -> Scores:
-    """Differentiate the (T,) `terms(coordinates, key)` forwards, in `count` independent runs."""
-    size, zero = len(coordinates), _trees.as_float(0)
-    empty = Scores(zero, zero, jnp.zeros((num_terms, size)), zero, jnp.zeros((size, size)))
+    """Differentiate the (T,) `terms(coordinates, key)` forwards, in `count` runs that `stream` sets apart."""
+    size, dtype = len(coordinates), jnp.result_type(float)
+    shapes = [(), (), (num_terms, size), (), (size, size)]
+    empty: Any = Scores(*(np.zeros(shape, dtype) for shape in shapes))  # type: ignore[arg-type]
+    stream = np.int32(stream) if is_concrete(stream) else stream
     return _loop.repeat(
-        lambda scores: _add_run(terms, coordinates, key, scores),
+        lambda scores: _add_run(terms, coordinates, key, stream, scores),
         empty,
-        until=lambda scores: scores.num_runs >= count,
+        until=lambda scores: on_host(scores.num_runs) >= on_host(count),
     )
 
 
 @tuned_jit
-def _add_run(terms: Terms, coordinates: Array, key: Array, scores: Scores) -> Scores:
-    run_key = _random.fold_in(key, scores.num_runs)
+def _add_run(terms: Terms, coordinates: Array, key: Array, stream: Any, scores: Scores) -> Scores:
+    run_key = _random.fold_in(_random.fold_in(key, stream), scores.num_runs)
     by_term, values = jax.jacfwd(lambda point: (terms(point, run_key),) * 2, has_aux=True)(coordinates)
     count, share = scores.num_runs + 1, scores.num_runs / (scores.num_runs + 1)
     value_change, change = values.sum() - scores.value, by_term - scores.by_term
@@ -103,6 +106,25 @@ class Metric(NamedTuple):
     def sharpened(self, share: Array | float) -> "Metric":
         """With a share of its ridge, but enough to hide a collinearity that is all rounding."""
         return self._replace(ridge=jnp.maximum(share * self.ridge, collinearity_limit() ** 2))
+
+    def with_secants(self, steps: Array, changes: Array) -> "Metric":
+        """After BFGS updates for (K, p) steps and falls of the score, newest last. Zeros are skipped."""
+        steps, changes = steps * self.units[None], changes / self.units[None]
+        root = jnp.linalg.qr(jnp.concatenate([self.root, jnp.diag(jnp.sqrt(self.ridge))]), mode="r")
+
+        def stretch(root: Array, step: Array, change: Array) -> Array:
+            ratio = jnp.sum(step * change) / jnp.sum(matmul(root, step) ** 2)
+            return jnp.sqrt(jnp.where((ratio > 0) & (ratio < jnp.inf), ratio, jnp.nan))
+
+        def update(root: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+            image = matmul(root, pair[0]) * stretch(root, *pair)
+            updated = root + jnp.outer(image, pair[1] - matmul(image, root)) / jnp.sum(image**2)
+            return jnp.where(jnp.isfinite(updated).all(), updated, root), None
+
+        root = lax.scan(
+            update, root * jnp.nan_to_num(stretch(root, steps[-1], changes[-1]), nan=1), (steps, changes)
+        )[0]
+        return Metric(self.units, root, jnp.full_like(self.ridge, collinearity_limit() ** 2))
 
     def resolution(self, point: Array) -> Array:
         """How many standard errors one rounding of the coordinates amounts to."""

@@ -6,13 +6,14 @@ Wu 2012, Sample Size Selection in Optimization Methods for Machine Learning).
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smcjax._numerics import _loop, _random, _trees
+from smcjax._numerics import _loop, _trees
+from smcjax._numerics._checks import on_host
 from smcjax._numerics._linalg import matmul
+from smcjax._numerics.cpu import tuned_jit
 from smcjax.learning.likelihood._ascent import Ascent, Progress, Status
 from smcjax.learning.likelihood._scores import Metric, Scores, Terms, average_scores
 
@@ -21,6 +22,7 @@ _RANDOM_TOLERANCE = 0.01
 _MIN_FINAL_RUNS = 16  # fewer can understate their own noise by half, and stop the search early
 _MAX_RUNS_PER_POINT = 128
 _MAX_SETBACKS = 12
+_MAX_SECANTS = 20
 # In unconstrained coordinates. Together they span float32, and none can jump over a peak.
 _PROBES = 5.0 * np.outer(np.arange(1, 36), [1, -1]).ravel()
 
@@ -35,6 +37,7 @@ class _Search(NamedTuple):
     num_probes: Array  # in a row, if the trial is one
     ridge_share: Array
     num_setbacks: Array  # steps that were refused while the ridge was lowered
+    secants: Array  # (2, K, p): the last steps, and the falls of the score along them
 
 
 def maximise(
@@ -47,37 +50,45 @@ def maximise(
     is_random: bool,
     max_iterations: int,
     max_runs: float = np.inf,
+    are_scores_white: bool = True,
     progress: Progress | None = None,
 ) -> Ascent:
     """Maximise the sum of the (`num_terms`,) log densities `terms(coordinates, key)`.
 
     It has converged when the gain that is left, as the metric predicts it, is below a tolerance.
+    Unless the terms' scores are uncorrelated, as those of predictive densities are, their outer product is
+    only a first guess at the Hessian, which BFGS updates correct.
     """
 
     def step(search: _Search) -> _Search:
-        trial_key = _random.fold_in(key, search.outcome.num_iterations)
-        scores = average_scores(terms, search.trial, trial_key, search.num_runs, num_terms)
+        scores = average_scores(
+            terms, search.trial, key, search.num_runs, num_terms, search.outcome.num_iterations
+        )
         search = _judge(search, scores, is_constrained, is_random, np.float32(max_runs))
         search.outcome.report(progress)
         return search
 
-    nothing = average_scores(terms, start, key, 0, num_terms)
-    one, num_runs = _trees.as_float(1), _trees.as_float(2 if is_random else 1)
-    search = _Search(
+    nothing, dtype = average_scores(terms, start, key, 0, num_terms), jnp.result_type(float)
+    one, num_runs, zero = (np.array(value, dtype) for value in (1, 2 if is_random else 1, 0))
+    secants = np.zeros((2, 0 if are_scores_white else min(2 * len(start), _MAX_SECANTS), len(start)), dtype)
+    fields: Any = (
         Ascent.start(start, max_iterations),
         nothing,
         one,
         start,
         num_runs,
-        0 * one,
-        jnp.int32(0),
+        zero,
+        np.int32(0),
         one,
-        jnp.int32(0),
+        np.int32(0),
+        secants,
     )
-    return _loop.repeat(step, search, until=lambda search: search.outcome.status != Status.RUNNING).outcome
+    return _loop.repeat(
+        step, _Search(*fields), until=lambda search: on_host(search.outcome.status) != Status.RUNNING
+    ).outcome
 
 
-@eqx.filter_jit
+@tuned_jit
 def _judge(search: _Search, found: Scores, is_constrained: Any, is_random: bool, max_runs: Any) -> _Search:
     """Accept or reject the trial, and choose the next."""
     outcome, before = search.outcome, search.scores
@@ -104,7 +115,12 @@ def _judge(search: _Search, found: Scores, is_constrained: Any, is_random: bool,
         is_hiding &= sharpest > 10 * _in_metric(scores.noise, metric.sharpened(0.0), damping)
     ridge_share = jnp.where(accepted, jnp.where(is_hiding, 0.1, 1.0), 3.0) * search.ridge_share
     ridge_share = jnp.minimum(ridge_share, 1.0)
-    metric = metric.sharpened(ridge_share)
+    metric, secants = metric.sharpened(ridge_share), search.secants
+    if secants.size:
+        pair = jnp.stack([point - outcome.coordinates, before.total - scores.total])
+        is_telling = accepted & ~is_first & ~is_probe & (jnp.sum(pair[0] * pair[1]) > 30 * eps)
+        secants = jnp.where(is_telling, jnp.concatenate([secants[:, 1:], pair[:, None]], axis=1), secants)
+        metric, length = metric.with_secants(*secants), jnp.where(is_telling, 1.0, length)
     step = _bounded_step(metric, scores.total, length, damping, is_constrained)
     full_step = metric.solve(scores.total, damping)
     gain = 0.5 * jnp.maximum(jnp.sum(scores.total * full_step), jnp.sum(scores.total * step))
@@ -159,6 +175,7 @@ def _judge(search: _Search, found: Scores, is_constrained: Any, is_random: bool,
         jnp.where(probes, num_probes + 1, 0),
         ridge_share,
         num_setbacks,
+        secants,
     )
 
 

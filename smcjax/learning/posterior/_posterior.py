@@ -13,6 +13,7 @@ from jaxtyping import PyTree
 from smcjax._numerics import _trees
 from smcjax._numerics._names import named_leaves
 from smcjax.diagnostics import _chains
+from smcjax.diagnostics._pareto import PARETO_LIMIT
 from smcjax.learning._space import CoordinateNames, ParameterSpace
 from smcjax.learning.posterior._bayes import Point
 
@@ -45,6 +46,10 @@ class Posterior(eqx.Module):
         log_likelihood_variance: That of the filter's estimate, where the warm-up ended; None for particle
             Gibbs.
         state: The chains and their tuning, from which a run can go on.
+        log_evidence: From `sj.ImportanceSampler`, the log marginal likelihood of the model; else None. It
+            includes any constant that `log_prior` leaves out.
+        log_evidence_error: Its Monte Carlo standard error.
+        pareto_k: From `sj.ImportanceSampler`, the shape of the weights' tail. Above 0.7 they are useless.
     """
 
     draws: Any
@@ -53,9 +58,12 @@ class Posterior(eqx.Module):
     log_likelihood: Array | None
     acceptance: Array
     log_likelihood_variance: Array | None
-    state: ChainState
+    state: Any
     _space: ParameterSpace
     _num_particles: int | None = eqx.field(static=True)
+    log_evidence: Array | None = None
+    log_evidence_error: Array | None = None
+    pareto_k: Array | None = None
 
     def model(self, chain: Array | int, draw: Array | int) -> Any:
         """One draw as a model that any verb takes. The indices may be mapped over with `jax.vmap`.
@@ -94,7 +102,9 @@ class Posterior(eqx.Module):
 
     @property
     def converged(self) -> bool:
-        """Whether every R-hat is under 1.05. Chains that all miss the same mode pass too."""
+        """Whether every R-hat is under 1.05, and any Pareto k under 0.7. A missed mode passes too."""
+        if self.pareto_k is not None and not self.pareto_k <= PARETO_LIMIT:
+            return False
         return all(np.all(_chains.r_hat(value) < R_HAT_LIMIT) for value in self.parameters.values())
 
     @property

@@ -17,10 +17,13 @@ from smcjax._numerics._checks import check_count, is_concrete
 from smcjax._numerics._memory import require_memory
 from smcjax._numerics._settings import verb
 from smcjax._numerics._warnings import SamplerWarning, warn
+from smcjax.diagnostics._pareto import PARETO_LIMIT
 from smcjax.filters._method import Method
 from smcjax.learning._problem import Problem
 from smcjax.learning._space import CoordinateNames, ParameterSpace
+from smcjax.learning.posterior import _importance
 from smcjax.learning.posterior._bayes import Inference, LogPrior, Sampler
+from smcjax.learning.posterior._importance import ImportanceSampler
 from smcjax.learning.posterior._marginal import MarginalMetropolis
 from smcjax.learning.posterior._posterior import R_HAT_LIMIT, ChainState, Posterior
 from smcjax.model._model import Model
@@ -54,8 +57,8 @@ def sample_posterior(
     num_draws: int = 1000,
     num_warmup: int = 1000,
     num_chains: int = 4,
-    sampler: Sampler | None = None,
-    state: ChainState | None = None,
+    sampler: Sampler | ImportanceSampler | None = None,
+    state: Any = None,
     progress: Callable[[int, int], object] | None = None,
     mesh: Mesh | None = None,
 ) -> Posterior:
@@ -87,19 +90,38 @@ def sample_posterior(
     """
     key = _random.as_key(key)
     problem, _ = Problem.prepare(model, observations, method, inputs, key, frozen)
-    sampler = MarginalMetropolis() if sampler is None else sampler
-    if not isinstance(sampler, Sampler):
+    is_traced = not is_concrete((problem, key, state))
+    if sampler is None:
+        sampler = MarginalMetropolis() if method.has_filter or is_traced else ImportanceSampler()
+    if not isinstance(sampler, Sampler | ImportanceSampler):
         raise TypeError(
-            "sampler must be sj.MarginalMetropolis(), sj.MarginalLangevin() or sj.ParticleGibbs(), "
-            f"not {sampler!r}."
+            "sampler must be sj.MarginalMetropolis(), sj.MarginalLangevin(), sj.ParticleGibbs() or "
+            f"sj.ImportanceSampler(), not {sampler!r}."
         )
     num_draws, num_warmup = check_count("num_draws", num_draws), check_count("num_warmup", num_warmup, 0)
-    num_chains = check_count("num_chains", num_chains) if state is None else _num_chains(state)
+    num_chains = (
+        check_count("num_chains", num_chains)
+        if state is None or isinstance(sampler, ImportanceSampler)
+        else _num_chains(state)
+    )
     if mesh is not None and getattr(method, "mesh", None) is not None:
         raise ValueError("Both the chains and the filter have a mesh. Give it to one of them.")
     inference = Inference(
         **vars(problem), prior=log_prior, mesh=_sharding.as_mesh(mesh, "num_chains", num_chains)
     )
+    if isinstance(sampler, ImportanceSampler):
+        if is_traced:
+            raise TypeError(
+                "sj.ImportanceSampler adapts in Python. Under jit or vmap, use sj.MarginalMetropolis()."
+            )
+        drawn = _importance.sample(
+            sampler, inference, key, state, (num_chains, num_draws, num_warmup), progress
+        )
+        if drawn is None:
+            _explain_start(inference, key)
+        posterior = _from_weighted(inference, drawn)
+        _warn(posterior, drawn.num_invalid)
+        return posterior
     start = sampler.start(inference, problem.space.coordinates(model), num_chains)
     require_memory(
         num_chains * num_draws * _trees.num_bytes(start[0]),
@@ -210,6 +232,30 @@ def _summarise(
     return space.values(positions), sampler.log_likelihood_variance(tuning)
 
 
+def _from_weighted(inference: Inference, drawn: _importance.Draws) -> Posterior:
+    def array(value: Any) -> Array:
+        return jax.device_put(np.asarray(value, jnp.result_type(float)))
+
+    parameters = _values(inference.space, array(drawn.chosen.positions))
+    return Posterior(
+        draws=inference.space.fill(inference.template, parameters),
+        parameters=parameters,
+        paths=jax.device_put(drawn.chosen.paths),
+        log_likelihood=array(drawn.chosen.log_likelihoods),
+        acceptance=array(drawn.is_new),
+        log_likelihood_variance=array(drawn.log_likelihood_variance),
+        state=drawn.state,
+        _space=inference.space,
+        _num_particles=getattr(inference.method, "num_particles", None),
+        log_evidence=array(drawn.log_evidence),
+        log_evidence_error=array(drawn.log_evidence_error),
+        pareto_k=array(drawn.pareto_k),
+    )
+
+
+_values = eqx.filter_jit(ParameterSpace.values)
+
+
 def _explain_start(inference: Inference, key: Array) -> NoReturn:
     start = inference.space.coordinates(inference.template)
     log_prior = float(inference.log_prior(start))
@@ -235,7 +281,13 @@ def _warn(posterior: Posterior, num_invalid: int) -> None:
             f"The log-likelihood estimate has variance {float(variance):.3g}, so chains stick at lucky "
             f"estimates. Use {f'about {count:,}' if count else 'more'} particles, or a better proposal."
         )
-    if not posterior.converged:
+    if posterior.pareto_k is not None and not posterior.pareto_k <= PARETO_LIMIT:
+        messages.append(
+            f"The importance weights have a Pareto k of {posterior.pareto_k:.2f}, above {PARETO_LIMIT}, so "
+            "the draws and the evidence cannot be trusted. Raise num_warmup, use more particles or a proper "
+            "prior, or use sampler=sj.MarginalMetropolis()."
+        )
+    elif not posterior.converged:
         name, row = max(
             posterior.summary().items(), key=lambda item: np.nan_to_num(item[1]["r_hat"], nan=np.inf)
         )

@@ -1,0 +1,158 @@
+"""The Laplace approximation over the whole path."""
+
+from typing import Any, ClassVar, NoReturn, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import PyTree
+
+from smcjax._numerics import _random, _trees
+from smcjax._numerics._angles import wrap
+from smcjax._numerics._checks import check_count
+from smcjax._numerics._linalg import gram, matmul
+from smcjax.distributions._base import nan_unless
+from smcjax.filters._health import SEARCH_FAILED
+from smcjax.filters._method import Method
+from smcjax.filters._results import Filtered, FilterResult, SmoothResult
+from smcjax.filters._states import FilterState
+from smcjax.filters.whole_path import _sweeps
+from smcjax.filters.whole_path._mode import Approximation, Mode, Options, find_mode
+from smcjax.filters.whole_path._problem import PathProblem
+from smcjax.model._model import Model
+from smcjax.model._series import Series
+from smcjax.model._target import Target
+
+__all__ = ["PathLaplace"]
+
+
+class PathState(FilterState):
+    """The totals of a whole-path run, and what its smoother needs. No run can go on from it."""
+
+    mode: Mode | None = None
+    particles: PyTree = None
+
+    def sample(self, key: Array, num_samples: int) -> NoReturn:
+        raise TypeError(
+            "A whole-path method keeps no filter to draw from. Use sj.smooth, or sj.ParticleFilter."
+        )
+
+
+class WholePathMethod(Method):
+    """A method that begins by finding the mode of the whole path."""
+
+    max_iterations: int = eqx.field(static=True)
+    _guess: Approximation | None
+    _tolerance: float = eqx.field(static=True)
+
+    has_filter: ClassVar[bool] = False
+
+    def start(self, model: Model, layout: PyTree) -> PathState:
+        return PathState()
+
+    def update(self, target: Target, state: Any, key: Any) -> NoReturn:
+        refuse_to_filter(self)
+
+    def _no_guess(self, model: Model, series: Series) -> Approximation:
+        """NaN in the shape of a guess, with which the search starts afresh."""
+        problem = eqx.filter_eval_shape(self._problem, model, series)
+        return Approximation.filled(np.nan, series.num_steps, problem.state_size, problem.size)
+
+    def _starting_from(self, guess: Approximation) -> Self:
+        """The method with its search begun at a guess."""
+        return eqx.tree_at(lambda method: method._guess, self, guess, is_leaf=lambda node: node is None)
+
+    def _problem(self, model: Model, series: Series) -> PathProblem:
+        return PathProblem(model, series, f"sj.{type(self).__name__}")
+
+    def _mode(self, problem: PathProblem) -> Mode:
+        return find_mode(problem, self._guess, Options(self.max_iterations, self._tolerance))
+
+    def _result(
+        self, series: Series, terms: Array, signs: dict[str, Array], mode: Mode, particles: PyTree = None
+    ) -> FilterResult:
+        """The terms add up to each series' log-likelihood, but are no predictive densities."""
+        lengths = np.array(series._lengths or [series.num_steps])
+        owners = np.repeat(np.arange(len(lengths)), lengths)
+        totals = terms.sum()[None] if len(lengths) == 1 else jax.ops.segment_sum(terms, owners, len(lengths))
+        ends = PathState(
+            step=jnp.asarray(lengths, jnp.int32),
+            log_likelihood=totals,
+            failed_at=jnp.where(jnp.isfinite(totals), -1, 0).astype(jnp.int32),
+            _compensation=jnp.zeros(len(lengths)),
+        )
+        last = _trees.take(ends, len(lengths) - 1).replace(mode=mode, particles=particles)
+        return FilterResult(
+            last.log_likelihood,
+            terms,
+            None,
+            None,
+            None,
+            last.failed_at,
+            signs,
+            last,
+            _trees.take(ends, owners),
+        )
+
+
+def refuse_to_filter(method: Method) -> NoReturn:
+    raise TypeError(
+        f"sj.{type(method).__name__} looks at the whole series, so it has no filtering distributions and "
+        "cannot go step by step. Use it in sj.smooth, sj.log_likelihood, sj.fit or sj.sample_posterior. To "
+        "filter, use sj.ParticleFilter."
+    )
+
+
+class PathLaplace(WholePathMethod):
+    """The Laplace approximation over the whole path (Shephard and Pitt 1997; Durbin and Koopman 1997).
+
+    Newton's method finds the mode of the states given all the observations, and the Hessian there gives a
+    Gaussian over the path and a marginal likelihood, as in TMB. That likelihood has exact derivatives of
+    every order. It is exact on a linear Gaussian model and **approximate** on any other:
+    `sj.TwistedParticleFilter` measures and removes its error. Time and memory are of order T d^3 and T d^2.
+
+    It serves `smooth`, whose `mean` is the mode, `log_likelihood`, `fit` and `sample_posterior`, but not
+    `filter`. The state is real. Each law is driven by Gaussian noise, which may be singular, or has a density
+    with two derivatives; the observations need not be log-concave. Of several modes it sees one. A failed
+    search is an error, and under `jit` gives NaN and sets `health.search_failed`.
+
+    Args:
+        max_iterations: The most Newton steps of a search.
+    """
+
+    is_random: ClassVar[bool] = False
+
+    def __init__(self, *, max_iterations: int = 200) -> None:
+        self.max_iterations = check_count("max_iterations", max_iterations, minimum=2)
+        self._guess, self._tolerance = None, 0.0
+
+    def run(self, model: Model, series: Series, state: FilterState, key: None) -> FilterResult:
+        mode = self._mode(self._problem(model, series))
+        # A product makes the derivatives NaN too.
+        terms = mode.approximation.terms * nan_unless(mode.is_found > 0, 1.0)
+        signs = {SEARCH_FAILED: jnp.full(series.num_steps, 1 - mode.is_found)}
+        return self._result(series, terms, signs, mode)
+
+    def smooth(
+        self, model: Model, filtered: Filtered, key: Array | None, *, num_paths: int = 100
+    ) -> SmoothResult:
+        problem, mode = self._problem(model, filtered.series), filtered.state.mode
+        gains, mean = (
+            mode.approximation.gains,
+            mode.approximation.path.states * nan_unless(mode.is_found > 0, 1.0),
+        )
+        spreads = _sweeps.apply(gains.control, gains.root)
+
+        def step(covariance: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+            covariance = matmul(matmul(row[0], covariance), row[0].T) + gram(row[1])
+            return covariance, jnp.diagonal(covariance)
+
+        variance = lax.scan(step, jnp.zeros((problem.state_size,) * 2), (gains.closed_loop, spreads))[1]
+        paths = None
+        if key is not None:
+            noise = _random.normal(key, (len(mean), problem.size, num_paths))
+            offsets = _sweeps.recur(gains.closed_loop, _sweeps.apply(spreads, noise)).mT
+            paths = jax.vmap(jax.vmap(lambda x: wrap(x, problem.period)))(mean[:, None] + offsets)
+        return jax.tree.map(problem.unflatten, SmoothResult(mean, variance, paths))
