@@ -30,6 +30,7 @@ nav:
   - models.md
   - methods.md
   - fitting.md
+  - whole-path.md
   - posteriors.md
   - diagnostics.md
   - high-dimensions.md

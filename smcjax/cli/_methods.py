@@ -35,7 +35,10 @@ KERNELS: dict[str, Callable[[], Any]] = {
     "zig-zag": sj.kernels.ZigZag,
     "bouncy-particle": sj.kernels.BouncyParticle,
 }
-RESAMPLERS = {name: getattr(sj.resampling, name) for name in sj.resampling.__all__}
+RESAMPLERS = {
+    name: getattr(sj.resampling, name)
+    for name in ("OptimalTransport", "multinomial", "residual", "stratified", "systematic")
+}
 SAMPLERS = {"metropolis": sj.MarginalMetropolis, "langevin": sj.MarginalLangevin, "gibbs": sj.ParticleGibbs}
 
 

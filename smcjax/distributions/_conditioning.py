@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 from smcjax._numerics import _random, _trees
 from smcjax._numerics._angles import wrap
 from smcjax._numerics._linalg import matmul, solve_lower, standard_log_density, triangular
+from smcjax._numerics._loop import in_whole_batch
 from smcjax.distributions._base import Distribution, nan_unless
 
 
@@ -101,12 +102,11 @@ def condition(joint: JointGaussian, y: PyTree) -> Update:
     noise = jnp.where(seen[:, None], joint.noise_factor, 0.0)
     # A missing entry becomes an independent standard normal, seen at zero and left out of the count.
     innovation = triangular(output, noise, jnp.diag(~seen).astype(y.dtype))
-    whitened = solve_lower(innovation, output)
-    gain = solve_lower(innovation, matmul(whitened, joint.state_factor.T), transposed=True).T
+    gain = solve_lower(
+        innovation, matmul(solve_lower(innovation, output), joint.state_factor.T), transposed=True
+    ).T
     left = jnp.concatenate([joint.state_factor - matmul(gain, output), -matmul(gain, noise)], axis=1)
-    # What is left is independent of the innovation. After a wide prior, its rounding error is not.
-    rows = jnp.concatenate([whitened, solve_lower(innovation, noise)], axis=1)
-    left -= lax.stop_gradient(matmul(matmul(left, rows.T), rows))
+    left -= _rounding_along_innovation(*lax.stop_gradient((left, innovation, output, noise, seen)))
     standard = solve_lower(innovation, residual)
     return Update(
         shift=matmul(gain, residual),
@@ -115,3 +115,18 @@ def condition(joint: JointGaussian, y: PyTree) -> Update:
         log_likelihood=standard_log_density(standard, innovation, seen.sum()),
         innovation=Innovation(standard, jnp.diagonal(innovation)),
     )
+
+
+def _rounding_along_innovation(
+    left: Array, innovation: Array, output: Array, noise: Array, seen: Array
+) -> Array:
+    """What an update leaves is independent of the innovation. After a wide prior, its rounding is not."""
+
+    def project() -> Array:
+        rows = solve_lower(innovation, jnp.concatenate([output, noise], axis=1))
+        return matmul(matmul(left, rows.T), rows)
+
+    if len(left) == 1:  # cheaper than a branch
+        return project()
+    is_wide = jnp.any(seen & (jnp.diagonal(innovation) ** 2 > 1e4 * jnp.sum(noise**2, axis=1)))
+    return lax.cond(in_whole_batch(~is_wide), lambda: jnp.zeros_like(left), project)

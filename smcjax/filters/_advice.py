@@ -21,7 +21,7 @@ def warn_of(health: Health | None, model: Model, method: Any, *, of_misfit: bool
     """Warn of each flag, with the first step that raised it. A traced run passes."""
     if health is None or not is_concrete(health):
         return
-    health = jax.device_get(health)
+    health = jax.tree.map(np.asarray, health)
     if health.laplace_errors is not None and (health.collapsed or health.is_noisy or health.search_failed):
         fault = (
             "found no mode of the path to steer by"
@@ -38,7 +38,7 @@ def warn_of(health: Health | None, model: Model, method: Any, *, of_misfit: bool
         where, options = _describe_collapse(health, health.weight_ess)
         warn(
             f"The weights collapsed {where}. The estimates there, and the log-likelihood, cannot be trusted. "
-            + _advice(method, _layout.state_layout(model), **options),
+            + _advice(method, _layout.state_layout_of(_layout.Form.of(model)), **options),
             WeightCollapseWarning,
         )
     elif health.ancestors_collapsed:
@@ -49,6 +49,8 @@ def warn_of(health: Health | None, model: Model, method: Any, *, of_misfit: bool
             "Gaussian.",
             WeightCollapseWarning,
         )
+    if health.innovation is None:
+        return
     if health.contradicts_initial_law:
         row = np.argmax(health._is_first_seen)
         warn(

@@ -1,6 +1,8 @@
 """The verbs `filter` and `log_likelihood`."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,7 +18,7 @@ from smcjax._numerics._settings import verb
 from smcjax._numerics.cpu import tuned_jit
 from smcjax.filters._advice import warn_if_rank_changes, warn_of
 from smcjax.filters._failure import explain_nan, first_nan
-from smcjax.filters._health import take_health
+from smcjax.filters._health import Health, take_health
 from smcjax.filters._method import Method, is_builtin, method_key, resume, series_key
 from smcjax.filters._results import FilterResult, PanelResult
 from smcjax.filters._states import FilterState
@@ -66,10 +68,7 @@ def filter(
     """
     if isinstance(method, Method) and not method.has_filter:
         refuse_to_filter(method)
-    result = filter_quietly(model, observations, method, key, inputs, state, history)
-    for own in result if isinstance(result, PanelResult) else [result]:
-        warn_of(own.health, model, method)
-    return result
+    return filter_quietly(model, observations, method, key, inputs, state, history, on_doubt=warn_of)
 
 
 def filter_quietly(
@@ -80,18 +79,25 @@ def filter_quietly(
     inputs: Any,
     state: Any = None,
     history: bool = False,
+    *,
+    on_doubt: Callable[[Health, Model, Method], None] = lambda *_: None,
 ) -> Any:
-    """`filter`, which raises on NaN but leaves the run's health to the caller."""
+    """`filter`, which raises on NaN, and passes a health that may have raised a flag to `on_doubt`."""
     _layout.check_model(model)
     key = method_key(method, key)
     if method.is_random:
         warn_if_rank_changes(model)
     panel = as_panel(model, observations, inputs)
     if panel is not None:
-        return _filter_panel(model, method, panel, key, state, bool(history))
+        results = _filter_panel(model, method, panel, key, state, bool(history))
+        for result in results:
+            on_doubt(result.health, model, method)
+        return results
     series, state = Series._read(model, observations, inputs), method.init(model) if state is None else state
-    result = run(model, method, state, series, key, bool(history))
-    _examine(model, method, state, series, key, result)
+    result, is_sound = _run(model, method, state, series, key, bool(history))
+    if is_concrete(is_sound) and not is_sound:
+        _examine(model, method, state, series, key, result)
+        on_doubt(result.health, model, method)
     return result
 
 
@@ -111,11 +117,9 @@ def log_likelihood(
         inputs: (T, ...) arrays, as in `sj.filter`.
     """
     require_likelihood(method)
-    result = filter_quietly(model, observations, method, key, inputs)
-    for own in result if isinstance(result, PanelResult) else [result]:
-        # A model that fits badly has a right likelihood all the same, unless its filter loses the state.
-        warn_of(own.health, model, method, of_misfit=method.is_random)
-    return result.log_likelihood
+    # A model that fits badly has a right likelihood all the same, unless its filter loses the state.
+    on_doubt = functools.partial(warn_of, of_misfit=getattr(method, "is_random", True))
+    return filter_quietly(model, observations, method, key, inputs, on_doubt=on_doubt).log_likelihood
 
 
 def require_likelihood(method: Method) -> None:
@@ -138,11 +142,18 @@ def prepare(
     return Series._read(model, observations, inputs), key
 
 
-@tuned_jit
 def run(
     model: Model, method: Method, state: FilterState, series: Series, key: Array | None, history: bool
 ) -> FilterResult:
     """`filter` on prepared arguments, with no check of its outcome. Joined series share the first state."""
+    return _run(model, method, state, series, key, history)[0]
+
+
+@tuned_jit
+def _run(
+    model: Model, method: Method, state: FilterState, series: Series, key: Array | None, history: bool
+) -> tuple[FilterResult, Array]:
+    """With one flag, so that a sound run costs its caller no more work."""
     if history:
         require_history(method, state, series)
     result = run_hook(model, method, state, series, key)
@@ -150,7 +161,9 @@ def run(
         raise TypeError(f"{type(method).__name__}.run gives no history. Leave history out, or return one.")
     if not method.has_filter:
         result = dataclasses.replace(result, state=None)
-    return result if history else dataclasses.replace(result, history=None)
+    return result if history else dataclasses.replace(result, history=None), result.health.ok & (
+        result.failed_at < 0
+    )
 
 
 def run_hook(
@@ -182,7 +195,7 @@ def run_hook(
 def _with_health(result: FilterResult, method: Method, series: Series, start: FilterState) -> FilterResult:
     steps = start.step + np.concatenate([np.arange(count) for count in series._lengths or [series.num_steps]])
     count = len(getattr(start, "log_weights", ())) or getattr(method, "num_particles", 0)
-    health, diagnostics = take_health(result.diagnostics, result.ess, steps, count)
+    health, diagnostics = take_health(result.diagnostics, result.ess, series.observations, steps, count)
     return dataclasses.replace(result, health=health, diagnostics=diagnostics)
 
 

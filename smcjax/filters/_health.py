@@ -3,16 +3,20 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
+from smcjax._numerics import _trees
 from smcjax._numerics._checks import is_concrete
 
 # A step's diagnostics under these names go to its health, and no further.
 ANCESTOR_ESS, WEIGHT_ESS, INNOVATION = "_ancestor_ess", "_weight_ess", "_innovation"
 SEARCH_FAILED, LAPLACE_ERROR, WEIGHT_VARIANCE = "_search_failed", "_laplace_error", "_weight_variance"
-_SIGNS = (ANCESTOR_ESS, WEIGHT_ESS, INNOVATION, SEARCH_FAILED, LAPLACE_ERROR, WEIGHT_VARIANCE)
+MAGNITUDES = "_magnitudes"
+_SIGNS = (MAGNITUDES, ANCESTOR_ESS, WEIGHT_ESS, INNOVATION, SEARCH_FAILED, LAPLACE_ERROR, WEIGHT_VARIANCE)
 _FEWEST_PARTICLES = 3.0
 
 
@@ -140,37 +144,38 @@ def _is_beyond(squares: Any, counts: Any, deviations: float) -> Any:
 
 
 def take_health(
-    diagnostics: dict[str, Array], ess: Array | None, steps: Array, num_particles: int
+    diagnostics: dict[str, Array], ess: Array | None, observations: PyTree, steps: Array, num_particles: int
 ) -> tuple[Health, dict[str, Array]]:
     """A run's health, and its diagnostics without the signs that went into it."""
     health = Health(
         steps.astype(jnp.int32),
         diagnostics.get(WEIGHT_ESS, diagnostics.get("start_ess", ess)),
         diagnostics.get(ANCESTOR_ESS),
-        *([None] * 3 if INNOVATION not in diagnostics else _of_innovations(diagnostics[INNOVATION])),
+        *([None] * 3 if INNOVATION not in diagnostics else _of_innovations(diagnostics, observations)),
         *map(diagnostics.get, (SEARCH_FAILED, LAPLACE_ERROR, WEIGHT_VARIANCE)),
         num_particles=num_particles,
     )
     return health, without_signs(diagnostics)
 
 
-def innovation_signs(
-    y: Array, standard: Array, deviation: Array, centre: Any = 0.0, spread: Any = 0.0
-) -> dict[str, Array]:
-    """A step's diagnostics from its (m,) innovations, and the sizes of the terms in y's mean and spread."""
-    signs = jnp.broadcast_arrays(
-        standard, jnp.where(jnp.isnan(y), jnp.inf, deviation), jnp.abs(y) + centre, spread
+def innovation_signs(standard: Array, deviation: Array) -> dict[str, Array]:
+    """A step's diagnostics, from its (m,) innovations."""
+    return {INNOVATION: lax.stop_gradient(jnp.stack([standard, deviation]))}
+
+
+def _of_innovations(diagnostics: dict[str, Array], observations: PyTree) -> tuple[Array, Array, Array]:
+    y, (standard, deviation) = (
+        jax.vmap(_trees.flatten)(observations),
+        jnp.unstack(diagnostics[INNOVATION], axis=1),
     )
-    return {INNOVATION: lax.stop_gradient(jnp.stack(signs))}
-
-
-def _of_innovations(signs: Array) -> tuple[Array, Array, Array]:
-    standard, deviation, centre, spread = jnp.unstack(signs, axis=1)
-    is_seen = deviation < jnp.inf
+    centre, spread = jnp.unstack(diagnostics[MAGNITUDES], axis=1) if MAGNITUDES in diagnostics else (0.0, 0.0)
+    is_seen = ~jnp.isnan(y)
     # A factor holds a thin direction only to the rounding of its wide ones, which tells once those narrow.
-    errors = jnp.where(is_seen, centre / deviation + spread / deviation.min(axis=0)[None], 0.0)
-    rounding = jnp.finfo(signs.dtype).eps * jnp.linalg.norm(errors, axis=1)
-    return jnp.sum(standard**2, axis=1), is_seen.sum(axis=1, dtype=signs.dtype), rounding
+    errors = (jnp.abs(y) + centre) / deviation + spread / jnp.where(is_seen, deviation, jnp.inf).min(axis=0)[
+        None
+    ]
+    rounding = jnp.finfo(y.dtype).eps * jnp.linalg.norm(jnp.where(is_seen, errors, 0.0), axis=1)
+    return jnp.sum(standard**2, axis=1), is_seen.sum(axis=1, dtype=y.dtype), lax.stop_gradient(rounding)
 
 
 def without_signs(diagnostics: dict[str, Array]) -> dict[str, Array]:

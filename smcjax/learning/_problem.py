@@ -44,9 +44,7 @@ class Problem(eqx.Module):
         key = method_key(method, key)
         _filter.require_likelihood(method)
         space, series = ParameterSpace(model, frozen), as_series(model, observations, inputs)
-        problem = cls(
-            model, method._preferring(PaRISWherePossible()), space, jax.tree.map(jnp.asarray, series)
-        )
+        problem = cls(model, method._preferring(PaRISWherePossible()), space, jax.device_put(series))
         return problem, jax.random.key(0) if key is None else key
 
     @property

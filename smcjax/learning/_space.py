@@ -12,6 +12,7 @@ from jax import Array
 
 from smcjax._numerics import _trees
 from smcjax._numerics._checks import is_concrete, suggest
+from smcjax._numerics.cpu import quick_jit
 from smcjax.model._parameters import Constraint, Covariance, declared
 
 
@@ -81,7 +82,7 @@ class ParameterSpace(eqx.Module):
     def coordinates(self, model: eqx.Module) -> Array:
         """The (size,) vector of a model."""
         leaves = jax.tree.leaves(model)
-        vector = _trees.flatten([slot.constraint.unconstrain(leaves[slot.position]) for slot in self._slots])
+        vector = _unconstrain(self, [leaves[slot.position] for slot in self._slots])
         if is_concrete(vector) and not np.isfinite(vector).all():
             raise ValueError(
                 f"{self.names[np.argmin(np.isfinite(vector))]} lies on the edge of its range, as a singular "
@@ -118,6 +119,13 @@ class ParameterSpace(eqx.Module):
         )
         terms = [slot.constraint.log_jacobian(piece) for slot, piece in zip(self._slots, pieces, strict=True)]
         return sum(terms, jnp.zeros(()))
+
+
+@quick_jit
+def _unconstrain(space: ParameterSpace, values: list[Array]) -> Array:
+    return _trees.flatten(
+        [slot.constraint.unconstrain(value) for slot, value in zip(space._slots, values, strict=True)]
+    )
 
 
 class CoordinateNames(eqx.Module):

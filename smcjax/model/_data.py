@@ -158,6 +158,9 @@ def _as_numbers(value: Any, *, allows_text: bool) -> np.ndarray:
 def _warn_of_rounding(name: str, given: np.ndarray, narrow: np.ndarray) -> None:
     """Compare each column's rounding, or its resolution if it came rounded, with its changes."""
     with np.errstate(all="ignore"):
+        # Most columns change by far more than their size allows for rounding.
+        if np.mean(np.abs(np.diff(narrow, axis=0)) > 1e-5 * np.abs(narrow[1:]), axis=0).min() > 0.6:
+            return
         given = np.where(np.isfinite(given), given, np.nan).astype(float)
         changes = np.abs(np.diff(given, axis=0))
         least = np.fmin.reduce(np.where(changes > 0, changes, np.nan), axis=0)

@@ -1,6 +1,7 @@
 """The shapes that a model gives to its states and observations, and the checks that they agree."""
 
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -50,6 +51,28 @@ def call(model: Model, method: str, *arguments: PyTree) -> Distribution:
 def state_layout(model: Model) -> PyTree:
     """The shapes and types of one state."""
     return _trees.layout_of(eqx.filter_eval_shape(lambda: call(model, "initial").layout))
+
+
+class Form(NamedTuple):
+    """A model without the values of its arrays, which can be hashed."""
+
+    structure: Any
+    leaves: tuple[Any, ...]
+
+    @classmethod
+    def of(cls, model: Model) -> "Form":
+        leaves, structure = jax.tree.flatten(model)
+        return cls(
+            structure, tuple(_trees.layout_of(leaf) if eqx.is_array(leaf) else leaf for leaf in leaves)
+        )
+
+
+@functools.lru_cache(maxsize=64)
+def state_layout_of(form: Form) -> PyTree:
+    """`state_layout`, for code that is not compiled and so would trace the model at each call."""
+    return eqx.filter_eval_shape(
+        lambda model: _trees.zeros(state_layout(model)), form.structure.unflatten(form.leaves)
+    )
 
 
 def check_transition(model: Model, state: PyTree, successor: PyTree) -> None:

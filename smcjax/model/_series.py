@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -70,22 +70,8 @@ def read_inputs(model: Model, inputs: Any, num_steps: int | None) -> PyTree:
     names = tuple(inputs.keys())
     if not all(isinstance(name, str) for name in names):
         return as_inputs(inputs, num_steps)
-    read = _names_read(_Form.of(model), names)
+    read = _names_read(_layout.Form.of(model), names)
     return as_inputs(inputs if read is None else {name: inputs[name] for name in read}, num_steps)
-
-
-class _Form(NamedTuple):
-    """A model without the values of its arrays, which can be hashed."""
-
-    structure: Any
-    leaves: tuple[Any, ...]
-
-    @classmethod
-    def of(cls, model: Model) -> "_Form":
-        leaves, structure = jax.tree.flatten(model)
-        return cls(
-            structure, tuple(_trees.layout_of(leaf) if eqx.is_array(leaf) else leaf for leaf in leaves)
-        )
 
 
 class _Row(Mapping[str, Any]):
@@ -114,7 +100,7 @@ class _Row(Mapping[str, Any]):
 
 
 @functools.lru_cache(maxsize=64)
-def _names_read(form: _Form, names: tuple[str, ...]) -> tuple[str, ...] | None:
+def _names_read(form: _layout.Form, names: tuple[str, ...]) -> tuple[str, ...] | None:
     """The columns that the model asks for by name; None if it asks for none."""
     row = _Row(names)
 

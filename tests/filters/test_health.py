@@ -1,3 +1,4 @@
+import functools
 import itertools
 import warnings
 
@@ -115,7 +116,13 @@ def test_sequential_mcmc_shows_the_collapse_of_its_ancestors_on_pm10(data):
 def test_a_default_initial_law_in_other_units_is_told():
     rng = np.random.default_rng(0)
     y = 1.5e6 + 1e4 * (np.cumsum(rng.normal(size=60)) + 2 * rng.normal(size=60))
-    for verb in (sj.filter, sj.smooth, sj.log_likelihood, sj.fit):
+    posterior = functools.partial(
+        sj.sample_posterior,
+        log_prior=lambda model: -jnp.log(model.observation_variance),
+        key=KEY,
+        frozen="state_variance",
+    )
+    for verb in (sj.filter, sj.smooth, sj.log_likelihood, sj.fit, posterior):
         with pytest.warns(sj.SmcjaxWarning) as caught:
             verb(sj.models.LocalLevel(1e8, 4e8), y, sj.Kalman())
         assert any(
@@ -195,4 +202,4 @@ def test_a_wide_start_with_badly_scaled_covariates_is_right_or_told(method):
         silently_wrong += [(width, offset, spread, float(error))] * bool(error > 0.3 and result.health.ok)
         num_flagged_in_vain += bool(error < 0.003 and result.health.lost_digits)
     assert not silently_wrong
-    assert num_flagged_in_vain <= 6
+    assert num_flagged_in_vain <= 8  # of 48

@@ -298,4 +298,4 @@ def test_the_published_values_on_real_data(data):
     assert (
         exact_volatility(returns.to_numpy(), *map(float, jax.tree.leaves(polished.model))) > -918.653 - 0.01
     )
-    assert polished.health.laplace_error == pytest.approx(-0.14, abs=4 * polished.log_likelihood_error)
+    assert polished.health.laplace_error == pytest.approx(-0.14, abs=4 * float(polished.log_likelihood_error))

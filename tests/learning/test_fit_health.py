@@ -132,9 +132,9 @@ def test_nearly_collinear_parameters_reach_least_squares(noise, is_float64):
 def test_max_iterations_counts_iterations_with_particles_too():
     with warnings.catch_warnings(action="ignore"):
         result = sj.fit(
-            Autoregression(),
-            WHITE[:20],
-            sj.ParticleFilter(10),
+            sj.models.LocalLevel(1000, 10_000, 1100, 1e4),
+            NILE,
+            sj.ParticleFilter(20),
             key=KEY,
             max_iterations=25,
             standard_errors=False,

@@ -97,4 +97,4 @@ def test_a_filter_that_has_lost_the_epidemic_does_not_converge():
         result = sj.fit(
             start, reports, sj.ParticleFilter(200), optimizer=sj.IteratedFiltering(scale=0.1), **options
         )
-    assert result.log_likelihood < -500
+    assert result.trace.log_likelihood[-1] < -500

@@ -32,7 +32,7 @@ class Coins(sj.Model):
 
 
 TOSSES = np.array(
-    [int(toss) for toss in "1111011111100000010000011111111011100000000100011111101111110000000011"]
+    [int(toss) for toss in "1101011110100010010000011011111011100100000100011101101111010001000011"]
 )
 
 
@@ -61,7 +61,7 @@ def test_the_twisted_filter_polishes_a_laplace_fit_to_the_exact_maximum():
         < exact_coins(polished.model.scale)[0]
     )
     error = sj.log_likelihood(polished.model, TOSSES, sj.PathLaplace()) - exact_coins(polished.model.scale)[0]
-    assert polished.health.laplace_error == pytest.approx(error, abs=4 * polished.log_likelihood_error)
+    assert polished.health.laplace_error == pytest.approx(error, abs=4 * float(polished.log_likelihood_error))
 
 
 def test_the_posterior_its_evidence_and_its_paths_are_exact_and_it_continues():
@@ -81,7 +81,7 @@ def test_the_posterior_its_evidence_and_its_paths_are_exact_and_it_continues():
     assert posterior.converged
     assert row["mean"] == pytest.approx(weights @ scales / weights.sum(), abs=4 * row["standard_error"])
     assert posterior.log_evidence == pytest.approx(
-        np.log(weights.sum()), abs=4 * posterior.log_evidence_error
+        np.log(weights.sum()), abs=4 * float(posterior.log_evidence_error)
     )
     assert posterior.paths[:, :, -1].mean() == pytest.approx(weights @ lasts / weights.sum(), abs=0.12)
     more = run(num_draws=2000, state=posterior.state)
@@ -134,7 +134,7 @@ def test_a_funnel_of_twenty_parameters():
     quantiles = np.interp([0.02, 0.5, 0.98], weights.cumsum() / weights.sum(), logs + width / 2)
     assert_allclose(np.quantile(found, [0.02, 0.5, 0.98]), quantiles, atol=0.15)
     assert posterior.log_evidence == pytest.approx(
-        np.log(weights.sum()), abs=4 * posterior.log_evidence_error
+        np.log(weights.sum()), abs=4 * float(posterior.log_evidence_error)
     )
 
 

@@ -1,6 +1,6 @@
 """Everything that is tied to XLA's CPU back end. Each function gives the same values on any device."""
 
-from smcjax._numerics.cpu._compile import compiled, tuned_jit
+from smcjax._numerics.cpu._compile import compiled, quick_jit, tuned_jit
 from smcjax._numerics.cpu._fusion import materialise
 from smcjax._numerics.cpu._prefix_sum import nearest_integer, prefix_sum
 from smcjax._numerics.cpu._reductions import largest, total, weighted_sum
@@ -11,6 +11,7 @@ __all__ = [
     "materialise",
     "nearest_integer",
     "prefix_sum",
+    "quick_jit",
     "total",
     "tuned_jit",
     "weighted_sum",

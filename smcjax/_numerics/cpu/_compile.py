@@ -11,14 +11,22 @@ from smcjax._numerics._checks import is_concrete
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_CPU_OPTIONS: dict[str, Any] = {
-    "xla_cpu_prefer_vector_width": 512,
+Options = tuple[tuple[str, Any], ...]
+
+_FOR_LOOPS: Options = (
+    ("xla_cpu_prefer_vector_width", 512),
     # A step's operations are too short to be worth running side by side.
-    "xla_cpu_enable_concurrency_optimized_scheduler": False,
-}
+    ("xla_cpu_enable_concurrency_optimized_scheduler", False),
+)
+_FOR_BOOKKEEPING: Options = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
 
 
-def tuned_jit(function: Function) -> Function:
+def quick_jit(function: Function) -> Function:
+    """`tuned_jit` for a little arithmetic between runs, which takes far longer to optimise than to run."""
+    return tuned_jit(function, _FOR_BOOKKEEPING)
+
+
+def tuned_jit(function: Function, options: Options = _FOR_LOOPS) -> Function:
     """`jax.jit` with every leaf but the arrays static. The function must return only arrays.
 
     A call costs less than with `equinox.filter_jit`, and has the compiler options where JAX takes them:
@@ -34,7 +42,7 @@ def tuned_jit(function: Function) -> Function:
 
     @functools.cache
     def outermost() -> Callable[..., Any]:
-        return jax.jit(rejoined, static_argnums=(0, 1), compiler_options=_known_options())
+        return jax.jit(rejoined, static_argnums=(0, 1), compiler_options=dict(filter(_is_known, options)))
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
@@ -59,13 +67,13 @@ def _probe() -> jax.Array:
 
 
 @functools.cache
-def _known_options() -> dict[str, Any]:
-    """The options, unless this version of the compiler has dropped one."""
+def _is_known(option: tuple[str, Any]) -> bool:
+    """Whether this version of the compiler still has an option."""
     try:
-        _probe.lower().compile(dict(_CPU_OPTIONS))
+        _probe.lower().compile(dict([option]))
     except jax.errors.JaxRuntimeError:
-        return {}
-    return _CPU_OPTIONS
+        return False
+    return True
 
 
 def compiled(method: Function) -> Function:

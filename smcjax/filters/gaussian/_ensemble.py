@@ -86,9 +86,7 @@ class EnsembleKalman(Method):
         y, spread = _trees.flatten(target.y), jnp.hstack([joint.output_factor, joint.noise_factor])
         own = jnp.nan_to_num(wrap(y - predicted, joint.period) / jnp.linalg.norm(spread, axis=1))
         standard, deviation = update.innovation
-        signs = innovation_signs(
-            y, jnp.where(jnp.sum(own**2) < jnp.sum(standard**2), own, standard), deviation
-        )
+        signs = innovation_signs(jnp.where(jnp.sum(own**2) < jnp.sum(standard**2), own, standard), deviation)
         return state, Estimate(update.log_likelihood, estimate.mean, variance, None, signs)
 
 

@@ -1,6 +1,7 @@
 """Gaussian filters in square-root form: Kalman, extended and unscented."""
 
 import abc
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -14,28 +15,26 @@ from jaxtyping import PyTree
 
 from smcjax._numerics import _small_matrices, _trees
 from smcjax._numerics._angles import wrap
-from smcjax._numerics._autodiff import stop_gradient
 from smcjax._numerics._dependence import depends_on
-from smcjax._numerics._linalg import gram, matmul, triangular
+from smcjax._numerics._linalg import gram, triangular
 from smcjax._numerics._memory import require_matrices
 from smcjax._numerics._warnings import ModelWarning, warn
 from smcjax.distributions._base import Distribution
 from smcjax.distributions._conditioning import GaussianTree, JointGaussian, condition, linearise
-from smcjax.filters._health import innovation_signs
+from smcjax.filters._health import MAGNITUDES, innovation_signs
 from smcjax.filters._method import Method, is_builtin
 from smcjax.filters._results import Filtered, FilterResult, SmoothResult
 from smcjax.filters._states import Estimate, GaussianState
 from smcjax.filters.gaussian import _smoother
 from smcjax.filters.gaussian._joint_cholesky import Posterior, condition_jointly
 from smcjax.filters.gaussian._rank_change import with_rank_changes
+from smcjax.filters.gaussian._rounding import magnitudes
 from smcjax.model import _layout
 from smcjax.model._model import Model
 from smcjax.model._series import Series
 from smcjax.model._target import Target
 
 __all__ = ["Kalman", "UnscentedKalman"]
-
-_NUDGE = 2.0**-10
 
 
 class GaussianFilter(Method):
@@ -90,14 +89,16 @@ class GaussianFilter(Method):
         mean, factor, log_likelihood, innovation = self._posterior(target, state)
         mean = _trees.unflatten(wrap(mean, target.period), target.layout)
         state = state.replace(mean=mean, factor=factor)
-        centre, spread = _magnitudes(target, state)
-        spread += innovation.deviation if self._takes_differences else 0.0
-        signs = innovation_signs(_trees.flatten(target.y), *innovation, centre, spread)
+        signs = innovation_signs(*innovation)
         return state, Estimate(log_likelihood, mean, state.variance, None, signs)
 
     def run(self, model: Model, series: Series, state: Any, key: None) -> FilterResult:
         result = super().run(model, series, state, key)
-        return with_rank_changes(model, series, state, result) if is_builtin(self, "update") else result
+        if not is_builtin(self, "update"):
+            return result
+        signs = {MAGNITUDES: magnitudes(model, series, result, has_differences=self._takes_differences)}
+        result = dataclasses.replace(result, diagnostics=result.diagnostics | signs)
+        return with_rank_changes(model, series, state, result)
 
     def smooth(
         self,
@@ -193,21 +194,6 @@ class UnscentedKalman(GaussianFilter):
             noise_factor=jnp.concatenate([centre.factor, math.sqrt(centre_weight) * outer_mean], axis=1),
             period=centre.period,
         )
-
-
-def _magnitudes(target: Target, state: GaussianState) -> tuple[Array, Array]:
-    """|H| |mean| and |H| deviations: the sizes of the terms in a prediction of y, before they cancel."""
-    target, mean, factor = stop_gradient((target, _trees.flatten(state.mean), state.factor))
-
-    def predict(flat: Array) -> Array:
-        return _trees.flatten(target.observation(_trees.unflatten(flat, target.layout)).mean)
-
-    # By differences, since the unscented filter may be given a model with no derivatives.
-    deviations = jnp.linalg.norm(factor, axis=1)
-    nudges = _NUDGE * (jnp.abs(mean) + deviations)
-    changes = jax.vmap(lambda nudge: jnp.abs(predict(mean + nudge) - predict(mean)))(jnp.diag(nudges))
-    slopes = jnp.where(jnp.isfinite(changes), changes, 0.0) / jnp.where(nudges > 0, nudges, 1.0)[:, None]
-    return matmul(jnp.abs(mean), slopes), matmul(deviations, slopes)
 
 
 def warn_if_blind(target: Target, method: str) -> None:

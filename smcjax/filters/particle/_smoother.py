@@ -199,5 +199,7 @@ def fixed_lag(
     mean, variance, ess = jax.tree.map(
         lambda early, late: jnp.concatenate([early[lag:], late[1:]]), oldest, rest
     )
-    health, _ = take_health(estimates.diagnostics, estimates.ess, jnp.arange(series.num_steps), count)
+    health, _ = take_health(
+        estimates.diagnostics, estimates.ess, observations, jnp.arange(series.num_steps), count
+    )
     return state, (mean, variance), _with_ancestors(health, ess)

@@ -1,5 +1,6 @@
 """The Laplace approximation over the whole path."""
 
+import copy
 from typing import Any, ClassVar, NoReturn, Self
 
 import equinox as eqx
@@ -61,8 +62,10 @@ class WholePathMethod(Method):
         return Approximation.filled(np.nan, series.num_steps, problem.state_size, problem.size)
 
     def _starting_from(self, guess: Approximation) -> Self:
-        """The method with its search begun at a guess."""
-        return eqx.tree_at(lambda method: method._guess, self, guess, is_leaf=lambda node: node is None)
+        """With its search begun at a guess. Particles correct a rough mode, so theirs stops sooner."""
+        method = copy.copy(self)
+        vars(method).update(_guess=guess, _tolerance=1.0 if self.is_random else self._tolerance)
+        return method
 
     def _problem(self, model: Model, series: Series) -> PathProblem:
         return PathProblem(model, series, f"sj.{type(self).__name__}")

@@ -155,7 +155,7 @@ class TwistedParticleFilter(WholePathMethod):
         num_particles: int,
         *,
         resample_every: int = 16,
-        threshold: float = 0.7,
+        threshold: float = 0.95,
         max_iterations: int = 200,
     ) -> None:
         check_values(

@@ -15,7 +15,7 @@ from smcjax._numerics._checks import check_count, is_concrete
 from smcjax._numerics._linalg import matmul
 from smcjax._numerics._settings import verb
 from smcjax._numerics._warnings import ConvergenceWarning, warn
-from smcjax._numerics.cpu import tuned_jit
+from smcjax._numerics.cpu import quick_jit
 from smcjax.filters._advice import warn_of
 from smcjax.filters._health import Health
 from smcjax.filters._method import Method
@@ -167,7 +167,10 @@ def _conclude(
 ) -> tuple[FitResult, Health | None]:
     """The result, with its own health, and that of the filter at the fitted model."""
     space, (value_key, examine_key) = problem.space, _random.split(keys[1])
-    model, culprits = problem.model(outcome.coordinates), np.zeros(space.size, bool)
+    model, culprits = (
+        space.fill(problem.template, _values(space, outcome.coordinates)),
+        np.zeros(space.size, bool),
+    )
     findings, at_point, laplace_error = Findings.nothing(space.size), None, None
     has_failed = is_concrete(outcome) and int(outcome.status) == Status.NOT_FINITE
     if has_failed:
@@ -204,7 +207,7 @@ def _conclude(
     ) or result.converged or problem.method.is_random else None
 
 
-@tuned_jit
+@quick_jit
 def _judge(
     problem: Problem, outcome: Ascent, findings: Findings, run: Health | None, laplace_error: Array | None
 ) -> tuple[tuple[Array, Array], FitHealth, Any]:
@@ -253,9 +256,12 @@ def _standard_errors(problem: Problem, coordinates: Array, findings: Findings) -
     return everything.fill(problem.template, zeros | errors)
 
 
+_values = quick_jit(ParameterSpace.values)
+
+
 def _trace(space: ParameterSpace, outcome: Ascent) -> Trace:
-    trace = Trace(outcome.values, space.values(outcome.path) if outcome.path.shape[1] else {})
+    trace = Trace(outcome.values, _values(space, outcome.path) if outcome.path.shape[1] else {})
     if not is_concrete(outcome):
         return trace
     # Slicing on the host compiles nothing for each new length.
-    return jax.tree.map(lambda rows: jnp.asarray(np.asarray(rows)[: int(outcome.num_iterations)]), trace)
+    return jax.tree.map(lambda rows: jax.device_put(np.asarray(rows)[: int(outcome.num_iterations)]), trace)

@@ -10,6 +10,7 @@ from jax import Array
 
 from smcjax._numerics import _loop, _random, _trees
 from smcjax._numerics._checks import is_concrete
+from smcjax._numerics.cpu import quick_jit
 from smcjax.learning._problem import Problem
 from smcjax.learning.likelihood._information import assess
 from smcjax.learning.likelihood._replicates import Evaluation, evaluate
@@ -138,7 +139,7 @@ def examine(
     return _add_curvature(findings, assess(problem, point, centre, is_held, curvature_key)), at_point
 
 
-@eqx.filter_jit
+@quick_jit
 def _suspects(centre: Scores | None, is_constrained: Any, is_random: bool) -> Array:
     """A particle filter's scores are noisy even where the likelihood is flat."""
     if centre is None:
@@ -162,7 +163,7 @@ def _jump(
     return _judge_jumps(values, errors, at_point.value, at_point.error, is_suspect, is_constrained, is_random)
 
 
-@eqx.filter_jit
+@quick_jit
 def _trials(
     start: Array, point: Array, is_suspect: Array, is_constrained: Any, is_random: bool
 ) -> tuple[Array, Array, Array]:
@@ -174,18 +175,18 @@ def _trials(
     return trials, jnp.argsort(~is_wanted), is_wanted.sum()
 
 
-@jax.jit
+@quick_jit
 def _trial(point: Array, trials: Array, order: Array, index: Array) -> Array:
     return point.at[order[index] // trials.shape[1]].set(trials.ravel()[order[index]])
 
 
-@jax.jit
+@quick_jit
 def _record(done: tuple[Array, Array], order: Array, value: Array, error: Array) -> tuple[Array, Array]:
     index, table = done
     return index + 1, table.at[:, *jnp.divmod(order[index], table.shape[2])].set(jnp.stack([value, error]))
 
 
-@eqx.filter_jit
+@quick_jit
 def _judge_jumps(
     values: Array,
     errors: Array,
@@ -211,7 +212,7 @@ def _judge_jumps(
     )
 
 
-@jax.jit
+@quick_jit
 def _add_collinear(
     findings: Findings, centre: Scores, covariance_labels: Array, point: Array
 ) -> tuple[Findings, Array]:
@@ -240,7 +241,7 @@ def _add_collinear(
     return findings, is_held | is_repeat | is_singular
 
 
-@jax.jit
+@quick_jit
 def _add_curvature(findings: Findings, curvature: Any) -> Findings:
     is_undetermined = findings.is_undetermined | curvature.is_flat
     return Findings(

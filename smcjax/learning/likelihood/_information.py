@@ -14,6 +14,7 @@ from jax import Array
 from smcjax._numerics import _loop, _random
 from smcjax._numerics._checks import on_host
 from smcjax._numerics._linalg import gram, matmul
+from smcjax._numerics.cpu import quick_jit
 from smcjax.learning._problem import Problem
 from smcjax.learning.likelihood._scores import Metric, Scores, average_scores
 
@@ -65,7 +66,7 @@ def assess(problem: Problem, coordinates: Array, centre: Scores, is_held: Array,
     return _conclude(centre, axes, least, is_held, is_random)
 
 
-@jax.jit
+@quick_jit
 def _pair(
     coordinates: Array, axes: Array, is_held: Array, reach: Array, axis: Array, round_: Array, key: Array
 ) -> tuple[Array, Array, Array]:
@@ -73,13 +74,13 @@ def _pair(
     return coordinates + offset, coordinates - offset, _random.fold_in(key, round_ * len(axes) + axis)
 
 
-@jax.jit
+@quick_jit
 def _add_pair(done: tuple[Array, Array], above: Scores, below: Scores, reach: Array) -> tuple[Array, Array]:
     axis, rows = done
     return axis + 1, rows.at[axis].set((below.total - above.total) / (2 * reach))
 
 
-@jax.jit
+@quick_jit
 def _first_axes(
     centre: Scores, point: Array, is_constrained: Array, is_held: Array, is_random: bool
 ) -> tuple[Array, Array]:
@@ -98,7 +99,7 @@ def _first_axes(
     )
 
 
-@jax.jit
+@quick_jit
 def _add_round(probes: _Probes, rows: Array, axes: Array, is_held: Array, max_rounds: int) -> _Probes:
     """It is enough once the Monte Carlo error of a standard error is about 7% in the weakest direction."""
     # A held coordinate is given a unit bowl of its own.
@@ -110,7 +111,7 @@ def _add_round(probes: _Probes, rows: Array, axes: Array, is_held: Array, max_ro
     return _Probes(count, total, squares, is_resolved | (count >= max_rounds))
 
 
-@jax.jit
+@quick_jit
 def _whiten(axes: Array, probes: _Probes) -> tuple[Array, Array]:
     """Axes in which the information is the identity, the weakest first, and its least eigenvalue."""
     eigenvalues, vectors = jnp.linalg.eigh(probes.total / probes.num_rounds)
@@ -118,12 +119,12 @@ def _whiten(axes: Array, probes: _Probes) -> tuple[Array, Array]:
     return matmul(axes, vectors) * lengths[None, :], eigenvalues[0]
 
 
-@jax.jit
+@quick_jit
 def _conclude(centre: Scores, axes: Array, least: Array, is_held: Array, is_random: bool) -> Curvature:
     axes = jnp.where(is_held[:, None], 0.0, axes)
     noise = jnp.sum(axes * matmul(centre.noise, axes))
     gain = 0.5 * (jnp.sum(matmul(centre.total, axes) ** 2) - 4 * noise)
     is_maximum = least > 1e-3
     is_flat = ~is_maximum & ~is_held & ~(axes[:, 0] ** 2 < 0.1 * jnp.sum(axes**2, axis=1))
-    gain = jnp.where(is_maximum, gain, jnp.where((least < -0.5) & ~is_random, jnp.inf, 0.0))
+    gain = jnp.where(is_maximum, gain, jnp.where((least < -0.5) & (not is_random), jnp.inf, 0.0))
     return Curvature(jnp.where(is_maximum, gram(axes), jnp.nan), is_flat, gain)

@@ -4,7 +4,6 @@ import functools
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -13,6 +12,7 @@ from jax import Array
 from smcjax._numerics import _loop, _random
 from smcjax._numerics._checks import on_host
 from smcjax._numerics._linalg import matmul
+from smcjax._numerics.cpu import quick_jit
 from smcjax.learning._problem import Problem
 from smcjax.learning.likelihood._ascent import Ascent, Fitter, GradientUpdate, Progress, Status, ascend
 from smcjax.learning.likelihood._health import examine
@@ -89,7 +89,7 @@ class Polishing(Fitter):
         )[0]
 
 
-@jax.jit
+@quick_jit
 def _polish(outcome: Ascent, scores: Scores, covariance: Array, num_before: Array) -> tuple[Ascent, Array]:
     """The next point, and how many runs would bring the score's noise to 0.005 of log-likelihood."""
     step = matmul(covariance, scores.total)

@@ -6,12 +6,12 @@ shows the ridge's direction, so the likelihood is tried along the path's princip
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from smcjax._numerics import _loop, _random, _trees
+from smcjax._numerics.cpu import quick_jit
 from smcjax.learning._problem import Problem
 from smcjax.learning.likelihood._replicates import evaluate
 
@@ -61,7 +61,7 @@ def climb(problem: Problem, start: Array, path: Array, key: Array) -> Climb:
     )
 
 
-@jax.jit
+@quick_jit
 def _offsets(path: Array) -> Array:
     deviations = jnp.nan_to_num(path - path.mean(axis=0)[None])
     units = deviations.std(axis=0)

@@ -13,7 +13,7 @@ from jax import Array
 from smcjax._numerics import _loop, _trees
 from smcjax._numerics._checks import on_host
 from smcjax._numerics._linalg import matmul
-from smcjax._numerics.cpu import tuned_jit
+from smcjax._numerics.cpu import quick_jit
 from smcjax.learning.likelihood._ascent import Ascent, Progress, Status
 from smcjax.learning.likelihood._scores import Metric, Scores, Terms, average_scores
 
@@ -88,7 +88,7 @@ def maximise(
     ).outcome
 
 
-@tuned_jit
+@quick_jit
 def _judge(search: _Search, found: Scores, is_constrained: Any, is_random: bool, max_runs: Any) -> _Search:
     """Accept or reject the trial, and choose the next."""
     outcome, before = search.outcome, search.scores

@@ -1,7 +1,7 @@
 """An importance distribution that can be fitted to a skewed or funnel-shaped posterior, in NumPy.
 
 Each coordinate is a two-piece Student t given the earlier ones, with a quadratic location and a log-linear
-scale. A small share of the draws has much heavier tails (Hesterberg 1995).
+scale. A small share of its draws has much heavier tails (Hesterberg 1995).
 """
 
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
-_DEFENSIVE_SHARE, _DEFENSIVE_DF = 0.05, 3.0
+_DEFENSIVE_SHARE, _DEFENSIVE_DF = 0.1, 3.0
 _FEATURE_LIMIT = 6.0  # in standard deviations; beyond that, only the linear terms go on
 _NUM_SWEEPS = 12
 
@@ -41,8 +41,8 @@ class Autoregressive(NamedTuple):
     def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """(count, p) positions."""
         z = np.zeros((count, len(self.centre)))
-        dfs = np.where(rng.random(count) < _DEFENSIVE_SHARE, _DEFENSIVE_DF, self.df)
         for at, skew in enumerate(self.skew):
+            dfs = np.where(rng.random(count) < _DEFENSIVE_SHARE, _DEFENSIVE_DF, self.df)
             sides = np.where(rng.random(count) < 1 / (1 + np.exp(-2 * skew)), np.exp(skew), -np.exp(-skew))
             features, scale_features = _features(z)
             z[:, at] = features @ self.location[at] + np.exp(
@@ -57,17 +57,14 @@ class Autoregressive(NamedTuple):
         residuals = (z - features @ self.location.T) / np.exp(log_scales)
         squares = (residuals / np.exp(np.sign(residuals) * self.skew)) ** 2
         usual, wide = (
-            np.sum(
-                gammaln((df + 1) / 2)
-                - gammaln(df / 2)
-                - np.log(df * np.pi) / 2
-                - (df + 1) / 2 * np.log1p(squares / df),
-                axis=1,
-            )
+            gammaln((df + 1) / 2)
+            - gammaln(df / 2)
+            - np.log(df * np.pi) / 2
+            - (df + 1) / 2 * np.log1p(squares / df)
             for df in (self.df, _DEFENSIVE_DF)
         )
         mixed = np.logaddexp(np.log1p(-_DEFENSIVE_SHARE) + usual, np.log(_DEFENSIVE_SHARE) + wide)
-        return mixed - np.sum(log_scales + np.log(np.cosh(self.skew) * self.units), axis=1)
+        return np.sum(mixed - log_scales - np.log(np.cosh(self.skew) * self.units), axis=1)
 
     def refitted(self, positions: np.ndarray, weights: np.ndarray) -> "Autoregressive":
         """By weighted maximum likelihood, on (n, p) positions with normalised weights."""

@@ -36,7 +36,7 @@ from smcjax.model import _layout
 __all__ = ["ImportanceSampler"]
 
 _MAX_ROUNDS = 60
-_ROUNDS_POOLED = 3
+_ROUNDS_POOLED = 6
 
 
 class ImportanceSampler(eqx.Module):
@@ -218,7 +218,7 @@ def _adapt(evaluator: "_Evaluator", proposal: Autoregressive, count: int) -> Aut
         proposal = proposal.refitted(pooled.positions, softmax(power * log_weights))
         num_idle = 0 if share > 1.1 * best or power < 1 else num_idle + 1
         best = max(best, share)
-        if num_idle >= (1 if share > 0.4 else 3) and len(rounds) == _ROUNDS_POOLED:
+        if num_idle >= (1 if share > 0.6 else 5) and len(rounds) >= 3:
             break
     return proposal
 

@@ -18,9 +18,11 @@ from smcjax._numerics._memory import require_memory
 from smcjax._numerics._settings import verb
 from smcjax._numerics._warnings import SamplerWarning, warn
 from smcjax.diagnostics._pareto import PARETO_LIMIT
+from smcjax.filters._advice import warn_of
 from smcjax.filters._method import Method
 from smcjax.learning._problem import Problem
 from smcjax.learning._space import CoordinateNames, ParameterSpace
+from smcjax.learning.likelihood._replicates import evaluate
 from smcjax.learning.posterior import _importance
 from smcjax.learning.posterior._bayes import Inference, LogPrior, Sampler
 from smcjax.learning.posterior._importance import ImportanceSampler
@@ -80,8 +82,8 @@ def sample_posterior(
         num_draws: The iterations that each chain keeps.
         num_warmup: The iterations of each chain before those, which tune the sampler and are discarded.
         num_chains: How many chains to run. They pool what they learn in warm-up.
-        sampler: By default `sj.MarginalMetropolis()` (PMMH); or `sj.MarginalLangevin()`, or
-            `sj.ParticleGibbs()` (PGAS).
+        sampler: By default `sj.MarginalMetropolis()` (PMMH), or for a whole-path method outside `jit`,
+            `sj.ImportanceSampler()`. The others are `sj.MarginalLangevin()` and `sj.ParticleGibbs()` (PGAS).
         state: A result's `state`. With the other arguments as before, this call draws more, with no second
             warm-up.
         progress: A function `(done, total)` of iterations, called about twice a second, between compiled
@@ -140,6 +142,7 @@ def sample_posterior(
             "The state belongs to another run. Pass the `.state` of a posterior from the same sampler, "
             "free parameters and observations."
         )
+    is_fresh = state is None
     num_before = num_warmup + sampler.num_extra_iterations(method) if state is None else 0
     state = fresh if state is None else _trees.cast_like(state, fresh)
 
@@ -165,6 +168,9 @@ def sample_posterior(
     posterior = _collect(sampler, inference, state, record)
     if is_concrete(state):
         _warn(posterior, int(np.sum(np.asarray(record.invalid))))
+        # A noisy filter shows in the variance of its likelihood. An exact one can mislead in silence.
+        if is_fresh and posterior.converged and not method.is_random:
+            warn_of(evaluate(problem, state.points.position[0], key).health, model, method)
     return posterior
 
 

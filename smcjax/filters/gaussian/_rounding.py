@@ -1,0 +1,51 @@
+"""The sizes of the numbers that a Kalman filter subtracts, from which its rounding error is judged."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import PyTree
+
+from smcjax._numerics import _trees
+from smcjax._numerics._autodiff import stop_gradient
+from smcjax._numerics._linalg import matmul
+from smcjax.filters._health import INNOVATION
+from smcjax.filters._results import FilterResult
+from smcjax.model._model import Model
+from smcjax.model._series import Series
+from smcjax.model._target import BoundModel
+
+_NUDGE = 2.0**-10
+_MAX_PROBES = 32
+
+
+def magnitudes(model: Model, series: Series, result: FilterResult, *, has_differences: bool) -> Array:
+    """(T, 2, m): |H| |mean| and |H| deviations, the terms in a prediction of y before they cancel.
+
+    They cost as much as a step, so a long run has them at its first steps, where a wide start does its harm,
+    and then at ever longer gaps. The last one found serves until the next.
+    """
+    model, inputs, moments = stop_gradient((model, series.inputs, (result.mean, result.variance)))
+    bound = BoundModel(model, _trees.take(inputs, 0))
+
+    def at_step(row: tuple[PyTree, PyTree]) -> Array:
+        def predict(flat: Array) -> Array:
+            return _trees.flatten(
+                bound.call("observation", _trees.unflatten(flat, bound.state_layout), row[0]).mean
+            )
+
+        # By differences, since the unscented filter may be given a model with no derivatives.
+        mean, deviations = _trees.flatten(row[1][0]), jnp.sqrt(_trees.flatten(row[1][1]))
+        nudges = _NUDGE * (jnp.abs(mean) + deviations)
+        changes = jax.vmap(lambda nudge: jnp.abs(predict(mean + nudge) - predict(mean)))(jnp.diag(nudges))
+        slopes = jnp.where(jnp.isfinite(changes), changes, 0.0) / jnp.where(nudges > 0, nudges, 1.0)[:, None]
+        return matmul(jnp.stack([jnp.abs(mean), deviations]), slopes)
+
+    offsets = np.unique(np.geomspace(1, series.num_steps, _MAX_PROBES).round().astype(int) - 1)
+    lengths = series._lengths or [series.num_steps]
+    probed = np.concatenate(
+        [start + offsets[offsets < length] for start, length in zip(series._starts, lengths, strict=True)]
+    )
+    found = lax.map(at_step, _trees.take((inputs, moments), probed))
+    found = found[np.searchsorted(probed, np.arange(series.num_steps), side="right") - 1]
+    return found.at[:, 1].add(result.diagnostics[INNOVATION][:, 1]) if has_differences else found
