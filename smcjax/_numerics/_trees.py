@@ -30,7 +30,7 @@ def num_bytes(tree: PyTree) -> int:
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
-def take(tree: PyTree, indices: Array | int) -> PyTree:
+def take(tree: PyTree, indices: Array | np.ndarray | int) -> PyTree:
     """Rows of every leaf. Indices are not negative."""
     return jax.tree.map(
         lambda leaf: jnp.asarray(leaf).at[indices].get(mode="clip", wrap_negative_indices=False), tree

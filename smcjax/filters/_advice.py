@@ -82,7 +82,7 @@ def _distance(health: Any, rows: Any) -> float:
     return np.sqrt(np.sum(health.innovation[rows]) / np.sum(health.num_observed[rows]))
 
 
-def _describe_misfit(health: Health, method: Any) -> str:
+def _describe_misfit(health: Any, method: Any) -> str:
     outliers = np.flatnonzero(health._outliers)
     if len(outliers) and np.median(health.innovation) < 2 * np.median(health.num_observed) + 1:
         return (

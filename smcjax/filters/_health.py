@@ -109,7 +109,8 @@ class Health(eqx.Module):
 
     @property
     def _outliers(self) -> Any:
-        return ~self._is_first_seen & _is_beyond(*self._arrays(self.innovation, self.num_observed), 6.0)
+        squares, counts = self._arrays(self.innovation, self.num_observed)
+        return ~self._is_first_seen & _is_beyond(squares, counts, 6.0)
 
     @property
     def _is_overconfident(self) -> Any:
@@ -147,12 +148,19 @@ def take_health(
     diagnostics: dict[str, Array], ess: Array | None, observations: PyTree, steps: Array, num_particles: int
 ) -> tuple[Health, dict[str, Array]]:
     """A run's health, and its diagnostics without the signs that went into it."""
+    innovation, num_observed, rounding = (
+        _of_innovations(diagnostics, observations) if INNOVATION in diagnostics else (None,) * 3
+    )
     health = Health(
-        steps.astype(jnp.int32),
-        diagnostics.get(WEIGHT_ESS, diagnostics.get("start_ess", ess)),
-        diagnostics.get(ANCESTOR_ESS),
-        *([None] * 3 if INNOVATION not in diagnostics else _of_innovations(diagnostics, observations)),
-        *map(diagnostics.get, (SEARCH_FAILED, LAPLACE_ERROR, WEIGHT_VARIANCE)),
+        steps=steps.astype(jnp.int32),
+        weight_ess=diagnostics.get(WEIGHT_ESS, diagnostics.get("start_ess", ess)),
+        ancestor_ess=diagnostics.get(ANCESTOR_ESS),
+        innovation=innovation,
+        num_observed=num_observed,
+        rounding=rounding,
+        search_failures=diagnostics.get(SEARCH_FAILED),
+        laplace_errors=diagnostics.get(LAPLACE_ERROR),
+        weight_variances=diagnostics.get(WEIGHT_VARIANCE),
         num_particles=num_particles,
     )
     return health, without_signs(diagnostics)

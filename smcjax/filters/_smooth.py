@@ -166,7 +166,7 @@ def _smooth_joined(
     whole, totals = _smooth(model, method, joined, key, options)
     rows = joined._split((whole.mean, whole.variance, whole.paths, whole.health))
     return [
-        _filter.on_device(SmoothResult(*own, *last, health=health))
+        _filter.on_device(dataclasses.replace(SmoothResult(*own, *last), health=health))
         for (*own, health), last in zip(rows, _filter.last_rows(joined, totals), strict=True)
     ]
 

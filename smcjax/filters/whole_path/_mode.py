@@ -92,7 +92,11 @@ def _find_mode_jvp(primals: Any, tangents: Any, *, options: Options) -> tuple[Mo
     path = mode.approximation.path
     _, slopes = _jvp(lambda problem: _sweeps.residuals(problem, path), (problem,), (change,))
     moved = _sweeps.newton_step(mode.approximation.gains, slopes)
-    _, tangent = _jvp(lambda *at: approximate(*at, mode.is_convexified > 0), (problem, path), (change, moved))
+    _, tangent = _jvp(
+        lambda problem, path: approximate(problem, path, mode.is_convexified > 0),
+        (problem, path),
+        (change, moved),
+    )
     return mode, Mode(tangent, jnp.zeros(()), jnp.zeros(()))
 
 
@@ -168,8 +172,8 @@ def follow(problem: PathProblem, guide: Approximation, length: Array | float) ->
     """The path of a share of the Newton step, with feedback through the true transitions; and its costs."""
     series, path = problem.series, guide.path
     planned = path.positions + length * guide.direction.shift
-    firsts = jax.vmap(problem.begin)(*_trees.take((path.parents, planned), series._starts))[0]
-    firsts = firsts[series._restarts.cumsum() - 1] if series._lengths else None
+    begun = jax.vmap(problem.begin)(*_trees.take((path.parents, planned), series._starts))[0]
+    firsts = begun[series._restarts.cumsum() - 1] if series._lengths else None
 
     def position_at(parent: Array, row: tuple[Array, Array, Array]) -> Array:
         return row[0] + matmul(row[1], problem.offset(parent, row[2]))
@@ -216,7 +220,7 @@ def _prior_centre(problem: PathProblem) -> Path:
     first_position = problem.centre(None)
     first = problem.begin(first_position, first_position)[0]
 
-    def step(parent: Array, row: tuple[Any, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def step(parent: Array, row: tuple[Any, Any]) -> tuple[Array, tuple[Array, Array]]:
         position = problem.centre(parent, row[0])
         both = _trees.select(
             row[1], (first, first_position), (problem.advance(row[0], parent, position)[0], position)

@@ -153,7 +153,9 @@ def fit(
     if is_concrete(result):
         if not result.converged or result.health._cautions():
             warn(result.message, ConvergenceWarning)
-        warn_of(health, result.model, method)
+        # Short of the maximum, an exact filter's misfit says nothing more.
+        if result.converged or method.is_random:
+            warn_of(health, result.model, method)
     return result
 
 
@@ -167,10 +169,8 @@ def _conclude(
 ) -> tuple[FitResult, Health | None]:
     """The result, with its own health, and that of the filter at the fitted model."""
     space, (value_key, examine_key) = problem.space, _random.split(keys[1])
-    model, culprits = (
-        space.fill(problem.template, _values(space, outcome.coordinates)),
-        np.zeros(space.size, bool),
-    )
+    model = space.fill(problem.template, _values(space, outcome.coordinates))
+    culprits: Any = np.zeros(space.size, bool)
     findings, at_point, laplace_error = Findings.nothing(space.size), None, None
     has_failed = is_concrete(outcome) and int(outcome.status) == Status.NOT_FINITE
     if has_failed:
@@ -201,10 +201,7 @@ def _conclude(
         log_likelihood_error=at_point.error,
         health=health,
     )
-    # Where the search itself went wrong, the filter's misfit says nothing more.
-    return result, at_point.health if not is_concrete(
-        result
-    ) or result.converged or problem.method.is_random else None
+    return result, at_point.health
 
 
 @quick_jit

@@ -158,7 +158,7 @@ def _jump(
         found = evaluate(problem, _trial(point, trials, order, done[0]), key, _RUNS_PER_JUMP)
         return _record(done, order, found.value, found.error)
 
-    blank = np.zeros((), np.int32), np.full((2, *trials.shape), np.nan, trials.dtype)
+    blank: Any = np.zeros((), np.int32), np.full((2, *trials.shape), np.nan, trials.dtype)
     _, (values, errors) = _loop.repeat(step, blank, until=lambda done: done[0] >= count)
     return _judge_jumps(values, errors, at_point.value, at_point.error, is_suspect, is_constrained, is_random)
 
@@ -214,7 +214,7 @@ def _judge_jumps(
 
 @quick_jit
 def _add_collinear(
-    findings: Findings, centre: Scores, covariance_labels: Array, point: Array
+    findings: Findings, centre: Scores, covariance_labels: Any, point: Array
 ) -> tuple[Findings, Array]:
     """The findings with the collinear scores, and coordinates to hold so that the others are determined."""
     is_held, size = findings.is_at_boundary | findings.is_undetermined, len(point)

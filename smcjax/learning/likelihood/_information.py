@@ -4,7 +4,7 @@ Differences reuse the compiled score. On a particle filter they are no noisier t
 which subtracts two large matrices.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -51,8 +51,10 @@ def assess(problem: Problem, coordinates: Array, centre: Scores, is_held: Array,
     def probe_along(axes: Array) -> _Probes:
         def probe_all(probes: _Probes) -> _Probes:
             def probe(done: tuple[Array, Array]) -> tuple[Array, Array]:
-                *points, pair_key = _pair(coordinates, axes, is_held, reach, done[0], probes.num_rounds, key)
-                return _add_pair(done, *(scores_at(point, pair_key) for point in points), reach)
+                above, below, pair_key = _pair(
+                    coordinates, axes, is_held, reach, done[0], probes.num_rounds, key
+                )
+                return _add_pair(done, scores_at(above, pair_key), scores_at(below, pair_key), reach)
 
             _, rows = _loop.repeat(probe, (zero, zeros), until=lambda done: on_host(done[0]) >= size)
             return _add_round(probes, rows, axes, is_held, max_rounds)
@@ -82,7 +84,7 @@ def _add_pair(done: tuple[Array, Array], above: Scores, below: Scores, reach: Ar
 
 @quick_jit
 def _first_axes(
-    centre: Scores, point: Array, is_constrained: Array, is_held: Array, is_random: bool
+    centre: Scores, point: Array, is_constrained: Any, is_held: Array, is_random: bool
 ) -> tuple[Array, Array]:
     """Columns that are about one standard error long, and at most 1 in a constrained coordinate.
 

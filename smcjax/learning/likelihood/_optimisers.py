@@ -90,7 +90,7 @@ class Polishing(Fitter):
 
 
 @quick_jit
-def _polish(outcome: Ascent, scores: Scores, covariance: Array, num_before: Array) -> tuple[Ascent, Array]:
+def _polish(outcome: Ascent, scores: Scores, covariance: Any, num_before: Array) -> tuple[Ascent, Array]:
     """The next point, and how many runs would bring the score's noise to 0.005 of log-likelihood."""
     step = matmul(covariance, scores.total)
     gain, noise = jnp.sum(step * scores.total) / 2, jnp.sum(covariance * scores.noise) / 2

@@ -136,12 +136,12 @@ class _Search:
             outcome = self.fitter.run(problem, jax.device_put(found), fit_key, None, None)
             found, has_converged = (
                 np.where(np.isnan(held), outcome.coordinates, held),
-                outcome.status == Status.CONVERGED,
+                int(outcome.status) == Status.CONVERGED,
             )
         value, error, _ = evaluate(problem, jax.device_put(found), value_key)
         self.points.append(_Point(found, float(value), float(error)))
         # Far below the maximum, only the fall matters.
-        self.num_failed += not has_converged and value > self.points[0].value - 10
+        self.num_failed += not has_converged and float(value) > self.points[0].value - 10
         return self.points[-1]
 
     def end(self, centre: _Point, side: int, distance: float) -> float:

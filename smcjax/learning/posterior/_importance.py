@@ -22,6 +22,7 @@ from smcjax._numerics._memory import require_memory
 from smcjax._numerics.cpu import tuned_jit
 from smcjax.diagnostics._pareto import pareto_k
 from smcjax.filters._filter import run_hook
+from smcjax.filters._results import FilterResult
 from smcjax.filters._smooth import run_smoother
 from smcjax.filters.whole_path._laplace import WholePathMethod
 from smcjax.learning._space import CoordinateNames
@@ -293,6 +294,7 @@ def _evaluate(
         filter_key, path_key = _random.split(_random.fold_in(_random.fold_in(key, number), index))
         is_allowed, screened = inference.screen(position, inference.space.coordinates(inference.template))
         model, path = inference.model(screened), None
+        result: FilterResult
         if with_paths:
             result, smoothed = run_smoother(model, method, series, filter_key, path_key, num_paths=1)
             path = jax.tree.map(lambda leaf: leaf[:, 0], smoothed.paths)
