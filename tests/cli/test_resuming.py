@@ -57,7 +57,7 @@ def test_a_killed_run_resumes_with_the_same_result_and_its_compiled_code(smcjax)
     killed = python("-c", KILLED, *FILTER.split(), "--checkpoint", "saved/run", "--out", "out")
     assert killed.returncode == 9, killed.stderr
     assert not Path("out").exists()
-    assert any("jit_run" in path.name for path in Path("cache/smcjax").iterdir())
+    assert any("jit__run" in path.name for path in Path("cache/smcjax").iterdir())
     resumed = smcjax(FILTER, "--checkpoint", "saved/run")
     assert "at 50 of 100" in resumed.errors
     assert os.listdir("saved") == ["run"]
