@@ -13,7 +13,7 @@ from smcjax.diagnostics._pareto import pareto_k
 from smcjax.learning.posterior._autoregressive import Autoregressive
 
 KEY = jax.random.key(0)
-GRID, WIDTH = np.linspace(-16, 16, 320, retstep=True)
+GRID, WIDTH = np.linspace(-16, 16, 641, retstep=True)
 
 
 class Coins(sj.Model):
@@ -36,38 +36,41 @@ TOSSES = np.array(
 )
 
 
-def exact_coins(scale):
+def exact_coins(scale, tosses=TOSSES):
     """The log-likelihood, and the mean of the last state."""
     kernel, masses = (
         WIDTH * stats.norm.pdf(GRID[None], 0.8 * GRID[:, None], scale),
         WIDTH * stats.norm.pdf(GRID),
     )
-    for toss in TOSSES:
+    for toss in tosses:
         last = masses * special.expit((2 * toss - 1) * GRID)
         masses = last @ kernel
     return np.log(last.sum()), last @ GRID / last.sum()
 
 
 def test_the_twisted_filter_polishes_a_laplace_fit_to_the_exact_maximum():
-    best = optimize.minimize_scalar(lambda scale: -exact_coins(scale)[0], bounds=(0.3, 3))
-    rough = sj.fit(Coins(0.2), TOSSES, sj.PathLaplace())
-    polished = sj.fit(Coins(0.2), TOSSES, sj.TwistedParticleFilter(400), key=KEY)
+    tosses = np.tile(TOSSES, 6)
+
+    def exact(scale):
+        return exact_coins(scale, tosses)[0]
+
+    best = -optimize.minimize_scalar(lambda scale: -exact(scale), bounds=(0.1, 3)).fun
+    rough = sj.fit(Coins(0.2), tosses, sj.PathLaplace())
+    polished = sj.fit(Coins(0.2), tosses, sj.TwistedParticleFilter(400), key=KEY)
     assert rough.converged
     assert polished.converged
-    assert (
-        exact_coins(rough.model.scale)[0]
-        < -best.fun - 0.05
-        < -best.fun - 0.02
-        < exact_coins(polished.model.scale)[0]
+    assert exact(rough.model.scale) < best - 0.05
+    assert exact(polished.model.scale) > best - 0.02
+    error = sj.log_likelihood(polished.model, tosses, sj.PathLaplace()) - exact(polished.model.scale)
+    assert polished.health.laplace_error == pytest.approx(
+        float(error), abs=4 * float(polished.log_likelihood_error)
     )
-    error = sj.log_likelihood(polished.model, TOSSES, sj.PathLaplace()) - exact_coins(polished.model.scale)[0]
-    assert polished.health.laplace_error == pytest.approx(error, abs=4 * float(polished.log_likelihood_error))
 
 
 def test_the_posterior_its_evidence_and_its_paths_are_exact_and_it_continues():
-    scales = np.linspace(0.1, 5, 99)
+    scales = np.arange(0.05, 5, 0.1)
     totals, lasts = np.array([exact_coins(scale) for scale in scales]).T
-    weights = np.exp(totals) * stats.halfnorm.pdf(scales) * 0.05
+    weights = np.exp(totals) * stats.halfnorm.pdf(scales) * 0.1
 
     def run(**options):
         method, sampler = sj.TwistedParticleFilter(16), sj.ImportanceSampler(paths=True)

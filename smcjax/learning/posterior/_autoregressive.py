@@ -1,7 +1,8 @@
 """An importance distribution that can be fitted to a skewed or funnel-shaped posterior, in NumPy.
 
-Each coordinate is a two-piece Student t given the earlier ones, with a quadratic location and a log-linear
-scale. A small share of its draws has much heavier tails (Hesterberg 1995).
+Each coordinate is a two-piece Student t given the earlier ones, with a quadratic location and log
+scale. The location also has a term in the variance, as a Gaussian's mean has, which leads it down the neck of
+a funnel. A small share of its draws has much heavier tails (Hesterberg 1995).
 """
 
 from typing import NamedTuple
@@ -11,6 +12,8 @@ from scipy.special import gammaln
 
 _DEFENSIVE_SHARE, _DEFENSIVE_DF = 0.1, 3.0
 _FEATURE_LIMIT = 6.0  # in standard deviations; beyond that, only the linear terms go on
+_BEND_LIMIT = 4.0  # likewise for the squares in the log scale
+_FUNNEL_SPREAD = 0.3  # a log scale that varies less gives a variance that the other terms can mimic
 _NUM_SWEEPS = 12
 
 
@@ -21,17 +24,18 @@ class Autoregressive(NamedTuple):
     order: np.ndarray
     units: np.ndarray
     location: np.ndarray  # (p, 1 + 2 p), on (1, z, z^2)
-    log_scale: np.ndarray  # (p, 1 + p), on (1, z)
+    log_scale: np.ndarray  # likewise
+    pull: np.ndarray  # (p,): the location's coefficient on the square of the scale
     skew: np.ndarray  # (p,): the right piece is exp(skew) times as wide as the scale, and the left exp(-skew)
 
     @classmethod
     def around(cls, centre: np.ndarray, covariance: np.ndarray) -> "Autoregressive":
         size, units = len(centre), np.sqrt(np.diag(covariance))
         lower = np.linalg.cholesky(covariance / np.outer(units, units) + 1e-9 * np.eye(size))
-        location, log_scale = np.zeros((size, 1 + 2 * size)), np.zeros((size, 1 + size))
+        location, log_scale = np.zeros((2, size, 1 + 2 * size))
         location[:, 1 : 1 + size] = np.eye(size) - np.diag(lower)[:, None] * np.linalg.inv(lower)
         log_scale[:, 0] = np.log(np.diag(lower))
-        return cls(centre, np.arange(size), units, location, log_scale, np.zeros(size))
+        return cls(centre, np.arange(size), units, location, log_scale, *np.zeros((2, size)))
 
     @property
     def df(self) -> float:
@@ -45,16 +49,17 @@ class Autoregressive(NamedTuple):
             dfs = np.where(rng.random(count) < _DEFENSIVE_SHARE, _DEFENSIVE_DF, self.df)
             sides = np.where(rng.random(count) < 1 / (1 + np.exp(-2 * skew)), np.exp(skew), -np.exp(-skew))
             features, scale_features = _features(z)
-            z[:, at] = features @ self.location[at] + np.exp(
-                scale_features @ self.log_scale[at]
-            ) * sides * np.abs(rng.standard_t(dfs))
+            scale = np.exp(scale_features @ self.log_scale[at])
+            location = features @ self.location[at] + self.pull[at] * _variances(scale)
+            z[:, at] = location + scale * sides * np.abs(rng.standard_t(dfs))
         return self.centre + (z * self.units)[:, np.argsort(self.order)]
 
     def log_density(self, positions: np.ndarray) -> np.ndarray:
         z = (positions - self.centre)[:, self.order] / self.units
         features, scale_features = _features(z)
         log_scales = scale_features @ self.log_scale.T
-        residuals = (z - features @ self.location.T) / np.exp(log_scales)
+        scales = np.exp(log_scales)
+        residuals = (z - features @ self.location.T - self.pull * _variances(scales)) / scales
         squares = (residuals / np.exp(np.sign(residuals) * self.skew)) ** 2
         usual, wide = (
             gammaln((df + 1) / 2)
@@ -80,20 +85,24 @@ class Autoregressive(NamedTuple):
             spreads[order],
             np.zeros_like(self.location),
             np.zeros_like(self.log_scale),
-            np.zeros(size),
+            *np.zeros((2, size)),
         )
         for at in range(size):
             linear = np.arange(1 + at)
             columns = np.concatenate([linear, size + linear[1:]])
-            fitted.location[at, columns], fitted.log_scale[at, linear], fitted.skew[at] = _fit_one(
-                z[:, at], features[:, columns], scale_features[:, linear], weights, self.df
+            fitted.location[at, columns], fitted.log_scale[at, columns], fitted.pull[at], fitted.skew[at] = (
+                _fit_one(z[:, at], features[:, columns], scale_features[:, columns], weights, self.df)
             )
         return fitted
 
 
 def _features(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     ones, held = np.ones((len(z), 1)), np.clip(z, -_FEATURE_LIMIT, _FEATURE_LIMIT)
-    return np.hstack([ones, z, held**2]), np.hstack([ones, held])
+    return np.hstack([ones, z, held**2]), np.hstack([ones, held, np.minimum(held**2, _BEND_LIMIT**2)])
+
+
+def _variances(scales: np.ndarray) -> np.ndarray:
+    return np.minimum(scales, _FEATURE_LIMIT) ** 2
 
 
 def _scales_first(z: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -107,14 +116,20 @@ def _scales_first(z: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 def _fit_one(
     values: np.ndarray, features: np.ndarray, scale_features: np.ndarray, weights: np.ndarray, df: float
-) -> tuple[np.ndarray, np.ndarray, float]:
+) -> tuple[np.ndarray, np.ndarray, float, float]:
     """Fisher scoring. Halfway, the terms that the sample cannot tell from zero are dropped."""
-    ess, num_linear = 1 / np.sum(weights**2), scale_features.shape[1]
-    location, log_scale, skew = np.zeros(features.shape[1]), np.zeros(num_linear), 0.0
-    precisions, kept, kept_scales = weights, np.ones(features.shape[1], bool), np.ones(num_linear, bool)
-    for sweep in range(_NUM_SWEEPS):
-        location, errors = _regress(features, values, precisions, kept)
-        residuals = (values - features @ location) / np.exp(scale_features @ log_scale)
+    ess, num_terms = 1 / np.sum(weights**2), features.shape[1]
+    log_scale, skew, precisions = np.zeros(num_terms), 0.0, weights
+    kept, kept_scales = np.ones(num_terms + 1, bool), np.ones(num_terms, bool)
+    thresholds = np.where(np.arange(num_terms + 1) <= num_terms // 2, 1.5, 3) / np.sqrt(ess)
+    for sweep in range(_NUM_SWEEPS + 1):
+        log_scales = scale_features @ log_scale
+        kept[-1] = weights @ (log_scales - weights @ log_scales) ** 2 > _FUNNEL_SPREAD**2
+        terms = np.column_stack([features, _variances(np.exp(log_scales))])
+        location, errors = _regress(terms, values, precisions, kept)
+        if sweep == _NUM_SWEEPS:
+            break
+        residuals = (values - terms @ location) / np.exp(log_scales)
         if sweep == 0:
             log_scale[0] = np.log(weights @ residuals**2 + 1e-12) / 2
             residuals /= np.exp(log_scale[0])
@@ -128,11 +143,9 @@ def _fit_one(
         )
         precisions = weights * tails / (np.exp(scale_features @ log_scale) * sides) ** 2
         if sweep == _NUM_SWEEPS // 2:
-            kept[1:] = (
-                np.abs(location) > np.where(np.arange(len(kept)) < num_linear, 1.5, 3) * errors / np.sqrt(ess)
-            )[1:]
+            kept[1:] = (np.abs(location) > thresholds * errors)[1:]
             kept_scales[1:] = (np.abs(log_scale) > 2.5 * scale_errors / np.sqrt(ess))[1:]
-    return location, log_scale, skew
+    return location[:-1], log_scale, location[-1], skew
 
 
 def _regress(
