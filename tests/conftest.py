@@ -30,3 +30,12 @@ def data():
     if not folder or not Path(folder).is_dir():
         pytest.skip("needs the public data sets: set SMCJAX_DATA to their folder (see docs/data.md)")
     return Path(folder)
+
+
+@pytest.fixture(autouse=True)
+def room_to_compile():
+    """Each compiled kernel holds memory maps, and Linux aborts XLA when a process has 65,530 of them."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
