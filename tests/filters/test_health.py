@@ -118,9 +118,9 @@ def test_a_default_initial_law_in_other_units_is_told():
     y = 1.5e6 + 1e4 * (np.cumsum(rng.normal(size=60)) + 2 * rng.normal(size=60))
     posterior = functools.partial(
         sj.sample_posterior,
-        log_prior=lambda model: -jnp.log(model.observation_variance),
+        log_prior=lambda model: -jnp.log(model.state_variance),
         key=KEY,
-        frozen="state_variance",
+        frozen="observation_variance",
     )
     for verb in (sj.filter, sj.smooth, sj.log_likelihood, sj.fit, posterior):
         with pytest.warns(sj.SmcjaxWarning) as caught:
