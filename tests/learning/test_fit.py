@@ -49,8 +49,11 @@ def test_particles_fit_the_nile_to_within_0_05():
     result = sj.fit(sj.models.LocalLevel(1, 1), NILE, sj.ParticleFilter(1000), key=KEY)
     assert result.converged
     assert exact_nile(jax.tree.leaves(result.model)[:2]) > exact_nile([1469.1, 15099]) - 0.05
-    # The exact observed information gives 1280 and 3146.
-    assert_allclose(jax.tree.leaves(result.standard_error)[:2], [1280, 3146], rtol=0.3)
+    # The top is so flat that the exact errors differ by 30% among the points that pass.
+    found = np.array(jax.tree.leaves(result.model)[:2], float)
+    hessian = slope(lambda at: slope(lambda logs: -exact_nile(np.exp(logs)), at, 1e-3), np.log(found), 1e-3)
+    errors = found * np.sqrt(np.diag(np.linalg.inv(hessian)))
+    assert_allclose(jax.tree.leaves(result.standard_error)[:2], errors, rtol=0.3)
 
 
 @pytest.mark.usefixtures("float64")
