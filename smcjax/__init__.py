@@ -25,6 +25,7 @@ from smcjax._storage import load, save
 from smcjax.distributions import (
     Binomial,
     Categorical,
+    Diffuse,
     Distribution,
     EulerMaruyama,
     GeneralisedHyperbolic,
@@ -98,6 +99,7 @@ __all__ = [
     "Categorical",
     "ConvergenceWarning",
     "DataWarning",
+    "Diffuse",
     "Distribution",
     "EnsembleKalman",
     "Estimate",

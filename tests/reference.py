@@ -113,6 +113,33 @@ def exact_gaussian(y, initial_mean, initial_covariance, F, Q, H, R, offset=0.0, 
     return Exact(log_likelihood, *moments, means[-1], variances[-1], joint)
 
 
+def exact_flat(y, initial_mean, initial_covariance, flat, F, Q, H, R):
+    """The same with a flat law on some entries of the first state, by generalised least squares."""
+    y = np.asarray(y, float).reshape(len(y), -1)
+    (steps, m), d, seen = y.shape, np.size(initial_mean), ~np.isnan(y.ravel())
+
+    def prior(mean):
+        return exact_gaussian(np.nan * y, mean, initial_covariance, F, Q, H, R, filtered=False)
+
+    proper = prior(initial_mean)
+    mean, covariance = proper.smoothed_mean.ravel(), proper.smoothed_covariance
+    loadings = np.column_stack([prior(np.eye(d)[entry]).smoothed_mean.ravel() for entry in flat])
+    sensor = block_diag(*np.broadcast_to(H, (steps, m, d)))[seen]
+    spread = (
+        sensor @ covariance @ sensor.T + block_diag(*np.broadcast_to(R, (steps, m, m)))[np.ix_(seen, seen)]
+    )
+    design, residual = sensor @ loadings, y.ravel()[seen] - sensor @ mean
+    uncertainty = np.linalg.inv(design.T @ np.linalg.solve(spread, design))
+    best = uncertainty @ design.T @ np.linalg.solve(spread, residual)
+    volume = np.linalg.slogdet(2 * np.pi * uncertainty)[1] / 2
+    log_likelihood = multivariate_normal.logpdf(residual - design @ best, cov=spread) + volume
+    gain = np.linalg.solve(spread, sensor @ covariance).T
+    left = loadings - gain @ design
+    joint = covariance - gain @ sensor @ covariance + left @ uncertainty @ left.T
+    means = (mean + gain @ residual + left @ best).reshape(steps, d)
+    return Exact(log_likelihood, None, None, means, np.diag(joint).reshape(steps, d), joint)
+
+
 def exact_autoregression(y, a=1.0, q=1.0, r=1.0):
     return exact_gaussian(y, 0.0, 1.0, a, q, 1.0, r)
 

@@ -3,6 +3,7 @@
 from smcjax.distributions._base import Distribution
 from smcjax.distributions._compound import Mixture, Product
 from smcjax.distributions._continuous import Normal, StudentT, Uniform
+from smcjax.distributions._diffuse import Diffuse
 from smcjax.distributions._discrete import Binomial, Categorical, NegativeBinomial, Poisson
 from smcjax.distributions._euler_maruyama import EulerMaruyama
 from smcjax.distributions._foreign import Simulator
@@ -14,6 +15,7 @@ from smcjax.distributions._wrapped_normal import WrappedNormal
 __all__ = [
     "Binomial",
     "Categorical",
+    "Diffuse",
     "Distribution",
     "EulerMaruyama",
     "GeneralisedHyperbolic",

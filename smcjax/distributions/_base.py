@@ -156,6 +156,12 @@ class Distribution(eqx.Module):
         )
 
     @property
+    def _full_covariance(self) -> Array:
+        """The covariance, whose derivative holds across a change of rank too."""
+        change = self._rank_change
+        return gram(self.factor) if change is None else gram(self.factor) + change
+
+    @property
     def is_valid(self) -> Array | bool:
         """False if traced parameters are out of range and a draw, being an integer, cannot show it as NaN."""
         return True

@@ -57,6 +57,10 @@ class Product(Distribution):
     def _paired(self, value: PyTree) -> list[tuple[Distribution, PyTree]]:
         return list(zip(self._leaves, self._structure.flatten_up_to(value), strict=True))
 
+    @property
+    def layout(self) -> PyTree:
+        return self._structure.unflatten(part.layout for part in self._leaves)
+
     def sample_at(self, key: Array, index: ArrayLike) -> PyTree:
         keys = _random.split(key, len(self._leaves))
         draws = (part.sample_at(key, index) for part, key in zip(self._leaves, keys, strict=True))

@@ -45,6 +45,7 @@ class Update(NamedTuple):
     gain: Array  # (d, m), zero in the columns of missing entries
     log_likelihood: Array
     innovation: Innovation
+    innovation_factor: Array  # (m, m), lower triangular; the identity where missing
 
 
 class GaussianTree(Distribution):
@@ -114,6 +115,7 @@ def condition(joint: JointGaussian, y: PyTree) -> Update:
         gain=gain,
         log_likelihood=standard_log_density(standard, innovation, seen.sum()),
         innovation=Innovation(standard, jnp.diagonal(innovation)),
+        innovation_factor=innovation,
     )
 
 

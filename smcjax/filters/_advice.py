@@ -51,13 +51,19 @@ def warn_of(health: Health | None, model: Model, method: Any, *, of_misfit: bool
         )
     if health.innovation is None:
         return
+    if health.is_undetermined:
+        warn(
+            f"{describe_undetermined(model)} Until then, the variances that it reaches are infinite.",
+            ModelWarning,
+        )
+        return
     if health.contradicts_initial_law:
         row = np.argmax(health._is_first_seen)
         warn(
             f"The data contradict the initial law: the first observation lies {_distance(health, row):.3g} "
             f"standard deviations from what {type(model).__name__}.initial predicts. That distorts the early "
-            "estimates, and any fitted variances. Centre the initial law near the data, or widen it to suit "
-            "their units.",
+            "estimates, and any fitted variances. Centre the initial law near the data, widen it to suit "
+            "their units, or make it sj.Diffuse (diffuse=True in LocalLevel).",
             ModelWarning,
         )
     # A wrong initial law spoils the next few predictions too.
@@ -73,9 +79,25 @@ def warn_of(health: Health | None, model: Model, method: Any, *, of_misfit: bool
             f"Digits were lost to {rounding.dtype}, most of all at step {health.steps[rounding.argmax()]}, "
             "so the estimates and the log-likelihood cannot be trusted. Centre and rescale the data and the "
             "covariates, "
-            'narrow a very wide initial law, or call jax.config.update("jax_enable_x64", True) first.',
+            'make a very wide initial law sj.Diffuse, or call jax.config.update("jax_enable_x64", True) '
+            "first.",
             PrecisionWarning,
         )
+
+
+def describe_undetermined(model: Model) -> str:
+    return (
+        f"The data do not determine all of the flat part of {type(model).__name__}.initial, so there is no "
+        "likelihood. Look for too few observations, a season that is never seen, a regressor that is "
+        "constant or repeats others, or an entry that nothing observes. Drop it or give it a proper law, or "
+        "add data; if regressors are nearly collinear, centre them or use float64."
+    )
+
+
+def require_determined(health: Health | None, model: Model) -> None:
+    """Raise if a concrete run ended with a part of a diffuse start still flat."""
+    if health is not None and is_concrete(health) and health.is_undetermined:
+        raise ValueError(describe_undetermined(model))
 
 
 def _distance(health: Any, rows: Any) -> float:

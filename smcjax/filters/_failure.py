@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 
 from smcjax._numerics import _trees
 from smcjax.distributions._base import Distribution
+from smcjax.distributions._diffuse import made_proper
 from smcjax.filters._states import FilterState
 from smcjax.model import _layout
 from smcjax.model._model import Model
@@ -33,11 +34,12 @@ def explain_nan(model: Model, state: FilterState, y: PyTree, u: PyTree) -> NoRet
     """Raise an error about the step that follows `state`."""
     step = int(state.step)
     keys = jax.random.split(jax.random.key(0), 2)
-    parents = state.sample(keys[0], _NUM_PROBES)
+    # An entry that is still flat has no draws.
+    parents = jax.tree.map(jnp.nan_to_num, state.sample(keys[0], _NUM_PROBES))
     method = "initial" if step == 0 else "transition"
 
     def prior(parent: PyTree, u: PyTree = u) -> Distribution:
-        return _layout.call(model, method, *(() if step == 0 else (parent, u)))
+        return _layout.call(model, method, parent, u) if step else made_proper(_layout.call(model, method))
 
     # While u is traced, a distribution gives NaN rather than an error of its own that names no step.
     children, log_validity = jax.jit(lambda u: draw_each(lambda x: prior(x, u), keys[1], parents))(u)

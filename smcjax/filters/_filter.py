@@ -1,7 +1,6 @@
 """The verbs `filter` and `log_likelihood`."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -16,7 +15,8 @@ from smcjax._numerics._contracts import check_arrays, check_kind, floats
 from smcjax._numerics._memory import require_memory
 from smcjax._numerics._settings import verb
 from smcjax._numerics.cpu import tuned_jit
-from smcjax.filters._advice import warn_if_rank_changes, warn_of
+from smcjax.distributions._base import nan_unless
+from smcjax.filters._advice import require_determined, warn_if_rank_changes, warn_of
 from smcjax.filters._failure import explain_nan, first_nan
 from smcjax.filters._health import Health, take_health
 from smcjax.filters._method import Method, is_builtin, method_key, resume, series_key
@@ -25,7 +25,7 @@ from smcjax.filters._states import FilterState
 from smcjax.filters.whole_path._laplace import refuse_to_filter
 from smcjax.model import _layout
 from smcjax.model._model import Model
-from smcjax.model._panel import Panel, as_panel, join
+from smcjax.model._panel import Panel, as_panel, as_series, join
 from smcjax.model._series import Series
 
 __all__ = ["filter", "log_likelihood"]
@@ -117,9 +117,49 @@ def log_likelihood(
         inputs: (T, ...) arrays, as in `sj.filter`.
     """
     require_likelihood(method)
-    # A model that fits badly has a right likelihood all the same, unless its filter loses the state.
-    on_doubt = functools.partial(warn_of, of_misfit=getattr(method, "is_random", True))
-    return filter_quietly(model, observations, method, key, inputs, on_doubt=on_doubt).log_likelihood
+    _layout.check_model(model)
+    if isinstance(method, Method) and not method.is_random:
+        value, is_sound = _shortcut(model, method, as_series(model, observations, inputs))
+        # Whatever is in doubt, the filter finds out and explains.
+        if value is not None and (not is_concrete(is_sound) or is_sound):
+            return value
+
+    def on_doubt(health: Health, model: Model, method: Method) -> None:
+        require_determined(health, model)
+        # A model that fits badly has a right likelihood all the same, unless its filter loses the state.
+        warn_of(health, model, method, of_misfit=method.is_random)
+
+    results = filter_quietly(model, observations, method, key, inputs, on_doubt=on_doubt)
+    if not isinstance(results, PanelResult) and results.health.undetermined is not None:
+        return results.log_likelihood * nan_unless(~results.health.is_undetermined, 1.0)
+    return results.log_likelihood
+
+
+@tuned_jit
+def _shortcut(model: Model, method: Method, series: Series) -> tuple[Array | None, Array | None]:
+    """The log-likelihood and whether it is sound, if the method can find it without filtering."""
+    result = _without_filtering(model, method, series)
+    if result is None:
+        return None, None
+    is_doubtful = result.health.lost_digits | result.health.contradicts_initial_law
+    return result.log_likelihood, (result.failed_at < 0) & ~is_doubtful
+
+
+def run_for_likelihood(model: Model, method: Method, series: Series, key: Array | None) -> FilterResult:
+    """Inside compiled code, a result of which only the likelihood's terms and the health are to be read."""
+    result = _without_filtering(model, method, series)
+    return run(model, method, method.init(model), series, key, False) if result is None else result
+
+
+def _without_filtering(model: Model, method: Method, series: Series) -> FilterResult | None:
+    found = method._likelihood_terms(model, series)
+    if found is None:
+        return None
+    (terms, signs), total = found, found[0].sum()
+    result = FilterResult(
+        total, terms, None, None, None, jnp.where(jnp.isfinite(total), -1, 0), signs, None, None
+    )
+    return _with_health(result, method, series, method.init(model))
 
 
 def require_likelihood(method: Method) -> None:
@@ -278,7 +318,8 @@ def _examine(
                 f"sj.{type(method).__name__} found no mode of the path of {type(model).__name__}, or the "
                 "model gave NaN. Check the inputs, and start from parameters nearer the data. If the "
                 "observations have no noise use sj.Kalman(); if the densities are not smooth, or to find the "
-                "step of a NaN, use sj.ParticleFilter."
+                "step of a NaN, use sj.ParticleFilter. With sj.Diffuse, the data must determine the flat "
+                "part."
             )
         row = first_nan(result.log_likelihood_increments, result.mean)
         if row is not None:

@@ -15,8 +15,17 @@ from smcjax._numerics._checks import is_concrete
 # A step's diagnostics under these names go to its health, and no further.
 ANCESTOR_ESS, WEIGHT_ESS, INNOVATION = "_ancestor_ess", "_weight_ess", "_innovation"
 SEARCH_FAILED, LAPLACE_ERROR, WEIGHT_VARIANCE = "_search_failed", "_laplace_error", "_weight_variance"
-MAGNITUDES = "_magnitudes"
-_SIGNS = (MAGNITUDES, ANCESTOR_ESS, WEIGHT_ESS, INNOVATION, SEARCH_FAILED, LAPLACE_ERROR, WEIGHT_VARIANCE)
+MAGNITUDES, UNDETERMINED = "_magnitudes", "_undetermined"
+_SIGNS = (
+    MAGNITUDES,
+    ANCESTOR_ESS,
+    WEIGHT_ESS,
+    INNOVATION,
+    SEARCH_FAILED,
+    LAPLACE_ERROR,
+    WEIGHT_VARIANCE,
+    UNDETERMINED,
+)
 _FEWEST_PARTICLES = 3.0
 
 
@@ -24,8 +33,8 @@ class Health(eqx.Module):
     """Signs that a run cannot be trusted. The warnings come from it, and it can be read under `jit`.
 
     `ok` is False if any of `collapsed`, `ancestors_collapsed`, `contradicts_initial_law`,
-    `contradicts_predictions`, `lost_digits`, `search_failed` and `is_noisy` holds. A healthy run can still be
-    imprecise. A sign that the method does not have is None, and raises no flag.
+    `contradicts_predictions`, `lost_digits`, `is_undetermined`, `search_failed` and `is_noisy` holds. A
+    healthy run can still be imprecise. A sign that the method does not have is None, and raises no flag.
 
     Attributes:
         steps: (T,) step numbers in the whole run.
@@ -39,6 +48,7 @@ class Health(eqx.Module):
         laplace_errors: (T,) terms of `laplace_error`.
         weight_variances: (T,) terms of a rough variance of a twisted filter's log-likelihood.
         num_particles: How many the ESS is out of.
+        undetermined: (T,) flags of the steps after which a part of an `sj.Diffuse` start is still flat.
     """
 
     steps: Array
@@ -51,12 +61,14 @@ class Health(eqx.Module):
     laplace_errors: Array | None = None
     weight_variances: Array | None = None
     num_particles: int = eqx.field(static=True, default=0)
+    undetermined: Array | None = None
 
     @property
     def ok(self) -> Any:
         """Whether no flag is raised."""
         collapse = self.collapsed | self.ancestors_collapsed | self.is_noisy | self.search_failed
-        return ~(collapse | self.contradicts_initial_law | self.contradicts_predictions | self.lost_digits)
+        misfit = self.contradicts_initial_law | self.contradicts_predictions
+        return ~(collapse | misfit | self.lost_digits | self.is_undetermined)
 
     @property
     def collapsed(self) -> Any:
@@ -86,6 +98,11 @@ class Health(eqx.Module):
         """Whether rounding may have moved the log-likelihood by about 0.1 or more."""
         (rounding,) = self._arrays(self.rounding)
         return (rounding**2).sum(axis=-1) > 0.1
+
+    @property
+    def is_undetermined(self) -> Any:
+        """Whether the run ended with a part of a diffuse start that the data have not determined."""
+        return self._arrays(self.undetermined)[0][..., -1] > 0
 
     @property
     def search_failed(self) -> Any:
@@ -162,6 +179,7 @@ def take_health(
         laplace_errors=diagnostics.get(LAPLACE_ERROR),
         weight_variances=diagnostics.get(WEIGHT_VARIANCE),
         num_particles=num_particles,
+        undetermined=diagnostics.get(UNDETERMINED),
     )
     return health, without_signs(diagnostics)
 

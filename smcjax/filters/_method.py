@@ -138,17 +138,7 @@ class Method(eqx.Module):
 
         marks = (None, None) if series._lengths is None else (series._restarts, series._restarts.cumsum() - 1)
         state, (estimates, history) = _loop.scan(step, start, (series.observations, series.inputs, *marks))
-        return FilterResult(
-            log_likelihood=state.log_likelihood,
-            log_likelihood_increments=estimates.log_likelihood_increment,
-            mean=estimates.mean,
-            variance=estimates.variance,
-            ess=estimates.ess,
-            failed_at=state.failed_at,
-            diagnostics=estimates.diagnostics,
-            state=state,
-            history=history,
-        )
+        return FilterResult._of_steps(state, estimates, history)
 
     def smooth(self, model: Model, filtered: Filtered, key: Any) -> SmoothResult:
         """Estimate each state from the whole series, for `sj.smooth` and `sj.EM`. By default it refuses.
@@ -174,6 +164,10 @@ class Method(eqx.Module):
             target: The step to predict.
             state: The filter before that step.
         """
+        return None
+
+    def _likelihood_terms(self, model: Model, series: Series) -> tuple[Array, dict[str, Array]] | None:
+        """(T,) terms of the log-likelihood and the signs of health, if they cost less than a `run`."""
         return None
 
     def _approximate_method(self) -> "Method | None":

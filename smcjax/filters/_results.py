@@ -39,6 +39,21 @@ class FilterResult(eqx.Module):
     history: Any
     health: Health = None  # type: ignore[assignment]
 
+    @staticmethod
+    def _of_steps(state: Any, estimates: Any, history: Any) -> "FilterResult":
+        """From the last state, and every step's estimate and state."""
+        return FilterResult(
+            log_likelihood=state.log_likelihood,
+            log_likelihood_increments=estimates.log_likelihood_increment,
+            mean=estimates.mean,
+            variance=estimates.variance,
+            ess=estimates.ess,
+            failed_at=state.failed_at,
+            diagnostics=estimates.diagnostics,
+            state=state,
+            history=history,
+        )
+
     def to_frame(self, **options: Any) -> Any:
         """A pandas DataFrame with a row for each step. The options are those of `smcjax.tables.to_frame`."""
         from smcjax.tables import to_frame

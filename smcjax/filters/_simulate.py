@@ -5,6 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
@@ -12,7 +13,9 @@ from smcjax._numerics import _loop, _random, _trees
 from smcjax._numerics._checks import check_count, is_concrete
 from smcjax._numerics._memory import require_memory
 from smcjax._numerics._settings import verb
+from smcjax.filters._advice import describe_undetermined
 from smcjax.filters._failure import explain_nan, first_nan
+from smcjax.filters._results import SmoothResult
 from smcjax.filters._states import FilterState, ParticleState
 from smcjax.model import _layout, _series
 from smcjax.model._model import Model
@@ -44,7 +47,7 @@ def simulate(model: Model, num_steps: int, *, key: Array, inputs: Any = None) ->
 @verb
 def forecast(
     model: Model,
-    state: FilterState,
+    state: FilterState | SmoothResult,
     num_steps: int,
     *,
     key: Array,
@@ -55,7 +58,8 @@ def forecast(
 
     Args:
         model: The model that was filtered.
-        state: The `state` of one filter's result.
+        state: The `state` of one filter's result; or, for a whole-path method, a result of `sj.smooth` with
+            paths.
         num_steps: The forecast horizon, in steps.
         key: A JAX key.
         inputs: (num_steps, ...) arrays, with one row for each future step.
@@ -66,12 +70,27 @@ def forecast(
         column j is one path.
     """
     _layout.check_model(model)
+    if isinstance(state, SmoothResult):
+        state = _ends_of(state)
     if not isinstance(state, FilterState) or jnp.ndim(state.step) != 0:
         raise TypeError(
             f"state must be the `.state` of one filter's result, but it is {type(state).__name__}. "
             "Use jax.vmap for a batch of states."
         )
+    is_flat = getattr(state, "_is_flat", np.False_)
+    if is_concrete(is_flat) and np.asarray(is_flat).any():
+        raise ValueError(describe_undetermined(model))
     return _draw_paths(model, state, num_steps, key, inputs, check_count("num_samples", num_samples))
+
+
+def _ends_of(smoothed: SmoothResult) -> ParticleState:
+    if smoothed.paths is None:
+        raise ValueError(
+            "A forecast from a smoother goes on from its paths. Pass key= to sj.smooth, and no lag."
+        )
+    ends = jax.tree.map(lambda leaf: leaf[-1], smoothed.paths)
+    start = ParticleState.placeholder(_trees.layout_of(ends, 1), _trees.length(ends))
+    return start.replace(particles=ends, step=jnp.int32(_trees.length(smoothed.paths)))
 
 
 def _draw_paths(

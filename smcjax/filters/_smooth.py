@@ -16,7 +16,7 @@ from smcjax._numerics._contracts import check_arrays, check_kind, floats
 from smcjax._numerics._settings import verb
 from smcjax._numerics._warnings import ModelWarning, warn
 from smcjax.filters import _filter
-from smcjax.filters._advice import warn_if_rank_changes, warn_of
+from smcjax.filters._advice import require_determined, warn_if_rank_changes, warn_of
 from smcjax.filters._method import Method, is_builtin, method_key, series_key
 from smcjax.filters._results import Filtered, PanelResult, SmoothResult
 from smcjax.model import _layout
@@ -92,6 +92,7 @@ def smooth(
             if result.failed_at.item() >= 0:
                 # The filter explains a NaN.
                 _filter.filter_quietly(model, series.observations, method, own_key, series.inputs)
+            require_determined(result.health, model)
             warn_of(result.health, model, method)
         if method.has_genealogy and lag is None and not _has_transition_density(model, parts[0].inputs):
             warn(

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from smcjax.filters import _filter
+from smcjax.filters._advice import require_determined
 from smcjax.filters._method import Method, method_key
 from smcjax.filters._results import FilterResult
 from smcjax.gradients._backward import PaRISWherePossible
@@ -76,8 +77,9 @@ class Problem(eqx.Module):
         return self.space.model(self.template, coordinates)
 
     def filter(self, coordinates: Array, key: Array) -> FilterResult:
-        start, own_key = self.method.init(self.template), key if self.method.is_random else None
-        return _filter.run(self.model(coordinates), self.method, start, self.series, own_key, False)
+        """A run whose likelihood and health can be read."""
+        own_key = key if self.method.is_random else None
+        return _filter.run_for_likelihood(self.model(coordinates), self.method, self.series, own_key)
 
     def increments(self, coordinates: Array, key: Array) -> Array:
         """The (T,) terms of the log-likelihood."""
@@ -91,6 +93,6 @@ class Problem(eqx.Module):
     def explain_nan(self, coordinates: Array, key: Array) -> None:
         """Raise the filter's own error, if the model gives NaN on some series."""
         for series in self.series._parts():
-            _filter.filter_quietly(
-                self.model(coordinates), series.observations, self.method, key, series.inputs
-            )
+            model = self.model(coordinates)
+            result = _filter.filter_quietly(model, series.observations, self.method, key, series.inputs)
+            require_determined(result.health, model)

@@ -7,11 +7,14 @@ from smcjax.models._epidemic import SIR
 from smcjax.models._fields import GaussianField, SkewedTField
 from smcjax.models._jump_markov import JumpMarkovTarget
 from smcjax.models._linear import LinearGaussian, LocalLevel
+from smcjax.models._sarima import SARIMA
+from smcjax.models._structural import Structural
 from smcjax.models._temperature import TemperatureField
 from smcjax.models._tracking import BearingsRange
 from smcjax.models._volatility import StochasticVolatility
 
 __all__ = [
+    "SARIMA",
     "SIR",
     "BearingsOnly",
     "BearingsRange",
@@ -23,5 +26,6 @@ __all__ = [
     "LocalLevel",
     "SkewedTField",
     "StochasticVolatility",
+    "Structural",
     "TemperatureField",
 ]

@@ -8,7 +8,7 @@ from jaxtyping import PyTree
 from smcjax._numerics._checks import check_values
 from smcjax._numerics._linalg import matmul
 from smcjax._numerics._trees import as_float
-from smcjax.distributions import MultivariateNormal, Normal
+from smcjax.distributions import Diffuse, MultivariateNormal, Normal
 from smcjax.model._model import Model
 from smcjax.model._parameters import covariance, positive, real
 
@@ -25,20 +25,22 @@ class LocalLevel(Model):
         state_variance: The variance of the level's step.
         observation_variance: The variance of the observation noise.
         initial_mean: The mean of the first level.
-        initial_variance: The variance of the first level. The default approximates a diffuse prior.
+        initial_variance: The variance of the first level. The default is wide only for data of modest size.
+        diffuse: Start from `sj.Diffuse` instead, which suits data in any units.
     """
 
     state_variance: Array = positive()
     observation_variance: Array = positive()
     initial_mean: Array = eqx.field(converter=as_float, default=0.0)
     initial_variance: Array = eqx.field(converter=as_float, default=1e7)
+    diffuse: bool = eqx.field(static=True, default=False, kw_only=True)
 
     def __check_init__(self) -> None:
         check_values("LocalLevel.initial_variance", self.initial_variance, lambda v: v >= 0, "at least 0")
 
-    def initial(self) -> Normal:
+    def initial(self) -> Normal | Diffuse:
         loc, *_ = jnp.broadcast_arrays(self.initial_mean, self.state_variance, self.observation_variance)
-        return Normal(loc, jnp.sqrt(self.initial_variance))
+        return Diffuse(loc.shape) if self.diffuse else Normal(loc, jnp.sqrt(self.initial_variance))
 
     def transition(self, x: Array, u: PyTree) -> Normal:
         return Normal(x, jnp.sqrt(self.state_variance))

@@ -21,18 +21,21 @@ from smcjax._numerics._memory import require_matrices
 from smcjax._numerics._warnings import ModelWarning, warn
 from smcjax.distributions._base import Distribution
 from smcjax.distributions._conditioning import GaussianTree, JointGaussian, condition, linearise
+from smcjax.distributions._diffuse import diffuse_entries
 from smcjax.filters._health import MAGNITUDES, innovation_signs
 from smcjax.filters._method import Method, is_builtin
 from smcjax.filters._results import Filtered, FilterResult, SmoothResult
 from smcjax.filters._states import Estimate, GaussianState
-from smcjax.filters.gaussian import _smoother
+from smcjax.filters.gaussian import _diffuse, _linear_likelihood, _parallel, _smoother
+from smcjax.filters.gaussian._diffuse import DiffuseState
 from smcjax.filters.gaussian._joint_cholesky import Posterior, condition_jointly
+from smcjax.filters.gaussian._linear_system import first_target, nonlinear_part
 from smcjax.filters.gaussian._rank_change import with_rank_changes
 from smcjax.filters.gaussian._rounding import magnitudes
 from smcjax.model import _layout
 from smcjax.model._model import Model
 from smcjax.model._series import Series
-from smcjax.model._target import Target
+from smcjax.model._target import BoundModel, Target
 
 __all__ = ["Kalman", "UnscentedKalman"]
 
@@ -93,12 +96,15 @@ class GaussianFilter(Method):
         return state, Estimate(log_likelihood, mean, state.variance, None, signs)
 
     def run(self, model: Model, series: Series, state: Any, key: None) -> FilterResult:
-        result = super().run(model, series, state, key)
+        result = self._run(model, series, state)
         if not is_builtin(self, "update"):
             return result
         signs = {MAGNITUDES: magnitudes(model, series, result, has_differences=self._takes_differences)}
         result = dataclasses.replace(result, diagnostics=result.diagnostics | signs)
-        return with_rank_changes(model, series, state, result)
+        return result if isinstance(state, DiffuseState) else with_rank_changes(model, series, state, result)
+
+    def _run(self, model: Model, series: Series, state: Any) -> FilterResult:
+        return super().run(model, series, state, None)
 
     def smooth(
         self,
@@ -109,7 +115,8 @@ class GaussianFilter(Method):
         num_paths: int = 100,
         lag: int | None = None,
     ) -> SmoothResult:
-        return _smoother.smooth(self._joint_with_successor, model, filtered, key, num_paths, lag)
+        options = _smoother.Options(num_paths, lag, getattr(self, "parallel", False))
+        return _smoother.smooth(self._joint_with_successor, model, filtered, key, options)
 
     def predict_observation(self, target: Target, state: GaussianState) -> Distribution:
         joint = self._joint_with_observation(target, *self._predict(target, state, triangular))
@@ -122,9 +129,53 @@ class Kalman(GaussianFilter):
 
     It is exact on a linear Gaussian model, and takes the EKF's Jacobians by autodiff. It needs a real state,
     and only the mean and covariance of each distribution. It carries a triangular factor of the covariance
-    and adds no jitter, so noise may be singular and a prior may be diffuse. A larger state takes a step by
-    one Cholesky factorisation where that loses few digits, else by QR.
+    and adds no jitter, so noise may be singular. A larger state takes a step by one Cholesky factorisation
+    where that loses few digits, else by QR.
+
+    Where the model's trace proves it linear, it may start from `sj.Diffuse`, and a likelihood alone takes a
+    faster route: several steps at a time, the steady state once it is reached, and a score from one backward
+    pass. That agrees with the filter's to rounding.
+
+    Args:
+        parallel: Filter and smooth a linear model by associative scan (Särkkä and García-Fernández 2021), in
+            square-root form. The sequential operations grow as log T, for several times the work and longer
+            compilation: it is for long series on an accelerator.
     """
+
+    parallel: bool = eqx.field(static=True, default=False)
+
+    def start(self, model: Model, layout: PyTree) -> GaussianState:
+        state, flat = super().start(model, layout), diffuse_entries(_layout.call(model, "initial"))
+        return DiffuseState.placeholder(layout, len(flat)) if len(flat) else state
+
+    def update(self, target: Target, state: GaussianState, key: None) -> tuple[GaussianState, Estimate]:
+        if not isinstance(state, DiffuseState):
+            return super().update(target, state, key)
+        _require_linear(target, "sj.Diffuse with sj.Kalman", "Use sj.PathLaplace(), or a proper initial law.")
+        return _diffuse.update(target, state)
+
+    def predict_observation(self, target: Target, state: GaussianState) -> Distribution:
+        if isinstance(state, DiffuseState):
+            return _diffuse.predict_observation(target, state)
+        return super().predict_observation(target, state)
+
+    def _run(self, model: Model, series: Series, state: Any) -> FilterResult:
+        in_turn = functools.partial(super()._run, model, series, state)
+        if not self.parallel:
+            return in_turn()
+        bound = BoundModel(model, _trees.take(series.inputs, 0))
+        _require_linear(first_target(bound, series), "sj.Kalman(parallel=True)", "Leave out parallel.")
+        return _parallel.run(self, bound, series, state, in_turn)
+
+    def _likelihood_terms(self, model: Model, series: Series) -> tuple[Array, dict[str, Array]] | None:
+        if self.parallel or not is_builtin(self, "run", "update") or not _linear_likelihood.suits(series):
+            return None
+        self.init(model)  # for its checks
+        bound = BoundModel(model, _trees.take(series.inputs, 0))
+        if nonlinear_part(target := first_target(bound, series)) is not None:
+            return None
+        warn_if_blind(target, type(self).__name__)
+        return _linear_likelihood.log_likelihood_terms(bound, series)
 
     def _joint(
         self, distribution_at: Callable[[Array], Distribution], mean: Array, factor: Array
@@ -193,6 +244,15 @@ class UnscentedKalman(GaussianFilter):
             output_factor=root_weight * (changes - outer_mean),
             noise_factor=jnp.concatenate([centre.factor, math.sqrt(centre_weight) * outer_mean], axis=1),
             period=centre.period,
+        )
+
+
+def _require_linear(target: Target, what: str, remedy: str) -> None:
+    part = nonlinear_part(target)
+    if part is not None:
+        raise TypeError(
+            f"{what} needs a linear model with additive noise, and the {part} of "
+            f"{type(target.model).__name__} is not provably so. {remedy}"
         )
 
 

@@ -1,19 +1,25 @@
 """The smoother of Rauch, Tung and Striebel (1965), in square-root form, for every Gaussian filter."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import block_diag
 from jaxtyping import PyTree
 
 from smcjax._numerics import _random, _trees
 from smcjax._numerics._angles import wrap
 from smcjax._numerics._linalg import matmul, triangular
+from smcjax._numerics._recurrences import recur_in_parallel
 from smcjax.distributions._conditioning import JointGaussian
 from smcjax.filters._results import Filtered, SmoothResult
 from smcjax.filters._states import GaussianState
+from smcjax.filters.gaussian import _flat_part
+from smcjax.filters.gaussian._diffuse import DiffuseState
+from smcjax.filters.gaussian._linear_system import transition_at
 from smcjax.model._model import Model
 from smcjax.model._target import BoundModel, Target
 
@@ -36,36 +42,63 @@ class Backward(NamedTuple):
         return self.centre(mean, period), triangular(self.factor, matmul(self.gain, factor))
 
 
+class Options(NamedTuple):
+    num_paths: int
+    lag: int | None
+    parallel: bool
+
+
 def smooth(
-    with_successor: WithSuccessor,
-    model: Model,
-    filtered: Filtered,
-    key: Array | None,
-    num_paths: int,
-    lag: int | None,
+    with_successor: WithSuccessor, model: Model, filtered: Filtered, key: Array | None, options: Options
 ) -> SmoothResult:
-    """The RTS smoother over a history of Gaussians."""
-    inputs = filtered.series.inputs
+    """The RTS smoother over a history of Gaussians. The flat part of a diffuse start joins the state."""
+    inputs, history, (num_paths, lag, parallel) = filtered.series.inputs, filtered.history, options
     bound = BoundModel(model, _trees.take(inputs, 0))
-    period = bound.at(filtered.state.step, None, _trees.take(inputs, 0)).period
-    kernels = backward_kernels(with_successor, bound, filtered.history, inputs)
+    period, size = bound.at(filtered.state.step, None, _trees.take(inputs, 0)).period, history.factor.shape[1]
+    is_diffuse = isinstance(history, DiffuseState)
+    kernels = backward_kernels(
+        with_successor, bound, _at_zero(history) if is_diffuse else history, inputs, parallel
+    )
+    ends = (kernels.mean, history.factor)
+    if is_diffuse:
+        kernels, ends = jax.vmap(functools.partial(_with_flat_part, bound))(
+            kernels, history, *_next_rows(history, inputs)
+        )
     paths = pairs = None
     if lag is not None:
-        means, factors = lagged_marginals(kernels, filtered.history, lag, period)
+        means, factors = lagged_marginals(kernels, ends, lag, period, parallel)
     else:
-        means, factors = marginals(kernels, period)
+        means, factors = _marginals_in_parallel(kernels) if parallel else marginals(kernels, period)
         pairs = cubature_pairs(kernels, means, factors, period)
-        paths = None if key is None else sample_paths(kernels, key, num_paths, period)
-    flat = SmoothResult(means, jnp.sum(factors**2, axis=-1), paths, pairs=pairs)
-    return jax.tree.map(lambda rows: _trees.unflatten(rows, bound.state_layout), flat)
+        paths = None if key is None else sample_paths(kernels, key, num_paths, period, parallel)
+    variances = jnp.sum(factors[:, :size] ** 2, axis=-1)
+    if is_diffuse:
+        end = jnp.minimum(jnp.arange(len(means)) + (len(means) if lag is None else lag), len(means) - 1)
+        variances = jnp.where(
+            history._is_flat & history._is_flat[end].any(axis=1)[:, None], jnp.inf, variances
+        )
+    flat = SmoothResult(means, variances, paths, pairs=pairs)
+    return jax.tree.map(lambda rows: _trees.unflatten(rows[..., :size], bound.state_layout), flat)
+
+
+def _over_steps(function: Callable[[PyTree], PyTree], rows: PyTree, parallel: bool) -> PyTree:
+    return jax.vmap(function)(rows) if parallel else lax.map(function, rows)
+
+
+def _next_rows(history: GaussianState, inputs: PyTree) -> tuple[PyTree, Array]:
+    """The inputs of each step's successor, and whether it has none."""
+    is_last = jnp.roll(history.step, -1) != history.step + 1
+    return jax.tree.map(lambda leaf: jnp.concatenate([leaf[1:], leaf[-1:]]), inputs), is_last
 
 
 def backward_kernels(
-    with_successor: WithSuccessor, bound: BoundModel, history: GaussianState, inputs: PyTree
+    with_successor: WithSuccessor,
+    bound: BoundModel,
+    history: GaussianState,
+    inputs: PyTree,
+    parallel: bool = False,
 ) -> Backward:
     """One kernel for each step. At the end of a series it is the filter itself, with no gain."""
-    is_last = jnp.roll(history.step, -1) != history.step + 1
-    next_inputs = jax.tree.map(lambda leaf: jnp.concatenate([leaf[1:], leaf[-1:]]), inputs)
 
     def one(row: tuple[GaussianState, PyTree, Array]) -> Backward:
         state, u, is_last = row
@@ -87,7 +120,37 @@ def backward_kernels(
         )
         return Backward(_trees.flatten(state.mean), gain, joint.mean, factor)
 
-    return lax.map(one, (history, next_inputs, is_last))
+    return _over_steps(one, (history, *_next_rows(history, inputs)), parallel)
+
+
+def _at_zero(history: DiffuseState) -> GaussianState:
+    """The filter given a flat part of zero."""
+    layout = _trees.layout_of(history.mean, drop_axes=1)
+    mean = _trees.unflatten(history._columns[..., 0], layout)
+    return jax.vmap(GaussianState)(mean, history._conditional_factor, step=history.step)
+
+
+def _with_flat_part(
+    bound: BoundModel, kernel: Backward, state: DiffuseState, u: PyTree, is_last: Array
+) -> tuple[Backward, tuple[Array, Array]]:
+    """The backward kernel of the state and the flat part together, and their filtered mean and factor."""
+    loadings, flat = state._columns[:, 1:], _flat_part.solve(state._evidence, pin=True)
+    size, num_flat = loadings.shape
+    lift = jnp.vstack([loadings, jnp.eye(num_flat)])
+
+    def padded(vector: Array) -> Array:
+        return jnp.pad(vector, (0, num_flat))
+
+    blank = jnp.zeros((num_flat, num_flat))
+    mean = padded(kernel.mean) + matmul(lift, flat.mean)
+    factor = jnp.hstack([block_diag(state._conditional_factor, blank)[:, :size], matmul(lift, flat.factor)])
+    carried = jnp.where(is_last, 0.0, matmul(transition_at(bound.at(state.step, None, u)).matrix, loadings))
+    gain = jnp.hstack(
+        [block_diag(kernel.gain, blank)[:, :size], lift.at[:size].add(-matmul(kernel.gain, carried))]
+    )
+    inner = Backward(padded(kernel.mean), gain, padded(kernel.predicted), block_diag(kernel.factor, blank))
+    last = Backward(mean, jnp.zeros_like(gain), jnp.zeros_like(mean), factor)
+    return _trees.select(is_last, last, inner), (mean, factor)
 
 
 def marginals(kernels: Backward, period: Array | None) -> tuple[Array, Array]:
@@ -100,8 +163,25 @@ def marginals(kernels: Backward, period: Array | None) -> tuple[Array, Array]:
     return lax.scan(step, (kernels.mean[-1], kernels.factor[-1]), kernels, reverse=True)[1]
 
 
+def _marginals_in_parallel(kernels: Backward) -> tuple[Array, Array]:
+    def compose(later: tuple[Array, Array], own: tuple[Array, Array]) -> tuple[Array, Array]:
+        return matmul(own[0], later[0]), triangular(own[1], matmul(own[0], later[1]))
+
+    factors = lax.associative_scan(jax.vmap(compose), (kernels.gain, kernels.factor), reverse=True)[1]
+    return _means_in_parallel(kernels, 0.0)[..., 0], factors
+
+
+def _means_in_parallel(kernels: Backward, noise: Array | float) -> Array:
+    """(T, d, n) paths for as much noise. The scan is of the departures from the filter, which are small."""
+    centres = jax.vmap(lambda own, later: own.centre(later, None))(
+        kernels, jnp.roll(kernels.mean, -1, axis=0)
+    )
+    terms = (centres - kernels.mean)[..., None] + noise
+    return kernels.mean[..., None] + recur_in_parallel(kernels.gain, terms, reverse=True)
+
+
 def lagged_marginals(
-    kernels: Backward, history: GaussianState, lag: int, period: Array | None
+    kernels: Backward, ends: tuple[Array, Array], lag: int, period: Array | None, parallel: bool
 ) -> tuple[Array, Array]:
     """The same, with each step's state given only the observations up to `lag` steps later."""
     last = len(kernels.mean) - 1
@@ -113,18 +193,25 @@ def lagged_marginals(
             earlier = _trees.take(kernels, jnp.maximum(end - count - 1, 0)).marginal(*later, period)
             return _trees.select(end - count > row, earlier, later)
 
-        return lax.fori_loop(0, lag, step, (kernels.mean[end], history.factor[end]))
+        return lax.fori_loop(0, lag, step, _trees.take(ends, end))
 
-    return lax.map(one, jnp.arange(last + 1))
+    return _over_steps(one, jnp.arange(last + 1), parallel)
 
 
-def sample_paths(kernels: Backward, key: Array, num_paths: int, period: Array | None) -> Array:
+def sample_paths(
+    kernels: Backward, key: Array, num_paths: int, period: Array | None, parallel: bool = False
+) -> Array:
     """(T, num_paths, d) joint draws."""
     num_steps, size = kernels.mean.shape
 
+    def noise_at(kernel: Backward, index: Array) -> Array:
+        return matmul(_random.normal(key, (num_paths, size), index), kernel.factor.T)
+
+    if parallel:
+        return _means_in_parallel(kernels, jax.vmap(noise_at)(kernels, jnp.arange(num_steps)).mT).mT
+
     def step(successors: Array, row: tuple[Backward, Array]) -> tuple[Array, Array]:
-        kernel, index = row
-        noise = matmul(_random.normal(key, (num_paths, size), index), kernel.factor.T)
+        kernel, noise = row[0], noise_at(*row)
         states = jax.vmap(lambda later, own: wrap(kernel.centre(later, period) + own, period))(
             successors, noise
         )

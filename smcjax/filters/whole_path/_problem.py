@@ -23,6 +23,7 @@ from smcjax._numerics._dependence import depends_on
 from smcjax.distributions._base import Distribution, middle_of
 from smcjax.distributions._compound import independent_parts
 from smcjax.distributions._continuous import Normal, normal_log_density
+from smcjax.distributions._diffuse import Diffuse
 from smcjax.model import _layout
 from smcjax.model._model import Model
 from smcjax.model._series import Series
@@ -90,7 +91,7 @@ class PathProblem(eqx.Module):
         law = _layout.call(self.bound.model, "initial") if parent is None else self.transition(parent, u)
         plan = self._initial_parts if parent is None else self._later_parts
         pieces = [
-            jnp.zeros(own.size) if own.is_noise else middle_of(part)
+            jnp.zeros(own.size) if own.is_noise or isinstance(part, Diffuse) else middle_of(part)
             for part, own in zip(independent_parts(law), plan, strict=True)
         ]
         return jnp.concatenate([*pieces, jnp.zeros(self.size - sum(own.size for own in plan))])

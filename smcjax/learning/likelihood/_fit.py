@@ -23,7 +23,7 @@ from smcjax.learning._problem import Problem
 from smcjax.learning._space import ParameterSpace
 from smcjax.learning.likelihood._ascent import Ascent, Fitter, Progress, Status
 from smcjax.learning.likelihood._health import Findings, FitHealth, examine
-from smcjax.learning.likelihood._optimisers import MAX_FORWARD, Polishing, as_fitter
+from smcjax.learning.likelihood._optimisers import Polishing, as_fitter, can_examine
 from smcjax.learning.likelihood._replicates import evaluate
 from smcjax.model._model import Model
 
@@ -122,7 +122,8 @@ def fit(
     The default optimiser is BHHH (Berndt, Hall, Hall and Hausman 1974): Newton steps, with the outer product
     of the steps' scores as the Hessian. It needs no tuning. With a Kalman filter it finds the maximum to
     rounding; with particles it averages runs until about 0.01 of log-likelihood is left. Past 64 free numbers
-    the default is L-BFGS, or Adam with particles. With a whole-path method BFGS updates correct the Hessian.
+    the default is L-BFGS on reverse-mode scores, or Adam with particles. With a whole-path method BFGS
+    updates correct the Hessian.
 
     The maximum is a local one. A fit that does not converge, or ends at a boundary or in a flat direction,
     warns with its `message`.
@@ -137,10 +138,10 @@ def fit(
         frozen: Names of parameters to hold at their values in `model`, such as `"scale"` or `"network.bias"`.
         optimizer: In place of the default, `sj.EM()`, `sj.IteratedFiltering()` or any optax optimiser, which
             gets minus the log-likelihood in unconstrained coordinates.
-        max_iterations: By default 500 for BHHH, 1000 for L-BFGS, Adam or any optax optimiser, 2000 for EM and
-            100 for IF2.
-        standard_errors: Whether to compute them, from the observed information. There are none past 64 free
-            numbers, or with IF2.
+        max_iterations: By default 500 for BHHH, 5000 for L-BFGS, 1000 for Adam or any optax optimiser, 2000
+            for EM and 100 for IF2.
+        standard_errors: Whether to compute them, from the observed information. There are none with IF2, past
+            1000 free numbers, or past 64 with particles.
         progress: A function `(iteration, log_likelihood)`, called outside compiled code.
     """
     problem, key = Problem.prepare(model, observations, method, inputs, key, frozen)
@@ -178,7 +179,7 @@ def _conclude(
             problem.explain_nan(outcome.tried, keys[0])
             model = problem.template
         culprits = _culprits(problem, outcome.tried, keys[0]) if fitter.needs_gradient else culprits
-    elif space.size <= MAX_FORWARD:
+    elif can_examine(problem):
         options = {"has_scores": fitter.needs_gradient, "wants_errors": wants_errors}
         judged = problem.approximate() if isinstance(fitter, Polishing) else problem
         findings, at_point = examine(judged, start, outcome.coordinates, examine_key, **options)

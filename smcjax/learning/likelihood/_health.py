@@ -14,7 +14,13 @@ from smcjax._numerics.cpu import quick_jit
 from smcjax.learning._problem import Problem
 from smcjax.learning.likelihood._information import assess
 from smcjax.learning.likelihood._replicates import Evaluation, evaluate
-from smcjax.learning.likelihood._scores import Scores, average_scores, collinearity_limit
+from smcjax.learning.likelihood._scores import (
+    MAX_FORWARD,
+    Scores,
+    average_scores,
+    collinearity_limit,
+    sketch_scores,
+)
 
 # In unconstrained coordinates: near on each side, then far on each side. The start is tried too.
 _JUMPS = np.array([-1.0, 1.0, -3.0, 3.0, -20.0, 20.0])
@@ -24,7 +30,8 @@ _RUNS_PER_JUMP = 6
 class FitHealth(eqx.Module):
     """Signs that a fit's numbers do not mean what they seem to. The warnings come from it.
 
-    The arrays can be read under `jit`. Past 64 free numbers, or with IF2, no flat direction is looked for.
+    The arrays can be read under `jit`. No flat direction is looked for where a fit can have no standard
+    errors.
 
     Attributes:
         is_at_boundary: (p,) flags for the free numbers whose likelihood is as high at an end of their range.
@@ -118,11 +125,13 @@ def examine(
     """Jump along each coordinate whose slope says little, then look for flat directions among the others."""
     centre_key, jump_key, curvature_key, value_key = _random.split(key, 4)
     is_random, is_constrained = problem.method.is_random, problem.space.is_constrained
-    centre = (
-        average_scores(problem.increments, point, centre_key, 8 if is_random else 1, problem.num_rows)
-        if has_scores
-        else None
-    )
+    centre = None
+    if has_scores and len(point) > MAX_FORWARD:
+        centre = sketch_scores(problem.increments, point, centre_key, problem.num_rows)
+    elif has_scores:
+        centre = average_scores(
+            problem.increments, point, centre_key, 8 if is_random else 1, problem.num_rows
+        )
     if centre is None or is_random or problem.method.has_filter:
         at_point = evaluate(problem, point, value_key)
     else:  # its only fault, a failed search, shows as NaN

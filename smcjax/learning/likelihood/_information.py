@@ -16,7 +16,7 @@ from smcjax._numerics._checks import on_host
 from smcjax._numerics._linalg import gram, matmul
 from smcjax._numerics.cpu import quick_jit
 from smcjax.learning._problem import Problem
-from smcjax.learning.likelihood._scores import Metric, Scores, average_scores
+from smcjax.learning.likelihood._scores import MAX_FORWARD, Metric, Scores, average_scores, backward_score
 
 # A short series is cheap, and may have more rounds of probes.
 _PROBE_STEPS = 60_000
@@ -45,8 +45,10 @@ def assess(problem: Problem, coordinates: Array, centre: Scores, is_held: Array,
     axes, reach = _first_axes(centre, coordinates, problem.space.is_constrained, is_held, is_random)
     max_rounds = int(np.clip(_PROBE_STEPS / (size * problem.num_rows), 16, 128)) if is_random else 1
 
-    def scores_at(point: Array, key: Array) -> Scores:
-        return average_scores(problem.increments, point, key, 1, problem.num_rows)
+    def scores_at(point: Array, key: Array) -> Array:
+        if size > MAX_FORWARD:
+            return backward_score(problem.increments, point, key, problem.num_rows)[1]
+        return average_scores(problem.increments, point, key, 1, problem.num_rows).by_term
 
     def probe_along(axes: Array) -> _Probes:
         def probe_all(probes: _Probes) -> _Probes:
@@ -77,9 +79,9 @@ def _pair(
 
 
 @quick_jit
-def _add_pair(done: tuple[Array, Array], above: Scores, below: Scores, reach: Array) -> tuple[Array, Array]:
+def _add_pair(done: tuple[Array, Array], above: Array, below: Array, reach: Array) -> tuple[Array, Array]:
     axis, rows = done
-    return axis + 1, rows.at[axis].set((below.total - above.total) / (2 * reach))
+    return axis + 1, rows.at[axis].set(jnp.atleast_2d(below - above).sum(axis=0) / (2 * reach))
 
 
 @quick_jit

@@ -16,11 +16,12 @@ from smcjax._numerics.cpu import quick_jit
 from smcjax.learning._problem import Problem
 from smcjax.learning.likelihood._ascent import Ascent, Fitter, GradientUpdate, Progress, Status, ascend
 from smcjax.learning.likelihood._health import examine
-from smcjax.learning.likelihood._scores import Scores, average_scores
+from smcjax.learning.likelihood._quasi_newton import QuasiNewton
+from smcjax.learning.likelihood._scores import MAX_FORWARD, Scores, average_scores
 from smcjax.learning.likelihood._scoring import maximise
 
-# A forward derivative costs about a filter run for each coordinate, so it serves only so many.
-MAX_FORWARD = 64
+# An exact likelihood has its Hessian, and so its standard errors, up to this many coordinates.
+_MAX_EXAMINED = 1000
 _MAX_RUNS = 1024  # of a particle filter, unless the user names a number of iterations
 _MAX_POLISHES = 12
 
@@ -129,6 +130,11 @@ class _Optax(Fitter):
         )
 
 
+def can_examine(problem: Problem) -> bool:
+    """Whether the neighbourhood of a maximum can be explored at about the cost of the fit."""
+    return problem.space.size <= (MAX_FORWARD if problem.method.is_random else _MAX_EXAMINED)
+
+
 def as_fitter(optimizer: Any, problem: Problem, max_iterations: int | None) -> Fitter:
     if isinstance(optimizer, Fitter):
         return optimizer
@@ -140,6 +146,8 @@ def as_fitter(optimizer: Any, problem: Problem, max_iterations: int | None) -> F
         )
     if problem.space.size <= MAX_FORWARD:
         return Scoring() if problem.approximate() is problem else Polishing()
+    if can_examine(problem):
+        return QuasiNewton()
     return _Optax(_for_many_parameters(problem.method.is_random, max_iterations or 1000))
 
 

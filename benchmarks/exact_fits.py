@@ -1,0 +1,172 @@
+"""Whole fits of linear Gaussian models, beside statsmodels and EM."""
+
+import argparse
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import statsmodels.api as sm
+from jax import Array
+from statsmodels.tsa.statespace.mlemodel import MLEModel
+
+import smcjax as sj
+from benchmarks._measure import print_table, timed
+
+NUM_STEPS, NUM_SERIES, NUM_SAMPLED = 500, 1000, 40
+NUM_STATIONS, NUM_DAYS, NUM_EM_STEPS = 12, 6000, 400
+
+
+def seasonal_series(count: int) -> np.ndarray:
+    """Each has a linear trend, a season of 12 steps and its own four variances."""
+    rng = np.random.default_rng(0)
+    scales = np.array([1.0, 0.5, 0.03, 0.2])[:, None, None] * np.exp(0.3 * rng.normal(size=(4, count, 1)))
+    noise, level, slope, kicks = scales * rng.normal(size=(4, count, NUM_STEPS))
+    season = np.concatenate([3 * rng.normal(size=(count, 11)), kicks], axis=1)
+    for step in range(NUM_STEPS):
+        season[:, step + 11] -= season[:, step : step + 11].sum(axis=1)
+    return 100 + (level + slope.cumsum(axis=1)).cumsum(axis=1) + season[:, 11:] + noise
+
+
+def ours(y: Any) -> sj.FitResult:
+    return sj.fit(sj.models.Structural.from_data(y, "linear", 12), y, sj.Kalman())
+
+
+def theirs(y: np.ndarray, *, is_exact: bool) -> Any:
+    return sm.tsa.UnobservedComponents(y, "lltrend", seasonal=12, use_exact_diffuse=is_exact).fit(disp=False)
+
+
+def exact_value(y: np.ndarray, model: Any) -> float:
+    """The log-likelihood of either library's fit, by one code in float64."""
+    names = ("observation_variance", "level_variance", "slope_variance", "seasonal_variance")
+    values = (
+        model if isinstance(model, np.ndarray) else np.array([getattr(model, name) for name in names], float)
+    )
+    return sm.tsa.UnobservedComponents(y, "lltrend", seasonal=12, use_exact_diffuse=True).loglike(values)
+
+
+def seconds(call: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = jax.block_until_ready(call())
+    return time.perf_counter() - start, result
+
+
+def seasonal() -> list[list[Any]]:
+    series = seasonal_series(NUM_SERIES)
+    sample = series[:NUM_SAMPLED]
+    loops = [
+        seconds(lambda exact=exact: [theirs(y, is_exact=exact).params for y in sample])
+        for exact in (False, True)
+    ]
+    peer_time, peer_fits = min(loops, key=lambda loop: loop[0])
+    peer_values = np.array(list(map(exact_value, sample, peer_fits)))
+
+    def row(job: str, count: int, first: float, best: float, models: list[Any]) -> list[Any]:
+        gaps = np.array(list(map(exact_value, sample, models))) - peer_values
+        peer = count * peer_time / NUM_SAMPLED
+        return [job, first, best, peer, peer / best, f"{gaps.min():+.2f} to {gaps.max():+.2f}"]
+
+    first = seconds(lambda: ours(sample[0]))[0]
+    each = timed(lambda: [ours(y) for y in sample], repeats=1).best / NUM_SAMPLED
+    rows = [row("one seasonal fit", 1, first, each, [ours(y).model for y in sample])]
+    together = jax.jit(jax.vmap(ours))
+    (first, _), (best, fits) = (seconds(lambda: together(series)) for _ in range(2))
+    models = [jax.tree.map(lambda leaf, at=at: leaf[at], fits.model) for at in range(NUM_SAMPLED)]
+    print(f"{int(fits.converged.sum())} of {NUM_SERIES} converged")
+    return [*rows, row(f"{NUM_SERIES} at once", NUM_SERIES, first, best, models)]
+
+
+class Stations(sj.Model):
+    """A vector autoregression seen in independent noise."""
+
+    matrix: Array = sj.real()
+    covariance: Array = sj.covariance()
+    noise: Array = sj.positive()
+
+    def initial(self) -> sj.Normal:
+        return sj.Normal(jnp.zeros(NUM_STATIONS), 10.0)
+
+    def transition(self, x: Array, u: None) -> sj.MultivariateNormal:
+        return sj.MultivariateNormal(x @ self.matrix.T, self.covariance)
+
+    def observation(self, x: Array, u: None) -> sj.Normal:
+        return sj.Normal(x, jnp.sqrt(self.noise))
+
+
+def smoothed(y: np.ndarray, matrix: Any, covariance: Any, noise: Any) -> Any:
+    eye = np.eye(NUM_STATIONS)
+    peer = MLEModel(
+        y, len(eye), initialization="known", initial_state=0 * eye[0], initial_state_cov=100 * eye
+    )
+    peer["design"], peer["selection"], peer["obs_cov"] = eye, eye, np.diag(noise)
+    peer["transition"], peer["state_cov"] = matrix, covariance
+    return peer.ssm.smooth()
+
+
+def expectation_maximisation(y: np.ndarray) -> list[tuple[float, float]]:
+    """The seconds and the log-likelihood at each iteration, from least squares, on statsmodels' smoother."""
+    start, matrix = time.perf_counter(), np.linalg.lstsq(y[:-1], y[1:])[0].T
+    covariance = np.cov((y[1:] - y[:-1] @ matrix.T).T) / 2
+    noise, course = np.diag(covariance), []
+    for _ in range(NUM_EM_STEPS):
+        found = smoothed(y, matrix, covariance, noise)
+        course.append((time.perf_counter() - start, found.llf))
+        x, spreads = found.smoothed_state, found.smoothed_state_cov
+        before, after = (
+            x[:, span] @ x[:, span].T + spreads[..., span].sum(axis=2) for span in (np.s_[:-1], np.s_[1:])
+        )
+        cross = x[:, 1:] @ x[:, :-1].T + found.smoothed_state_autocov[..., :-1].sum(axis=2)
+        matrix = np.linalg.solve(before, cross.T).T
+        covariance = (after - matrix @ cross.T) / (len(y) - 1)
+        noise = np.mean((y - x.T) ** 2, axis=0) + np.diag(spreads.mean(axis=2))
+    return course
+
+
+def station_series() -> np.ndarray:
+    rng = np.random.default_rng(0)
+    places = rng.uniform(size=(NUM_STATIONS, 2))
+    nearness = np.exp(-np.linalg.norm(places[:, None] - places, axis=-1))
+    matrix = 0.5 * np.eye(NUM_STATIONS) + 0.03 * nearness + 0.08 * rng.normal(size=nearness.shape)
+    truth = Stations(
+        0.9 * matrix / np.abs(np.linalg.eigvals(matrix)).max(),
+        4 * nearness,
+        rng.uniform(0.3, 1.5, NUM_STATIONS),
+    )
+    return np.asarray(sj.simulate(truth, NUM_DAYS, key=jax.random.key(0))[1], float)
+
+
+def stations() -> list[list[Any]]:
+    y = station_series()
+    start = Stations(0.5 * np.eye(NUM_STATIONS), np.diag(y.var(axis=0)) / 2, y.var(axis=0) / 2)
+    (first, fit), (best, _) = (seconds(lambda: sj.fit(start, y, sj.Kalman())) for _ in range(2))
+    value = smoothed(y, *(np.asarray(leaf, float) for leaf in jax.tree.leaves(fit.model))).llf
+    course = expectation_maximisation(y)
+    peer = next((spent for spent, own in course if own > value - 1), course[-1][0])
+    print(
+        f"{fit.message} EM ran for {course[-1][0]:.0f} s, and is timed to within 1 of our value if it got "
+        "there."
+    )
+    return [
+        ["VAR(1) in noise, 234 parameters", first, best, peer, peer / best, f"{value - course[-1][1]:+.2f}"]
+    ]
+
+
+if __name__ == "__main__":
+    jobs = {"stations": stations, "seasonal": seasonal}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=jobs)
+    only = parser.parse_args().only
+    warnings.simplefilter("ignore")
+    rows = [row for name, job in jobs.items() if only in (None, name) for row in job()]
+    header = [
+        "job",
+        "first call, s",
+        "compiled, s",
+        "peer, s",
+        "speed-up",
+        "our log-likelihood less the peer's",
+    ]
+    print_table("Exact fits with standard errors", header, rows)

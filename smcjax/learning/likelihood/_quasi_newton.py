@@ -1,0 +1,135 @@
+"""The optimiser for an exact likelihood of many parameters: L-BFGS (Nocedal 1980) on reverse-mode scores.
+
+Its first guess at the Hessian is the diagonal of BHHH's, from a few backward passes with random signs. So its
+cost does not grow with the number of parameters, and its steps do not depend on their units.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from smcjax._numerics import _loop, _trees
+from smcjax._numerics._checks import on_host
+from smcjax._numerics.cpu import tuned_jit
+from smcjax.learning._problem import Problem
+from smcjax.learning.likelihood._ascent import Ascent, Fitter, Progress, Status
+from smcjax.learning.likelihood._scores import NUM_SIGNS, backward_score, diagonal_information, misfit
+
+_MEMORY = 200
+_PATIENCE = 20  # iterations in a row that must promise next to nothing
+
+
+class _Search(NamedTuple):
+    outcome: Ascent
+    score: Array
+    information: Array  # (p,)
+    trial: Array
+    length: Array
+    secants: Array  # (2, K, p): the last steps, and the falls of the score along them
+    num_quiet: Array
+
+
+class QuasiNewton(Fitter):
+    def run(
+        self,
+        problem: Problem,
+        start: Array,
+        key: Array,
+        max_iterations: int | None,
+        progress: Progress | None,
+    ) -> Ascent:
+        def step(search: _Search) -> _Search:
+            value, score = backward_score(problem.increments, search.trial, key, problem.num_rows)
+            point, count = search.outcome.coordinates, _num_probes(search.outcome.num_iterations)
+            information = diagonal_information(problem.increments, point, key, problem.num_rows, count)
+            search = _judge(
+                search, value, score, information, problem.is_searched_by_ratio, np.int32(problem.num_rows)
+            )
+            search.outcome.report(progress)
+            return search
+
+        zeros, secants = (np.zeros(shape, start.dtype) for shape in (len(start), (2, _MEMORY, len(start))))
+        fields: Any = (
+            Ascent.start(start, max_iterations or 5000),
+            zeros,
+            zeros,
+            start,
+            np.ones((), start.dtype),
+            secants,
+            np.int32(0),
+        )
+        return _loop.repeat(
+            step, _Search(*fields), until=lambda search: on_host(search.outcome.status) != Status.RUNNING
+        ).outcome
+
+
+def _num_probes(iteration: Array) -> Any:
+    """The diagonal is measured afresh after 0, 8, 16, 32, ... iterations."""
+    count = on_host(iteration)
+    return NUM_SIGNS * ((count & (count - 1) == 0) & (count % 8 == 0))
+
+
+@tuned_jit
+def _judge(
+    search: _Search, value: Array, score: Array, information: Array, is_constrained: Any, num_terms: Any
+) -> _Search:
+    """Accept or reject the trial, and choose the next."""
+    outcome, eps = search.outcome, jnp.finfo(value.dtype).eps
+    is_first, move = outcome.num_iterations == 0, search.trial - outcome.coordinates
+    is_finite, rise = jnp.isfinite(value) & jnp.isfinite(score).all(), value - outcome.value
+    promised, slope = jnp.sum(search.score * move), jnp.sum(score * move)
+    # Within the value's rounding, the slopes tell whether it rose (Hager and Zhang 2005).
+    is_level = (rise > -4 * eps * jnp.abs(value)) & (slope > -0.9 * promised)
+    accepted = is_finite & (is_first | (rise > 1e-4 * promised + 4 * eps * jnp.abs(value)) | is_level)
+    is_telling = (
+        is_finite
+        & (promised - slope > 1e-3 * promised)
+        & (promised > 0)
+        & (accepted | (slope > -10 * promised))
+    )
+    pair = jnp.stack([move, search.score - score])[:, None]
+    secants = jnp.where(is_telling, jnp.concatenate([search.secants[:, 1:], pair], axis=1), search.secants)
+    point, value, score = _trees.select(
+        accepted | is_first, (search.trial, value, score), (outcome.coordinates, outcome.value, search.score)
+    )
+
+    measured = information / misfit(score / num_terms, is_constrained)
+    information = jnp.where(measured.any() & jnp.isfinite(measured).all(), measured, search.information)
+    # A constrained coordinate with no slope must not be sent far.
+    diagonal = jnp.where(is_constrained, information + 1, jnp.where(information > 0, information, 1.0))
+    direction = _two_loops(score, diagonal, *secants)
+    gain = jnp.sum(score * direction) / 2
+    shorter = jnp.clip(jnp.nan_to_num(promised / (promised - slope)), 0.1, 0.5)
+    length = jnp.where(
+        accepted, jnp.where(is_telling | is_first, 1.0, 4 * search.length), search.length * shorter
+    )
+    step = length * direction
+    excess = jnp.maximum(jnp.abs(step * is_constrained).max(), 1.0)
+    num_quiet = jnp.where(gain < jnp.clip(eps * jnp.abs(value) / 10, 1e-5, 1e-2), search.num_quiet + 1, 0)
+    is_stuck = jnp.all(jnp.abs(step) <= eps * jnp.abs(point)) | (length < eps**2)
+    stops = {
+        Status.NOT_FINITE: ~is_finite & (is_first | is_stuck),
+        Status.CONVERGED: (num_quiet >= _PATIENCE) | (is_stuck & (gain < 0.05)),
+        Status.STALLED: is_stuck | ~jnp.isfinite(gain),
+    }
+    outcome = outcome.record(point, value, search.trial, stops)
+    return _Search(outcome, score, information, point + step / excess, length / excess, secants, num_quiet)
+
+
+def _two_loops(score: Array, diagonal: Array, steps: Array, falls: Array) -> Array:
+    """The score times the inverse Hessian that the secants, newest last, make of a diagonal one."""
+    products = jnp.sum(steps * falls, axis=1)
+    weights = jnp.where(products > 0, 1 / products, 0.0)
+
+    def backwards(vector: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        share = row[2] * jnp.sum(row[0] * vector)
+        return vector - share * row[1], share
+
+    def forwards(vector: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
+        return vector + (row[3] - row[2] * jnp.sum(row[1] * vector)) * row[0], None
+
+    vector, shares = lax.scan(backwards, score, (steps, falls, weights), reverse=True)
+    scale = jnp.where(products[-1] > 0, products[-1] / jnp.sum(falls[-1] ** 2 / diagonal), 1.0)
+    return lax.scan(forwards, scale * vector / diagonal, (steps, falls, weights, shares))[0]
