@@ -30,6 +30,7 @@ nav:
   - models.md
   - methods.md
   - fitting.md
+  - time-series.md
   - whole-path.md
   - posteriors.md
   - diagnostics.md

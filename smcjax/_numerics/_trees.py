@@ -37,7 +37,7 @@ def take(tree: PyTree, indices: Array | np.ndarray | int) -> PyTree:
     )
 
 
-def select(condition: Array, when_true: PyTree, when_false: PyTree) -> PyTree:
+def select(condition: Array | np.ndarray, when_true: PyTree, when_false: PyTree) -> PyTree:
     """`jnp.where` on every leaf, with the condition along the leading axes."""
 
     def choose(first: Array, second: Array) -> Array:

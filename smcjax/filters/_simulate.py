@@ -1,5 +1,6 @@
 """The verbs `simulate` and `forecast`, which run a model with no observations to condition on."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -13,13 +14,14 @@ from smcjax._numerics import _loop, _random, _trees
 from smcjax._numerics._checks import check_count, is_concrete
 from smcjax._numerics._memory import require_memory
 from smcjax._numerics._settings import verb
+from smcjax.distributions._diffuse import diffuse_entries
 from smcjax.filters._advice import describe_undetermined
 from smcjax.filters._failure import explain_nan, first_nan
 from smcjax.filters._results import SmoothResult
 from smcjax.filters._states import FilterState, ParticleState
 from smcjax.model import _layout, _series
 from smcjax.model._model import Model
-from smcjax.model._target import BoundModel, draw_each
+from smcjax.model._target import BoundModel, Target, draw_each
 
 __all__ = ["forecast", "simulate"]
 
@@ -134,10 +136,14 @@ def _run(
             )
         start, steps = _trees.cast_like(drawn, start), steps + state.step
 
+    # A diffuse start has no draws, and a forecast never goes back to it.
+    is_under_way = state is not None and len(diffuse_entries(_layout.call(model, "initial"))) > 0
+
     def step(parents: PyTree, row: tuple[Array, PyTree]) -> tuple[PyTree, Any]:
         target = bound.at(row[0], None, row[1])
         state_key, observation_key = _random.split(_random.fold_in(path_key, target.index))
-        states = target.branch(lambda target: target.sample_prior(state_key, parents))
+        move = functools.partial(Target.sample_prior, key=state_key, parents=parents)
+        states = move(target) if is_under_way else target.branch(move)
         observations = draw_each(target.observation, observation_key, states.values)
         log_validity = jnp.sum(states.log_validity + observations.log_validity)
         return states.values, ((states.values, observations.values), log_validity)

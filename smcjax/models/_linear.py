@@ -9,6 +9,7 @@ from smcjax._numerics._checks import check_values
 from smcjax._numerics._linalg import matmul
 from smcjax._numerics._trees import as_float
 from smcjax.distributions import Diffuse, MultivariateNormal, Normal
+from smcjax.filters.gaussian._blocks import never_explosive
 from smcjax.model._model import Model
 from smcjax.model._parameters import covariance, positive, real
 
@@ -42,6 +43,7 @@ class LocalLevel(Model):
         loc, *_ = jnp.broadcast_arrays(self.initial_mean, self.state_variance, self.observation_variance)
         return Diffuse(loc.shape) if self.diffuse else Normal(loc, jnp.sqrt(self.initial_variance))
 
+    @never_explosive
     def transition(self, x: Array, u: PyTree) -> Normal:
         return Normal(x, jnp.sqrt(self.state_variance))
 

@@ -14,6 +14,7 @@ from smcjax._numerics._checks import check_count
 from smcjax._numerics._linalg import matmul
 from smcjax._numerics._trees import as_float
 from smcjax.distributions import Diffuse, Distribution, Normal, Product
+from smcjax.filters.gaussian._blocks import never_explosive
 from smcjax.model._model import Model
 from smcjax.model._parameters import positive, real
 from smcjax.models import _arma, _regression, _seasons
@@ -153,6 +154,7 @@ class SARIMA(Model):
             parts["lags"] = Diffuse(count) if self.diffuse else Normal(jnp.zeros(count), 0.0)
         return Product(parts)
 
+    @never_explosive
     def transition(self, x: dict[str, Array], u: PyTree) -> Product:
         parts: dict[str, Distribution] = {"arma": _arma.transition(*self._process, x["arma"])}
         if "lags" in x:

@@ -1,6 +1,5 @@
 """Seasonal patterns, as dummy variables or as sums of harmonics (Harvey 1989, section 2.3.4)."""
 
-import numbers
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -68,14 +67,13 @@ def seasons(periods: tuple[float, ...], harmonics: tuple[int | None, ...]) -> li
                 "the longer one harmonics=, whose shared frequencies are then dropped."
             )
         taken |= {round(harmonic / period, 12) for harmonic in new}
-        found.append(
-            Season("seasonal" if len(periods) == 1 else f"seasonal_{period:g}", period, count and new)
-        )  # type: ignore[arg-type]
+        name = "seasonal" if len(periods) == 1 else f"seasonal_{period:g}"
+        found.append(Season(name, period, new if count else None))
     return sorted(found, key=lambda season: periods.index(season.period))
 
 
 def _check(period: Any, count: Any) -> None:
-    if not isinstance(period, numbers.Real) or not 2 <= period < np.inf:  # type: ignore[operator]
+    if not isinstance(period, int | float) or not 2 <= period < np.inf:
         raise ValueError(f"A season is a number of steps, at least 2, such as seasonal=12. It is {period!r}.")
     if count is None and period % 1:
         raise ValueError(f"A season of {period:g} steps is no whole number. Give it harmonics=, such as 4.")

@@ -25,6 +25,7 @@ from smcjax.distributions import (
     Product,
     StudentT,
 )
+from smcjax.filters.gaussian._blocks import never_explosive
 from smcjax.model._model import Model
 from smcjax.model._parameters import interval, positive
 from smcjax.model._series import read_inputs
@@ -228,6 +229,7 @@ class Structural(Model):
             parts["regression"] = flat((_regression.count(self.regressors),))
         return Product(parts)
 
+    @never_explosive
     def transition(self, x: dict[str, Array], u: PyTree) -> Product:
         parts: dict[str, Distribution] = {
             "level": Normal(x["level"] + x.get("slope", 0.0), _scale(self.level_variance))

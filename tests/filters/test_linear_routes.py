@@ -9,6 +9,7 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 import smcjax as sj
 from smcjax._numerics._dependence import Degree, degrees
+from smcjax._numerics._recurrences import recur_in_parallel
 from smcjax.models import LinearGaussian
 from tests.reference import (
     Autoregression,
@@ -172,6 +173,17 @@ def test_parallel_runs_resume_join_and_differentiate():
     score = jax.jit(jax.grad(lambda model: sj.log_likelihood(model, y, PARALLEL, inputs=u)))(Drifting())
     expected = slope(lambda at: exact_drifting(y, u, at[0], sensor_scale=at[1]).log_likelihood, [0.8, 0.9])
     assert_allclose([score.damping, score.sensor_scale], expected, atol=2e-3)
+
+
+@pytest.mark.parametrize("length", [1, 13, 150])
+def test_a_recurrence_in_parallel_is_the_loop(length):
+    rng = np.random.default_rng(0)
+    matrices, terms = 0.7 * rng.normal(size=(length, 2, 2)), rng.normal(size=(length, 2))
+    expected = [np.zeros(2)]
+    for matrix, term in zip(matrices[::-1], terms[::-1], strict=True):
+        expected.append(matrix @ expected[-1] + term)
+    found = jax.jit(lambda: recur_in_parallel(jnp.asarray(matrices), jnp.asarray(terms), reverse=True))()
+    assert_allclose(found, expected[:0:-1], rtol=1e-4, atol=1e-4)
 
 
 def test_a_nonlinear_model_has_no_parallel_filter():

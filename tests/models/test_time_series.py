@@ -77,7 +77,7 @@ def test_every_component_at_once_matches_statsmodels(float64):
     peer.ssm.initialization = start
     variances = [model.observation_variance, model.level_variance, model.slope_variance, 0.01, 0.02]
     expected = peer.smooth(
-        np.array([*variances, model.cycle_variance, 2 * np.pi / 20, 0.9, model.ar_variance, 0.5, -0.3])
+        np.array([*variances, model.cycle_variance, model.ar_variance, 2 * np.pi / 20, 0.9, 0.5, -0.3])
     )
     found = sj.log_likelihood(model, y, sj.Kalman(), inputs=inputs)
     assert_allclose(found, expected.llf + 11 * HALF_LOG_TAU, atol=1e-4)

@@ -1,5 +1,6 @@
 """Everything that is tied to XLA's CPU back end. Each function gives the same values on any device."""
 
+from smcjax._numerics.cpu._batches import row_by_row
 from smcjax._numerics.cpu._compile import compiled, quick_jit, tuned_jit
 from smcjax._numerics.cpu._fusion import materialise
 from smcjax._numerics.cpu._prefix_sum import nearest_integer, prefix_sum
@@ -12,6 +13,7 @@ __all__ = [
     "nearest_integer",
     "prefix_sum",
     "quick_jit",
+    "row_by_row",
     "total",
     "tuned_jit",
     "weighted_sum",

@@ -1,6 +1,6 @@
 """Several steps of a linear model as one, so that a short series takes few and large operations."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,9 @@ from jax import Array, lax
 
 from smcjax._numerics._linalg import matmul, triangular
 from smcjax.filters.gaussian._linear_system import LinearMap
+from smcjax.model._model import Model
+
+Function = TypeVar("Function")
 
 _ROWS = 16  # observed entries in a block
 
@@ -15,6 +18,16 @@ _ROWS = 16  # observed entries in a block
 def block_length(state_size: int, observation_size: int, num_steps: int) -> int:
     """A block's factorisation costs least for each step when it has about as many outputs as states."""
     return max(min(max(_ROWS, min(state_size, 2 * _ROWS)) // observation_size, num_steps), 1)
+
+
+def never_explosive(transition: Function) -> Function:
+    """Mark a model's method that is tame at any parameters, so that no other case need be compiled."""
+    transition._never_explosive = True  # type: ignore[attr-defined]
+    return transition
+
+
+def may_explode(model: Model) -> bool:
+    return not hasattr(type(model).transition, "_never_explosive")
 
 
 def is_tame(transition: Array, length: int) -> Array:

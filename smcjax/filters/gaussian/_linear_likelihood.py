@@ -71,8 +71,8 @@ def _of_series(bound: BoundModel, series: Series, num_real: Array) -> tuple[Arra
         move = jax.tree.map(jnp.zeros_like, stop_gradient(move))
     padded = jnp.pad(y, ((0, len(steps) - num_steps), (0, 0)), constant_values=jnp.nan)
     run = functools.partial(_innovations, _linear_system.start_of(target), sensor, move, padded, num_real)
-    if length == 1:
-        found = run(1)
+    if length == 1 or not _blocks.may_explode(bound.model):
+        found = run(length)
     else:
         is_tame = in_whole_batch(_blocks.is_tame(move.matrix, length))
         found = lax.cond(is_tame, lambda: run(length), jax.checkpoint(lambda: run(1)))
@@ -131,7 +131,7 @@ def _filter_means(
     ) - known
     is_mean = np.arange(columns.shape[1]) == 0
 
-    def step(columns: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+    def step(columns: Array, row: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         index, offset, live = row
         image = matmul(row_of(blocks.matrix, index), columns) + jnp.where(is_mean[None], offset[:, None], 0.0)
         excess, following = jnp.split(jnp.where(live[:, None], image, 0.0), [seen])

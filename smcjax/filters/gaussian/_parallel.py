@@ -16,7 +16,7 @@ from smcjax._numerics import _trees
 from smcjax._numerics._autodiff import stop_gradient
 from smcjax._numerics._linalg import matmul, nonzero_pivots, solve_lower, triangular
 from smcjax._numerics._loop import in_whole_batch
-from smcjax._numerics._recurrences import recur_in_parallel, scan_segments
+from smcjax._numerics._recurrences import prefixes, recur_in_parallel, scan_segments
 from smcjax.distributions._conditioning import JointGaussian, condition
 from smcjax.filters._method import Method, advance
 from smcjax.filters._results import FilterResult
@@ -101,7 +101,7 @@ def run(
 
     def at_once() -> FilterResult:
         spans = over_steps(span_of, restarts, matrices)[0]
-        factors = earlier(lax.associative_scan(jax.vmap(_join), spans).factor, factor)
+        factors = earlier(prefixes(_join, spans).factor, factor)
         loops = over_steps(loop_of, matrices, factors)
 
         def refine(means: Array, _: None) -> tuple[Array, None]:
@@ -111,6 +111,7 @@ def run(
         # The second pass corrects the rounding of means that lie far from zero.
         means = lax.scan(refine, jnp.zeros((series.num_steps, *columns.shape)), length=2)[0]
         means = earlier(means, columns)
+        before: GaussianState
         if isinstance(start, DiffuseState):
             news = over_steps(advanced, means, factors)[2]
             news = jax.vmap(
@@ -118,7 +119,7 @@ def run(
                     restart, start._evidence, _trees.zeros(start._evidence)
                 ).merge(own)[0]
             )(news, restarts)
-            evidence = scan_segments(jax.vmap(lambda one, other: one.merge(other)[0]), news, restarts)
+            evidence = scan_segments(lambda one, other: one.merge(other)[0], news, restarts)
             before = jax.vmap(start.given)(means, factors, earlier(evidence, start._evidence))[0]
             before = jax.vmap(_trees.select, (0, None, 0))(restarts, start, before)
         else:
@@ -153,6 +154,6 @@ def _report(
         failed_at=scan_segments(
             lambda first, then: jnp.where(first >= 0, first, then), history.failed_at, restarts
         ),
-        _compensation=jnp.zeros_like(increments),
+        _compensation=jnp.zeros(series.num_steps),
     )
     return FilterResult._of_steps(_trees.take(history, series.num_steps - 1), estimates, history)

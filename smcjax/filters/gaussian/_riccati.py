@@ -25,7 +25,7 @@ class Gains(NamedTuple):
     gain: Array  # (C, d, r)
     covariance: Array  # (C, d, d), of the state that follows the block
     factor: Array  # the same, with no derivative
-    cross: Array | None  # (C, d, r + d), of x with the innovations and with the next state's error
+    cross: Any  # (C, d, r + d), of x with the innovations and with the next state's error; or None
 
 
 def row_of(array: Array, index: Array, rank: int = 2) -> Array:

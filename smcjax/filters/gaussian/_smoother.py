@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 from smcjax._numerics import _random, _trees
 from smcjax._numerics._angles import wrap
 from smcjax._numerics._linalg import matmul, triangular
-from smcjax._numerics._recurrences import recur_in_parallel
+from smcjax._numerics._recurrences import prefixes, recur_in_parallel
 from smcjax.distributions._conditioning import JointGaussian
 from smcjax.filters._results import Filtered, SmoothResult
 from smcjax.filters._states import GaussianState
@@ -167,7 +167,7 @@ def _marginals_in_parallel(kernels: Backward) -> tuple[Array, Array]:
     def compose(later: tuple[Array, Array], own: tuple[Array, Array]) -> tuple[Array, Array]:
         return matmul(own[0], later[0]), triangular(own[1], matmul(own[0], later[1]))
 
-    factors = lax.associative_scan(jax.vmap(compose), (kernels.gain, kernels.factor), reverse=True)[1]
+    factors = prefixes(compose, (kernels.gain, kernels.factor), reverse=True)[1]
     return _means_in_parallel(kernels, 0.0)[..., 0], factors
 
 

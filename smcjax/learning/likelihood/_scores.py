@@ -96,7 +96,7 @@ def diagonal_information(terms: Terms, coordinates: Array, key: Array, num_terms
         row = (signs if is_concrete(done[0]) else jnp.asarray(signs))[done[0]]
         return done[0] + 1, done[1] + on_host(_pull_back(terms, coordinates, key, row)[1]) ** 2 / count
 
-    start = (np.int32(0), np.zeros(len(coordinates), coordinates.dtype))
+    start: Any = (np.int32(0), np.zeros(len(coordinates), coordinates.dtype))
     return _loop.repeat(add, start, until=lambda done: done[0] >= count)[1]
 
 

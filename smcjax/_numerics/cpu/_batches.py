@@ -1,0 +1,19 @@
+"""A `vmap` that takes its rows in turn on CPU."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+
+
+def row_by_row(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, which must return only arrays and close over none that `vmap` maps.
+
+    For a search whose every step is a library call: side by side, each row would pay for the longest search,
+    and the calls would be made one at a time all the same.
+    """
+    if jax.default_backend() != "cpu":
+        return function(*arguments)
+    arrays, others = eqx.partition(arguments, eqx.is_array)
+    return jax.custom_batching.sequential_vmap(lambda arrays: function(*eqx.combine(arrays, others)))(arrays)
