@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import json
+import re
 from pathlib import Path
 from typing import Any
 
@@ -65,7 +66,8 @@ class Job:
         name = settings.method or _default_method(recipe, settings)
         method, count = build_method(name, settings)
         refuse_if_blind(name, model, data.inputs)
-        listed = (name.strip() for text in settings.frozen or () for name in text.split(","))
+        # A comma inside brackets belongs to an index.
+        listed = (name.strip() for text in settings.frozen or () for name in re.split(r",(?![^[]*\])", text))
         frozen = [name for name in listed if name != "none"]
         settings = dataclasses.replace(
             settings,

@@ -1,6 +1,6 @@
 """Policy search on any closed loop, and the report of its outcome."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -84,8 +84,9 @@ def search(
 
 
 def _space_of(holder: _Holder, frozen: Iterable[str]) -> ParameterSpace:
+    masks = frozen if isinstance(frozen, Mapping) else dict.fromkeys(frozen, True)
     try:
-        return ParameterSpace(holder, [f"policy.{name}" for name in frozen])
+        return ParameterSpace(holder, {f"policy.{name}": mask for name, mask in masks.items()})
     except ValueError as error:
         message = str(error).replace("policy.", "").replace(_Holder.__name__, type(holder.policy).__name__)
         raise ValueError(message) from None

@@ -6,17 +6,18 @@ from typing import Any, dataclass_transform
 import equinox as eqx
 from jaxtyping import PyTree
 
-from smcjax.model._parameters import check_parameters, covariance, interval, positive, real
+from smcjax.model._parameters import check_parameters, covariance, interval, positive, real, simplex
 
 __all__ = ["Model"]
 
 
-@dataclass_transform(field_specifiers=(real, positive, interval, covariance, eqx.field))
+@dataclass_transform(field_specifiers=(real, positive, interval, covariance, simplex, eqx.field))
 class Model(eqx.Module):
     """A state-space model, or hidden Markov model: three methods that each return a distribution.
 
     The methods are written for one state, which is any pytree of arrays. Fields declared with `sj.real`,
-    `sj.positive`, `sj.interval` or `sj.covariance` are the parameters. Other fields are fixed data.
+    `sj.positive`, `sj.interval`, `sj.covariance` or `sj.simplex` are the parameters. Other fields are
+    fixed data.
     """
 
     def __check_init__(self) -> None:

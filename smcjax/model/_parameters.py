@@ -15,7 +15,7 @@ from smcjax._numerics._checks import check_values, is_concrete
 from smcjax._numerics._linalg import gram
 from smcjax._numerics._trees import as_float
 
-__all__ = ["covariance", "interval", "positive", "real"]
+__all__ = ["covariance", "interval", "positive", "real", "simplex"]
 
 _METADATA_KEY = "smcjax.constraint"
 
@@ -36,6 +36,15 @@ class Constraint:
     def log_jacobian(self, coordinates: Array) -> Array:
         """The log determinant of the derivative of `constrain`."""
         return jnp.zeros(())
+
+    def free_groups(self, name: str, value: Array, is_free: np.ndarray) -> list[np.ndarray]:
+        """The flat indices of the entries that are not frozen, as arrays that each obey this constraint."""
+        if type(self) not in (Constraint, Positive, Interval):
+            raise ValueError(
+                f"The entries of {name} constrain each other, so some cannot be frozen alone. Freeze all of "
+                "it, or declare it with sj.real()."
+            )
+        return [np.flatnonzero(is_free)]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -125,6 +134,76 @@ class Covariance(Constraint):
         size = int(np.sqrt(2 * coordinates.shape[-1]))
         return jnp.sum((size + 1) * coordinates[..., :size] + math.log(2))
 
+    def free_groups(self, name: str, value: Array, is_free: np.ndarray) -> list[np.ndarray]:
+        """Blocks that are uncorrelated with the rest. Other patterns would need a bound on what is free."""
+        is_free = is_free & is_free.mT
+        is_nonzero = np.asarray(value) != 0 if is_concrete(value) else np.zeros(value.shape, bool)
+        blocks = []
+        for index in np.ndindex(value.shape[:-2]):
+            free, places = is_free[index], _places(value.shape)[index]
+            for row in np.flatnonzero(free.any(axis=1)):
+                members = np.flatnonzero(free[row])
+                is_block = free[row, row] and (free[members] == free[row]).all()
+                if not is_block or (is_nonzero[index][row] & ~free[row]).any():
+                    raise ValueError(
+                        f"{name} is a covariance, so its free entries must form whole blocks, with zeros "
+                        f"between each block and the rest; row {row} does not. To hold a variance "
+                        "or a correlation, build the matrix from sj.positive() and sj.interval(-1, 1)."
+                    )
+                if row == members[0]:
+                    blocks.append(places[np.ix_(members, members)])
+        return _stack_by_size(blocks)
+
+
+@dataclasses.dataclass(frozen=True)
+class Simplex(Constraint):
+    """Coordinates are K - 1 stick-breaking logits: of each entry against the sum of those after it.
+
+    So an entry that nears zero sends one coordinate to infinity, which a fit can recognise as a boundary.
+    """
+
+    def check(self, name: str, value: Array) -> None:
+        if value.ndim == 0:
+            raise ValueError(
+                f"{name} must have an axis that sums to 1, but it is one number. "
+                "Declare a single probability with sj.interval(0, 1)."
+            )
+        check_values(name, value, lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
+        if is_concrete(value):
+            totals = np.asarray(value).sum(axis=-1)
+            check_values(f"The sum of {name} over its last axis", totals, lambda x: abs(x - 1) < 1e-3, "1")
+
+    def unconstrain(self, value: Array) -> Array:
+        later = jnp.cumsum(value[..., :0:-1], axis=-1)[..., ::-1]
+        return jnp.log(value[..., :-1]) - jnp.log(later)
+
+    def constrain(self, coordinates: Array) -> Array:
+        return jnp.exp(self._log_entries(coordinates))
+
+    def log_jacobian(self, coordinates: Array) -> Array:
+        # Onto all the entries but one, as for a Dirichlet density.
+        return self._log_entries(coordinates).sum()
+
+    def free_groups(self, name: str, value: Array, is_free: np.ndarray) -> list[np.ndarray]:
+        """Each row's free entries, which keep their total. One alone is therefore fixed too."""
+        places = _places(value.shape)
+        rows = [places[index][is_free[index]] for index in np.ndindex(value.shape[:-1])]
+        return _stack_by_size([row for row in rows if len(row) > 1])
+
+    def _log_entries(self, coordinates: Array) -> Array:
+        zero = jnp.zeros((*coordinates.shape[:-1], 1), coordinates.dtype)
+        left = jnp.concatenate([zero, jnp.cumsum(jax.nn.log_sigmoid(-coordinates), axis=-1)], axis=-1)
+        return left + jnp.concatenate([jax.nn.log_sigmoid(coordinates), zero], axis=-1)
+
+
+def _places(shape: tuple[int, ...]) -> np.ndarray:
+    return np.arange(math.prod(shape)).reshape(shape)
+
+
+def _stack_by_size(groups: list[np.ndarray]) -> list[np.ndarray]:
+    sizes = dict.fromkeys(len(group) for group in groups)
+    return [np.stack([group for group in groups if len(group) == size]) for size in sizes]
+
 
 def real(*, default: Any = dataclasses.MISSING) -> Any:
     """Declare a parameter that takes any real values: an array, or a pytree such as a neural network.
@@ -166,6 +245,18 @@ def covariance(*, default: Any = dataclasses.MISSING) -> Any:
         default: The field's value if none is given. Without one, the field is required.
     """
     return _declare(Covariance(), default)
+
+
+def simplex(*, default: Any = dataclasses.MISSING) -> Any:
+    """Declare (..., K) probabilities that sum to 1 over the last axis, such as a transition matrix.
+
+    It is fitted by stick-breaking logits. An entry may be 0, but a fit must then have it in `frozen`. A prior
+    is a density over all but one of each row's free entries, as a Dirichlet density is.
+
+    Args:
+        default: The field's value if none is given. Without one, the field is required.
+    """
+    return _declare(Simplex(), default)
 
 
 def _declare(constraint: Constraint, default: Any) -> Any:

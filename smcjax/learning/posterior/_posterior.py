@@ -76,14 +76,14 @@ class Posterior(eqx.Module):
         return self._space.fill(self.draws, values)
 
     def summary(self) -> dict[str, dict[str, float]]:
-        """For each number, such as `scale` or `noise[0, 1]`: its moments, quantiles and diagnostics.
+        """For each free number, such as `scale` or `noise[0, 1]`: its moments, quantiles and diagnostics.
 
         `standard_error` is the Monte Carlo error of the mean, and `ess` the effective sample size.
         """
         table = {}
         for name, value in self.parameters.items():
             draws = np.asarray(value, dtype=float)
-            for index in np.ndindex(draws.shape[2:]):
+            for index in np.argwhere(self._space.is_free(name)).tolist():
                 entry = draws[:, :, *index]
                 low, median, high = np.quantile(entry, [0.05, 0.5, 0.95])
                 row = {
@@ -105,7 +105,10 @@ class Posterior(eqx.Module):
         """Whether every R-hat is under 1.05, and any Pareto k under 0.7. A missed mode passes too."""
         if self.pareto_k is not None and not self.pareto_k <= PARETO_LIMIT:
             return False
-        return all(np.all(_chains.r_hat(value) < R_HAT_LIMIT) for value in self.parameters.values())
+        return all(
+            np.all(_chains.r_hat(value)[self._space.is_free(name)] < R_HAT_LIMIT)
+            for name, value in self.parameters.items()
+        )
 
     @property
     def suggested_num_particles(self) -> int | None:
