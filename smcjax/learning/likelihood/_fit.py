@@ -134,7 +134,8 @@ def fit(
         method: A method that has a likelihood.
         key: A JAX key, for a method that draws random numbers.
         inputs: (T, ...) arrays, as in `sj.filter`. For several series, one item for each.
-        frozen: Names of parameters to hold at their values in `model`, such as `"scale"` or `"network.bias"`.
+        frozen: Names of parameters to hold at their values in `model`, such as `"scale"` or `"network.bias"`,
+            or of some entries, such as `"matrix[0, 1:]"`; or a dict from names to boolean masks.
         optimizer: In place of the default, `sj.EM()`, `sj.IteratedFiltering()` or any optax optimiser, which
             gets minus the log-likelihood in unconstrained coordinates.
         max_iterations: By default 500 for BHHH, 1000 for L-BFGS, Adam or any optax optimiser, 2000 for EM and
@@ -244,10 +245,10 @@ def _standard_errors(problem: Problem, coordinates: Array, findings: Findings) -
         largest = jnp.abs(slopes).max(axis=-1)
         slopes /= jnp.where(largest > 0, largest, 1.0)[..., None]
         variances = jnp.sum(matmul(slopes, _trees.as_float(findings.covariance)) * slopes, axis=-1)
-        is_meaningless = ((slopes != 0) & jnp.broadcast_to(is_odd, slopes.shape)).any(axis=-1) | (
-            largest == 0
-        )
-        errors[name] = jnp.where(is_meaningless, jnp.nan, largest * jnp.sqrt(variances))
+        depends = jnp.abs(slopes) > problem.space.negligible_slope(name)
+        is_meaningless = (depends & jnp.broadcast_to(is_odd, slopes.shape)).any(axis=-1) | (largest == 0)
+        error = jnp.where(is_meaningless, jnp.nan, largest * jnp.sqrt(variances))
+        errors[name] = jnp.where(problem.space.is_free(name), error, 0.0)
     everything = ParameterSpace(problem.template)
     zeros = jax.tree.map(jnp.zeros_like, everything.values(jnp.zeros(everything.size)))
     return everything.fill(problem.template, zeros | errors)

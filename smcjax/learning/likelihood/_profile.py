@@ -74,7 +74,7 @@ def profile_likelihood(
         name: One free number, such as `"scale"` or `"weights[0, 2]"`; not an entry of a covariance matrix.
         key: A JAX key, for a method that draws random numbers.
         inputs: (T, ...) arrays, as in `sj.filter`.
-        frozen: Names of parameters to hold at their values in `model`.
+        frozen: Names of parameters to hold at their values in `model`, as in `sj.fit`.
         level: The interval's confidence.
         optimizer: As in `sj.fit`.
     """
@@ -82,6 +82,7 @@ def profile_likelihood(
     problem, key = Problem.prepare(model, observations, method, inputs, key, frozen)
     if not is_concrete((problem, key)):
         raise TypeError("sj.profile_likelihood searches in Python, so it cannot run under jit, vmap or grad.")
+    problem = dataclasses.replace(problem, space=problem.space.isolating(name, model))
     names = problem.space.names
     if name not in names:
         raise ValueError(f"{name!r} is no free number of {type(model).__name__}. {suggest(name, set(names))}")
@@ -178,10 +179,8 @@ class _Search:
         return side * np.inf
 
     def value_at(self, coordinate: float) -> float:
-        values = self.problem.space.values(jax.numpy.full(self.problem.space.size, coordinate, float))
-        name = self.problem.space.names[self.index]
-        owner = name if name in values else name.rpartition("[")[0]
-        return float(np.ravel(values[owner])[0])
+        space = self.problem.space
+        return float(space.entry(space.names[self.index], jax.numpy.full(space.size, coordinate, float)))
 
 
 def _crossing(
