@@ -86,7 +86,7 @@ from smcjax.learning import (
     smc_squared,
 )
 from smcjax.model import Model, Panel, Series, Target
-from smcjax.model._parameters import covariance, interval, positive, real
+from smcjax.model._parameters import covariance, interval, positive, real, simplex
 from smcjax.smoothing import SmoothResult, smooth
 
 __version__ = "0.1.0"
@@ -174,6 +174,7 @@ __all__ = [
     "resampling",
     "sample_posterior",
     "save",
+    "simplex",
     "simulate",
     "smc_squared",
     "smooth",
