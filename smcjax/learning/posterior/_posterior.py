@@ -83,7 +83,10 @@ class Posterior(eqx.Module):
         table = {}
         for name, value in self.parameters.items():
             draws = np.asarray(value, dtype=float)
-            for index in np.argwhere(self._space.is_free(name)).tolist():
+            is_free = self._space.is_free(name)
+            for index in np.ndindex(draws.shape[2:]):
+                if not is_free[index]:
+                    continue
                 entry = draws[:, :, *index]
                 low, median, high = np.quantile(entry, [0.05, 0.5, 0.95])
                 row = {
