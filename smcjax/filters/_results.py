@@ -67,9 +67,10 @@ class SmoothResult(eqx.Module):
         paths: (T, num_paths, ...) joint draws; None with a lag, or with no key.
         log_likelihood: As in `FilterResult`.
         failed_at: As in `FilterResult`.
-        pairs: For EM, from `Method.smooth` alone: two arrays of (T, M, ...) equally weighted points that
-            stand for x_{t-1} and x_t. None lets EM take them from `paths`.
+        pairs: For EM, from `Method.smooth` alone: two arrays of (T, M, ...) points that stand for
+            x_{t-1} and x_t. None lets EM take them from `paths`.
         health: As in `FilterResult`.
+        pair_weights: (T, M) probabilities of the `pairs`, if they are not equal.
     """
 
     mean: PyTree
@@ -79,6 +80,7 @@ class SmoothResult(eqx.Module):
     failed_at: Array = None  # type: ignore[assignment]  # the verb fills it in
     pairs: tuple[PyTree, PyTree] | None = None
     health: Health = None  # type: ignore[assignment]
+    pair_weights: Array | None = None
 
     to_frame = FilterResult.to_frame
 

@@ -156,7 +156,7 @@ def _smooth(
     totals = (
         None if series._lengths is None else (filtered.history.log_likelihood, filtered.history.failed_at)
     )
-    return dataclasses.replace(result, pairs=None), totals
+    return dataclasses.replace(result, pairs=None, pair_weights=None), totals
 
 
 def _smooth_joined(
@@ -164,10 +164,11 @@ def _smooth_joined(
 ) -> list[SmoothResult]:
     joined = join(panel)
     whole, totals = _smooth(model, method, joined, key, options)
-    rows = joined._split((whole.mean, whole.variance, whole.paths, whole.health))
+    # All the other fields have a time axis.
+    rows = joined._split(dataclasses.replace(whole, log_likelihood=None, failed_at=None))  # type: ignore[arg-type]
     return [
-        _filter.on_device(dataclasses.replace(SmoothResult(*own, *last), health=health))
-        for (*own, health), last in zip(rows, _filter.last_rows(joined, totals), strict=True)
+        _filter.on_device(dataclasses.replace(own, log_likelihood=total, failed_at=failed_at))
+        for own, (total, failed_at) in zip(rows, _filter.last_rows(joined, totals), strict=True)
     ]
 
 
