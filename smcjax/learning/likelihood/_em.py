@@ -74,11 +74,14 @@ class _Update(eqx.Module):
 
     def __call__(self, coordinates: Array, carry: None, key: Array) -> Step:
         problem = self.problem
-        increments, pairs = self._expect(problem.model(coordinates), problem.series, *_random.split(key))
+        increments, pairs, weights = self._expect(
+            problem.model(coordinates), problem.series, *_random.split(key)
+        )
 
         def expected_terms(point: Array, key: Array) -> Array:
             bound = BoundModel(problem.model(point), _trees.take(problem.series.inputs, 0))
-            return log_joint_terms(bound, problem.series, *pairs).mean(axis=1)
+            terms = log_joint_terms(bound, problem.series, *pairs)
+            return terms.mean(axis=1) if weights is None else jnp.sum(weights * terms, axis=1)
 
         best = maximise(
             expected_terms,
@@ -94,8 +97,8 @@ class _Update(eqx.Module):
 
     def _expect(
         self, model: Model, series: Series, filter_key: Any, path_key: Any
-    ) -> tuple[Array, tuple[PyTree, PyTree]]:
-        """The (T,) terms of the log-likelihood, and (T, M, ...) smoothed values of (x_{t-1}, x_t)."""
+    ) -> tuple[Array, tuple[PyTree, PyTree], Array | None]:
+        """The (T,) terms of the log-likelihood, (T, M, ...) smoothed (x_{t-1}, x_t), and any weights."""
         method = self.problem.method
         if series._lengths is not None and not is_builtin(method, "run", "smooth"):
             parts = [
@@ -111,4 +114,5 @@ class _Update(eqx.Module):
                 f"EM needs paths or pairs, and {type(method).__name__}.smooth gives neither. Add one."
             )
         assert filtered.log_likelihood_increments is not None
-        return filtered.log_likelihood_increments, smoothed.pairs or consecutive(smoothed.paths)
+        pairs = smoothed.pairs or consecutive(smoothed.paths)
+        return filtered.log_likelihood_increments, pairs, smoothed.pair_weights
