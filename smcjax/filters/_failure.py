@@ -31,6 +31,8 @@ def first_nan(*series: PyTree) -> int | None:
 
 def explain_nan(model: Model, state: FilterState, y: PyTree, u: PyTree) -> NoReturn:
     """Raise an error about the step that follows `state`."""
+    if y is not None:
+        state._explain_nan(model, u)
     step = int(state.step)
     keys = jax.random.split(jax.random.key(0), 2)
     parents = state.sample(keys[0], _NUM_PROBES)

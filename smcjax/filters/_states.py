@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import math
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -96,6 +96,9 @@ class FilterState(eqx.Module):
             **changes: The new values, by field name.
         """
         return dataclasses.replace(self, **changes)
+
+    def _explain_nan(self, model: Any, u: PyTree) -> None:
+        """Raise if the NaN of the next step has a cause that is peculiar to this kind of state."""
 
     def _with_totals_of(self, other: "FilterState") -> Self:
         return self.replace(

@@ -1,0 +1,1 @@
+"""Exact inference for a state with finitely many values."""

@@ -1,0 +1,91 @@
+"""The forward algorithm of a hidden Markov model.
+
+Rabiner 1989, A Tutorial on Hidden Markov Models and Selected Applications in Speech Recognition.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import PyTree
+
+from smcjax._numerics._checks import check_count
+from smcjax._numerics._memory import require_memory
+from smcjax.distributions._base import nan_unless
+from smcjax.filters._method import Method
+from smcjax.filters._results import Filtered, SmoothResult
+from smcjax.filters._states import Estimate
+from smcjax.filters.finite import _smoother
+from smcjax.filters.finite._chain import log_moves, log_total, only_possible
+from smcjax.filters.finite._state import CategoricalState, moments
+from smcjax.filters.finite._values import count_values, list_values
+from smcjax.model._model import Model
+from smcjax.model._target import Target
+
+__all__ = ["FiniteState"]
+
+_MATRICES_IN_A_STEP = 6
+
+
+class FiniteState(Method):
+    """The exact filter and smoother of a hidden Markov model (forward-backward and Viterbi; Rabiner 1989).
+
+    The state is any pytree of integers that count from 0. Its K values are those of the initial law: an
+    `sj.Categorical`, an `sj.Binomial`, or an `sj.Product` or `sj.Mixture` of them. The transition needs a
+    `log_prob`, and a step takes time and memory of order K^2. A probability that is exactly 0 is taken as
+    structural: derivatives are finite, and are right for changes that keep it at 0.
+
+    `sj.filter` gives `diagnostics["probabilities"]`. `sj.smooth` gives `probabilities` and
+    `most_probable_path`. Probabilities have the time axis, then one axis for each entry of the flat state.
+
+    Args:
+        num_values: How many values each entry of the flat state has: one integer for all, or one for each.
+            Give it if the initial law is of another kind, or if the transition goes beyond its values.
+    """
+
+    num_values: tuple[int, ...] | None = eqx.field(static=True)
+
+    is_random: ClassVar[bool] = False
+
+    def __init__(self, *, num_values: int | Sequence[int] | None = None) -> None:
+        counts = [] if num_values is None else np.ravel(num_values).tolist()
+        self.num_values = tuple(check_count("num_values", count) for count in counts) or None
+
+    def start(self, model: Model, layout: PyTree) -> CategoricalState:
+        sizes = count_values(model, layout, self.num_values)
+        count = math.prod(sizes)
+        require_memory(
+            _MATRICES_IN_A_STEP * min(count, 10**12) ** 2 * jnp.result_type(float).itemsize,
+            f"A step of sj.FiniteState over {count:,} values",
+            "Use sj.ParticleFilter.",
+        )
+        return CategoricalState.uniform(sizes, layout)
+
+    def update(self, target: Target, state: CategoricalState, key: None) -> tuple[CategoricalState, Estimate]:
+        values = list_values(state._sizes, target.layout)
+        moves = target.branch(lambda target: log_moves(target, values, state.log_probabilities.ravel()))
+        predicted = log_total(moves.log_joint)
+        predicted -= lax.stop_gradient(log_total(predicted))  # zero, but for rounding
+        log_likelihoods = jax.vmap(target.log_likelihood)(only_possible(values, predicted))
+        # An outlier's huge log-likelihoods would round the prediction away.
+        peak = lax.stop_gradient(log_likelihoods.max())
+        is_impossible = peak == -jnp.inf
+        joint = predicted + jnp.where(is_impossible, 0.0, log_likelihoods - peak)
+        total = log_total(joint)
+        # A maximum may pass over NaN.
+        is_valid = ~(moves.escapes | jnp.isnan(moves.log_joint).any() | jnp.isnan(log_likelihoods).any())
+        increment = nan_unless(is_valid, jnp.where(target.is_observed, peak + total, 0.0))
+        log_probabilities = nan_unless(is_valid, joint - total).reshape(state._sizes)
+        state = state.replace(log_probabilities=log_probabilities)
+        mean, variance = moments(state.probabilities.ravel(), values)
+        return state, Estimate(increment, mean, variance, None, {"probabilities": state.probabilities})
+
+    def smooth(
+        self, model: Model, filtered: Filtered, key: Array | None, *, num_paths: int = 100
+    ) -> SmoothResult:
+        return _smoother.smooth(model, filtered, key, num_paths)
