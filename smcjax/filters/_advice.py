@@ -91,7 +91,7 @@ def _describe_misfit(health: Any, method: Any) -> str:
             "If it is an outlier, set it to NaN, or model it with sj.StudentT and particles."
         )
     remedy = (
-        "The ensemble may have lost the state: use more members or more inflation."
+        "The ensemble may have lost the state: use more members, more inflation or localisation."
         if method.is_random
         else "Fit the noise scales; or, if a nonlinear filter has lost the state, use particles."
     )

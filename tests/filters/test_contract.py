@@ -18,6 +18,8 @@ METHODS = {
     "kalman": sj.Kalman(),
     "unscented": sj.UnscentedKalman(),
     "ensemble": sj.EnsembleKalman(1500),
+    "transform": sj.EnsembleKalman(1500, update="transform"),
+    "local-ensemble": sj.EnsembleKalman(1500, localisation=np.ones((2, 2))),
     "bootstrap": sj.ParticleFilter(1500),
     "linearised": sj.ParticleFilter(1500, proposal=sj.proposals.Linearised()),
     "laplace": sj.ParticleFilter(1500, proposal=sj.proposals.Laplace()),

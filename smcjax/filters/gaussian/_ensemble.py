@@ -1,9 +1,7 @@
-"""The ensemble Kalman filter with perturbed observations.
-
-Burgers, van Leeuwen and Evensen 1998, Analysis Scheme in the Ensemble Kalman Filter.
-"""
+"""The ensemble Kalman filters: EnKF, ETKF and their local forms."""
 
 import math
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,11 +14,12 @@ from smcjax._numerics._angles import unwrap, wrap
 from smcjax._numerics._checks import check_count, check_values
 from smcjax._numerics._linalg import matmul
 from smcjax._numerics.cpu import materialise
-from smcjax.distributions._conditioning import JointGaussian, condition
 from smcjax.filters._health import innovation_signs
 from smcjax.filters._method import Method
 from smcjax.filters._states import Estimate, ParticleState
+from smcjax.filters.gaussian import _analysis
 from smcjax.filters.gaussian._kalman import warn_if_blind
+from smcjax.filters.gaussian._localisation import Localisation
 from smcjax.model import _layout
 from smcjax.model._model import Model
 from smcjax.model._target import Target
@@ -29,25 +28,50 @@ __all__ = ["EnsembleKalman"]
 
 
 class EnsembleKalman(Method):
-    """The ensemble Kalman filter with perturbed observations (EnKF; Burgers, van Leeuwen and Evensen 1998).
+    """The ensemble Kalman filter (EnKF), or its transform (ETKF) and local (LETKF) forms.
 
     The state is real, and the transition is only sampled. The observation needs a mean and a covariance,
-    which is taken at the ensemble's mean. The estimates, and the Gaussian log-likelihood, are consistent on a
-    linear Gaussian model and approximate on any other. No (d, d) matrix is formed from the ensemble.
+    which is taken at the ensemble's mean. Without localisation the estimates, and the Gaussian
+    log-likelihood, are consistent on a linear Gaussian model; otherwise they are approximate. No (d, d)
+    matrix is formed from the ensemble. With the transform or localisation no (m, m) one is either, if the
+    observation has independent entries, as `sj.Normal` does; but every observed entry needs some noise.
 
     Args:
         num_members: The size of the ensemble, at least 2.
         inflation: At least 1, which is none. It multiplies the predicted members' deviations from their mean
             before each update.
+        update: `"perturbed"` adds noise to each member's observation (Burgers, van Leeuwen and Evensen 1998).
+            `"transform"` adds none, and so needs fewer members (Hunt, Kostelich and Szunyogh 2007).
+        localisation: A (d, m) matrix of weights from 0 to 1, dense or from `scipy.sparse`, between the flat
+            state and the flat observation. Each entry of the state is updated alone, with each observation's
+            noise variance divided by its weight. Time and memory are linear in the number of nonzero weights.
+        rotate: Whether to mix the members after each update by a random rotation that keeps their mean and
+            covariance (Sakov and Oke 2008). It keeps the transform from leaving the spread to a few outliers,
+            and takes time of order `num_members` cubed.
     """
 
     num_members: int = eqx.field(static=True)
     inflation: Array
+    _is_transform: bool = eqx.field(static=True)
+    _rotates: bool = eqx.field(static=True)
+    _localisation: Localisation | None
 
-    def __init__(self, num_members: int, *, inflation: float = 1.0) -> None:
+    def __init__(
+        self,
+        num_members: int,
+        inflation: float = 1.0,
+        update: str = "perturbed",
+        localisation: Any = None,
+        *,
+        rotate: bool = False,
+    ) -> None:
         check_values("inflation", inflation, lambda factor: (factor >= 1) & (factor < math.inf), "at least 1")
+        if update not in ("perturbed", "transform"):
+            raise ValueError(f'update must be "perturbed" or "transform", but it is {update!r}.')
         self.num_members = check_count("num_members", num_members, minimum=2)
         self.inflation = _trees.as_float(inflation)
+        self._is_transform, self._rotates = update == "transform", bool(rotate)
+        self._localisation = None if localisation is None else Localisation(localisation)
 
     def start(self, model: Model, layout: PyTree) -> ParticleState:
         _layout.require_real_state(layout, "sj.EnsembleKalman")
@@ -65,29 +89,36 @@ class EnsembleKalman(Method):
 
         at_mean = target.observation(_trees.unflatten(mean, target.layout))
         predicted, deviations = _centre(jax.vmap(expected)(anomalies), at_mean.period)
-        scale = 1 / math.sqrt(self.num_members - 1)
-        joint = JointGaussian(
-            predicted, scale * anomalies.T, scale * deviations.T, at_mean.factor, at_mean.period
-        )
-        update = condition(joint, target.y)
-
-        # Centred perturbations leave the ensemble's mean exactly at the Kalman update.
-        _, noise = _centre(_random.normal(noise_key, (self.num_members, joint.noise_factor.shape[1])), None)
-        errors = deviations + matmul(noise, joint.noise_factor.T)
-        errors = jnp.where(jnp.isnan(_trees.flatten(target.y))[None], 0.0, errors)
-        anomalies -= matmul(errors, update.gain.T)
-        place = jax.vmap(lambda anomaly: wrap(mean + update.shift + anomaly, target.period))
+        forecast = _analysis.Forecast(anomalies, predicted, deviations, at_mean, _trees.flatten(target.y))
+        analysis = self._analyse(forecast, noise_key)
+        anomalies = analysis.anomalies
+        if self._rotates:
+            anomalies = jnp.where(target.is_observed, _rotate(_random.fold_in(key, 2), anomalies), anomalies)
+        place = jax.vmap(lambda anomaly: wrap(mean + analysis.shift + anomaly, target.period))
         # Computed again for the history, the members could round differently from those that go on.
         members = materialise(lambda: place(anomalies))
         log_weights = drawn.log_validity - math.log(self.num_members)
         state, estimate = state.weigh(_trees.unflatten(members, target.layout), log_weights, target.period)
-        variance = jax.tree.map(lambda leaf: leaf * self.num_members * scale**2, estimate.variance)
-        # A small ensemble lacks directions, which inflates the joint innovations but not each entry's own.
-        y, spread = _trees.flatten(target.y), jnp.hstack([joint.output_factor, joint.noise_factor])
-        own = jnp.nan_to_num(wrap(y - predicted, joint.period) / jnp.linalg.norm(spread, axis=1))
-        standard, deviation = update.innovation
-        signs = innovation_signs(jnp.where(jnp.sum(own**2) < jnp.sum(standard**2), own, standard), deviation)
-        return state, Estimate(update.log_likelihood, estimate.mean, variance, None, signs)
+        variance = jax.tree.map(lambda leaf: leaf * self.num_members * forecast.scale**2, estimate.variance)
+        signs = innovation_signs(*analysis.innovation)
+        return state, Estimate(analysis.log_likelihood, estimate.mean, variance, None, signs)
+
+    def _analyse(self, forecast: _analysis.Forecast, key: Array) -> _analysis.Analysis:
+        if self._localisation is not None:
+            return _analysis.local(forecast, self._localisation, None if self._is_transform else key)
+        return _analysis.transformed(forecast) if self._is_transform else _analysis.perturbed(forecast, key)
+
+
+def _rotate(key: Array, anomalies: Array) -> Array:
+    """Centred (N, d) rows, times a uniformly random orthogonal matrix that keeps them centred."""
+    count = len(anomalies)
+    draws = jnp.hstack([jnp.ones((count, 1)), _random.normal(key, (count, count - 1))])
+    random, upper = jnp.linalg.qr(draws)
+    random *= jnp.where(jnp.diagonal(upper) < 0, -1.0, 1.0)[None]
+    # Helmert's contrasts are the rows' coordinates in a fixed basis of the centred vectors.
+    ranks = jnp.arange(1.0, count)[:, None]
+    contrasts = (jnp.cumsum(anomalies, axis=0)[:-1] - ranks * anomalies[1:]) / jnp.sqrt(ranks * (ranks + 1))
+    return matmul(random[:, 1:], contrasts)
 
 
 def _centre(rows: Array, period: Array | None) -> tuple[Array, Array]:
