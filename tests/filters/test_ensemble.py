@@ -132,14 +132,6 @@ def test_the_local_likelihood_of_separate_places_is_the_sum_of_theirs():
     )
 
 
-def test_a_rotation_moves_the_members_and_keeps_their_moments():
-    found, _ = analyse(Still(False), sj.EnsembleKalman(9, update="transform", rotate=True), MEMBERS)
-    wanted = by_formula(Still(False), MEMBERS)[0]
-    assert_allclose(found.mean(axis=0), wanted.mean(axis=0), atol=2e-4)
-    assert_allclose(np.cov(found.T), np.cov(wanted.T), atol=2e-4)
-    assert np.std(found - wanted) > 0.5 * np.std(wanted - wanted.mean(axis=0))
-
-
 def test_a_precise_observation_beside_rough_ones_keeps_its_digits():
     model = Still(False, scales=SCALES * [1e-4, 1, 1, 1, 1, 1])
     found, _ = analyse(model, sj.EnsembleKalman(9, update="transform"), MEMBERS)

@@ -12,7 +12,6 @@ from jaxtyping import PyTree
 from smcjax._numerics import _random, _trees
 from smcjax._numerics._angles import unwrap, wrap
 from smcjax._numerics._checks import check_count, check_values
-from smcjax._numerics._linalg import matmul
 from smcjax._numerics.cpu import materialise
 from smcjax.filters._health import innovation_signs
 from smcjax.filters._method import Method
@@ -45,15 +44,11 @@ class EnsembleKalman(Method):
         localisation: A (d, m) matrix of weights from 0 to 1, dense or from `scipy.sparse`, between the flat
             state and the flat observation. Each entry of the state is updated alone, with each observation's
             noise variance divided by its weight. Time and memory are linear in the number of nonzero weights.
-        rotate: Whether to mix the members after each update by a random rotation that keeps their mean and
-            covariance (Sakov and Oke 2008). It keeps the transform from leaving the spread to a few outliers,
-            and takes time of order `num_members` cubed.
     """
 
     num_members: int = eqx.field(static=True)
     inflation: Array
     _is_transform: bool = eqx.field(static=True)
-    _rotates: bool = eqx.field(static=True)
     _localisation: Localisation | None
 
     def __init__(
@@ -62,15 +57,13 @@ class EnsembleKalman(Method):
         inflation: float = 1.0,
         update: str = "perturbed",
         localisation: Any = None,
-        *,
-        rotate: bool = False,
     ) -> None:
         check_values("inflation", inflation, lambda factor: (factor >= 1) & (factor < math.inf), "at least 1")
         if update not in ("perturbed", "transform"):
             raise ValueError(f'update must be "perturbed" or "transform", but it is {update!r}.')
         self.num_members = check_count("num_members", num_members, minimum=2)
         self.inflation = _trees.as_float(inflation)
-        self._is_transform, self._rotates = update == "transform", bool(rotate)
+        self._is_transform = update == "transform"
         self._localisation = None if localisation is None else Localisation(localisation)
 
     def start(self, model: Model, layout: PyTree) -> ParticleState:
@@ -91,12 +84,9 @@ class EnsembleKalman(Method):
         predicted, deviations = _centre(jax.vmap(expected)(anomalies), at_mean.period)
         forecast = _analysis.Forecast(anomalies, predicted, deviations, at_mean, _trees.flatten(target.y))
         analysis = self._analyse(forecast, noise_key)
-        anomalies = analysis.anomalies
-        if self._rotates:
-            anomalies = jnp.where(target.is_observed, _rotate(_random.fold_in(key, 2), anomalies), anomalies)
         place = jax.vmap(lambda anomaly: wrap(mean + analysis.shift + anomaly, target.period))
         # Computed again for the history, the members could round differently from those that go on.
-        members = materialise(lambda: place(anomalies))
+        members = materialise(lambda: place(analysis.anomalies))
         log_weights = drawn.log_validity - math.log(self.num_members)
         state, estimate = state.weigh(_trees.unflatten(members, target.layout), log_weights, target.period)
         variance = jax.tree.map(lambda leaf: leaf * self.num_members * forecast.scale**2, estimate.variance)
@@ -107,18 +97,6 @@ class EnsembleKalman(Method):
         if self._localisation is not None:
             return _analysis.local(forecast, self._localisation, None if self._is_transform else key)
         return _analysis.transformed(forecast) if self._is_transform else _analysis.perturbed(forecast, key)
-
-
-def _rotate(key: Array, anomalies: Array) -> Array:
-    """Centred (N, d) rows, times a uniformly random orthogonal matrix that keeps them centred."""
-    count = len(anomalies)
-    draws = jnp.hstack([jnp.ones((count, 1)), _random.normal(key, (count, count - 1))])
-    random, upper = jnp.linalg.qr(draws)
-    random *= jnp.where(jnp.diagonal(upper) < 0, -1.0, 1.0)[None]
-    # Helmert's contrasts are the rows' coordinates in a fixed basis of the centred vectors.
-    ranks = jnp.arange(1.0, count)[:, None]
-    contrasts = (jnp.cumsum(anomalies, axis=0)[:-1] - ranks * anomalies[1:]) / jnp.sqrt(ranks * (ranks + 1))
-    return matmul(random[:, 1:], contrasts)
 
 
 def _centre(rows: Array, period: Array | None) -> tuple[Array, Array]:
