@@ -34,6 +34,7 @@ FINDINGS = {
         > s["influenza"]["bootstrap"]["log_likelihood"]
     ),
     "gaussian_field": lambda s: abs(means(s["errors"], "log_relative_mse")[0]) < 0.1,
+    "lorenz96": lambda s: all(abs(row["median"] - row["published"]) < 0.02 for row in s.values()),
     "network_bearings": lambda s: s["11_nodes"]["worst"] < 0.15,
     "network_linear": lambda s: (
         max(s["11_nodes"][name]["worst"] for name in ("rml", "em")) < 0.05
