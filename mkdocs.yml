@@ -31,6 +31,8 @@ nav:
   - methods.md
   - fitting.md
   - whole-path.md
+  - finite-states.md
+  - ensembles.md
   - posteriors.md
   - diagnostics.md
   - high-dimensions.md
