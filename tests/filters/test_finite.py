@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 import smcjax as sj
+from smcjax.filters._smooth import run_smoother
+from smcjax.model._series import Series
 from smcjax.testing import check_method
 
 KEY, METHOD = jax.random.key(0), sj.FiniteState()
@@ -189,24 +191,25 @@ def test_it_agrees_with_statsmodels_on_us_growth(growth, float64):
     assert_allclose(as_statsmodels(fit.standard_error), theirs.bse, rtol=5e-3)
 
 
-def test_a_step_of_em_is_baum_welch_with_a_structural_zero():
-    class Known(Switching):
-        def initial(self):
-            return sj.Categorical([1.0, 0.0, 0.0])
+def test_the_weighted_pairs_are_the_smoothed_law_of_each_move():
+    _, found = eqx.filter_jit(run_smoother)(Herd(), METHOD, Series._read(Herd(), Y, U), None, None)
+    (before, after), exact = (3 * x["alive"] + x["weather"] for x in found.pairs), every_path()
+    assert_allclose(np.bincount(after[0], found.pair_weights[0], 9), exact.marginals[0].ravel(), rtol=3e-5)
+    for step in range(1, 5):
+        wanted = np.bincount(9 * exact.paths[:, step - 1] + exact.paths[:, step], exact.shares)
+        moves = 9 * before[step] + after[step]
+        assert_allclose(np.bincount(moves, found.pair_weights[step], 81), wanted, rtol=3e-5)
+        assert np.all(wanted[moves] > 0)
 
-    matrix, y = np.array([[0.5, 0.5, 0], [0.2, 0.3, 0.5], [0.3, 0.3, 0.4]]), np.array([0, 2, 1, 3, 0, 1, 2.5])
-    paths = np.array([(0, *rest) for rest in itertools.product(range(3), repeat=6)])
-    weights = matrix[paths[:, :-1], paths[:, 1:]].prod(axis=1) * stats.norm.pdf(y, paths).prod(axis=1)
-    moves = np.zeros((3, 3))
-    np.add.at(moves, (paths[:, :-1], paths[:, 1:]), weights[:, None])
-    visits = np.array([weights @ (paths == label) for label in range(3)])
-    options = {"frozen": {"matrix": matrix == 0, "variances": True}, "standard_errors": False}
-    with pytest.warns(sj.ConvergenceWarning):
-        fit = sj.fit(
-            Known(matrix, [0, 1, 2], [1, 1, 1]), y, METHOD, optimizer=sj.EM(), max_iterations=1, **options
-        )
-    assert_allclose(fit.model.matrix, moves / moves.sum(axis=1, keepdims=True), atol=2e-3)
-    assert_allclose(fit.model.means, visits @ y / visits.sum(axis=1), atol=2e-3)
+
+@pytest.mark.slow
+def test_em_climbs_to_the_maximum_of_statsmodels(growth):
+    y, theirs = growth
+    start = Switching([[0.8, 0.2], [0.2, 0.8]], [0.5, 0.5], [0.5, 2])
+    fit = sj.fit(start, y, METHOD, optimizer=sj.EM(), standard_errors=False)
+    assert fit.converged
+    assert np.diff(fit.trace.log_likelihood).min() > -1e-3
+    assert_allclose(fit.log_likelihood, theirs.llf, atol=0.01)
 
 
 class Counts(sj.Model):
