@@ -32,6 +32,8 @@ nav:
   - fitting.md
   - time-series.md
   - whole-path.md
+  - finite-states.md
+  - ensembles.md
   - posteriors.md
   - diagnostics.md
   - high-dimensions.md

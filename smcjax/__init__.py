@@ -49,6 +49,7 @@ from smcjax.filters import (
     Filtered,
     FilterResult,
     FilterState,
+    FiniteState,
     FlowFilter,
     GaussianState,
     Health,
@@ -87,7 +88,7 @@ from smcjax.learning import (
     smc_squared,
 )
 from smcjax.model import Model, Panel, Series, Target
-from smcjax.model._parameters import covariance, interval, positive, real
+from smcjax.model._parameters import covariance, interval, positive, real, simplex
 from smcjax.smoothing import SmoothResult, smooth
 
 __version__ = "0.1.0"
@@ -107,6 +108,7 @@ __all__ = [
     "FilterResult",
     "FilterState",
     "Filtered",
+    "FiniteState",
     "FitHealth",
     "FitResult",
     "FlowFilter",
@@ -176,6 +178,7 @@ __all__ = [
     "resampling",
     "sample_posterior",
     "save",
+    "simplex",
     "simulate",
     "smc_squared",
     "smooth",

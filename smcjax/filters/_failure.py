@@ -32,6 +32,8 @@ def first_nan(*series: PyTree) -> int | None:
 
 def explain_nan(model: Model, state: FilterState, y: PyTree, u: PyTree) -> NoReturn:
     """Raise an error about the step that follows `state`."""
+    if y is not None:
+        state._explain_nan(model, u)
     step = int(state.step)
     keys = jax.random.split(jax.random.key(0), 2)
     # An entry that is still flat has no draws.
