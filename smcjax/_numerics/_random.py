@@ -42,6 +42,11 @@ def as_key(key: Any) -> Array:
 def threefry(key: Array, first: Array, second: Array) -> tuple[Array, Array]:
     """Encrypt the uint32 counter (first, second), entry by entry."""
     low, high = jax.random.key_data(as_key(key))
+    return encrypt(low, high, first, second)
+
+
+def encrypt(low: Array, high: Array, first: Array, second: Array) -> tuple[Array, Array]:
+    """`threefry` with the two words of the key as arrays, so that each entry may have its own."""
     schedule = (low, high, low ^ high ^ _KEY_PARITY)
     first, second = first + low, second + high
     for group in range(1, 6):
@@ -76,14 +81,14 @@ def uniform(key: Array, shape: tuple[int, ...] = (), index: ArrayLike = 0) -> Ar
     """Uniform draws strictly between 0 and 1."""
     first, second = bits(key, shape, index)
     if jnp.result_type(float) == np.float32:
-        return (_leading(first, 23) + 0.5) * 2.0**-23
-    return (_leading(first, 26) + (_leading(second, 26) + 0.5) * 2.0**-26) * 2.0**-26
+        return (leading(first, 23) + 0.5) * 2.0**-23
+    return (leading(first, 26) + (leading(second, 26) + 0.5) * 2.0**-26) * 2.0**-26
 
 
 def normal(key: Array, shape: tuple[int, ...] = (), index: ArrayLike = 0) -> Array:
     """Standard normal draws by the Box-Muller transform. The tails end at 6.66 (probability 3e-11)."""
     radius, angle = _polar(*bits(key, shape, index))
-    return radius * _sine(angle)
+    return radius * sine(angle)
 
 
 def bulk_normal(key: Array, shape: tuple[int, ...]) -> Array:
@@ -100,24 +105,25 @@ def bulk_normal(key: Array, shape: tuple[int, ...]) -> Array:
         first, second = packed.real.view(np.uint32), packed.imag.view(np.uint32)
         radius, angle = _polar(first, second)
         # The angle covers half a turn; a bit that the radius does not use chooses the half.
-        cosine = _sine(math.pi / 2 - jnp.abs(angle)) * jnp.where(first & 1, -1.0, 1.0)
-        return lax.complex(radius * cosine, radius * _sine(angle))
+        cosine = sine(math.pi / 2 - jnp.abs(angle)) * jnp.where(first & 1, -1.0, 1.0)
+        return lax.complex(radius * cosine, radius * sine(angle))
 
     packed = materialise(pairs)
     return jnp.concatenate([packed.real, packed.imag])[:count].reshape(shape)
 
 
 def _polar(first: Array, second: Array) -> tuple[Array, Array]:
-    radius = jnp.sqrt(-2 * jnp.log((_leading(first, 31) + 0.5) * 2.0**-31))
+    radius = jnp.sqrt(-2 * jnp.log((leading(first, 31) + 0.5) * 2.0**-31))
     return radius, (lax.bitcast_convert_type(second, np.int32).astype(float) + 0.5) * (math.pi * 2.0**-32)
 
 
-def _leading(words: Array, count: int) -> Array:
+def leading(words: Array, count: int) -> Array:
+    """The first `count` bits of each word, at most 31, as a whole number of floating-point type."""
     # Signed integers convert to floats in one vector instruction; unsigned ones do not.
     return (words >> np.uint32(32 - count)).astype(np.int32).astype(float)
 
 
-def _sine(angle: Array) -> Array:
+def sine(angle: Array) -> Array:
     """The sine on [-pi/2, pi/2], to rounding. `jnp.sin` spends most of its time on range reduction."""
     num_terms = 7 if angle.dtype == np.float32 else 11
     series: ArrayLike = 0.0

@@ -1,0 +1,156 @@
+"""Binomial and Poisson counts, and the laws that are made of them."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from smcjax._numerics import _random
+from smcjax._numerics._checks import check_values, is_concrete
+from smcjax._numerics._trees import as_float
+from smcjax._numerics.cpu._compile import is_compiling
+from smcjax._numerics.samplers import _tuning
+from smcjax._numerics.samplers._arithmetic import as_count, largest_integer, to_integer
+from smcjax._numerics.samplers._batch import PENDING, Seed, over_lanes, until_accepted
+from smcjax._numerics.samplers._gamma import gamma
+from smcjax._numerics.samplers._inversion import invert
+from smcjax._numerics.samplers._transformed_rejection import attempt
+
+
+def binomial(
+    key: Array,
+    count: ArrayLike,
+    probability: ArrayLike,
+    *,
+    complement: ArrayLike | None = None,
+    index: ArrayLike = 0,
+) -> Array:
+    """Successes in `count` trials. `complement` is 1 - `probability`, if known to more digits than that."""
+    refuse_overflow("The count of a binomial draw", count)
+    complement = None if complement is None else as_float(complement)
+    return _binomial(_random.as_key(key), index, as_count(count), as_float(probability), complement)
+
+
+def poisson(key: Array, rate: ArrayLike, *, index: ArrayLike = 0) -> Array:
+    """Poisson counts."""
+    rate = as_float(rate)
+    if is_concrete(rate) and not is_compiling():
+        refuse_overflow("The largest likely Poisson draw", reach(rate))
+    return _poisson(_random.as_key(key), index, rate)
+
+
+def negative_binomial(
+    key: Array, mean: ArrayLike, concentration: ArrayLike, *, index: ArrayLike = 0
+) -> Array:
+    """Counts with variance mean + mean^2 / concentration, as a gamma mixture of Poisson counts."""
+    mean, concentration = as_float(mean), as_float(concentration)
+    if is_concrete((mean, concentration)) and not is_compiling():
+        refuse_overflow("The largest likely negative binomial draw", reach(mean, concentration))
+    return _negative_binomial(_random.as_key(key), index, mean, concentration)
+
+
+def multinomial(key: Array, count: ArrayLike, probabilities: ArrayLike, *, index: ArrayLike = 0) -> Array:
+    """(..., K) counts, from (...) totals and (..., K) weights in proportion to the probabilities."""
+    refuse_overflow("The count of a multinomial draw", count)
+    return _multinomial(_random.as_key(key), index, as_count(count), as_float(probabilities))
+
+
+def reach(mean: Array, concentration: Array | None = None) -> Array:
+    """What a Poisson or negative binomial count exceeds with a probability under 1e-8."""
+    scale = 0.0 if concentration is None else mean / concentration
+    return mean + 7 * jnp.sqrt(mean) * jnp.sqrt(1 + scale) + 20 * (1 + scale)
+
+
+def fits(count: Array) -> Array:
+    """Whether a float lies in the range of counts that the integer type holds."""
+    return (count >= 0) & (count < largest_integer() + 1.0)
+
+
+def refuse_overflow(name: str, count: Any) -> None:
+    """Raise if a count is known to be too large for the integer type.
+
+    Not while compiling, since a law is also traced only to learn its shape, and its density has no limit.
+    """
+    if not is_concrete(count) or is_compiling():
+        return
+    dtype, limit = jnp.result_type(int), largest_integer()
+    remedy = 'call jax.config.update("jax_enable_x64", True) first, or ' if dtype == np.int32 else ""
+    requirement = f"at most {limit:,} to fit {dtype} ({remedy}use sj.Normal for counts so large)"
+    check_values(name, count, lambda count: ~(count > limit), requirement)
+
+
+@over_lanes
+def _offsets(seed: Seed, mean: Array, count: Array | None = None) -> Array:
+    """Draws as floats, less floor(mean) unless it is small. Poisson with no count, else mean <= count/2."""
+    is_small = mean < _tuning.INVERSION_BELOW
+
+    def by_inversion() -> Array:
+        if count is None:
+            draws = invert(seed.uniform(), lambda k: mean * (1 / k))
+        else:
+            odds = mean / jnp.maximum(count - mean, 0.5)
+            draws = invert(seed.uniform(), lambda k: (count - (k - 1)) * odds * (1 / k))
+        return jnp.where(is_small, draws, PENDING)
+
+    draws = lax.cond(
+        jnp.any(is_small & (mean > 0)),
+        by_inversion,
+        lambda: jnp.where(is_small, jnp.zeros_like(seed.first, mean.dtype), PENDING),
+    )
+    return until_accepted(attempt, draws, seed, mean, count)
+
+
+def _draw(key: Array, index: Array, mean: Array, *count: Array) -> Array:
+    mean = lax.stop_gradient(mean)
+    offsets = _offsets(Seed.of(key, mean.shape, index), mean, *count)
+    centre = jnp.where(mean < _tuning.INVERSION_BELOW, 0.0, jnp.floor(mean))
+    return to_integer(centre) + to_integer(offsets)
+
+
+def _invalid_unless(is_valid: Array, counts: Array) -> Array:
+    return jnp.where(is_valid, counts, -largest_integer() - 1)
+
+
+@jax.jit
+def _binomial(key: Array, index: Array, count: Array, probability: Array, complement: Array | None) -> Array:
+    complement = 1 - probability if complement is None else complement
+    is_valid = (count >= 0) & (probability >= 0) & (complement >= 0)
+    trials = as_float(count)
+    rarer = _draw(key, index, jnp.where(is_valid, trials * jnp.minimum(probability, complement), 0.0), trials)
+    return _invalid_unless(is_valid, jnp.where(probability > complement, count - rarer, rarer))
+
+
+@jax.jit
+def _poisson(key: Array, index: Array, rate: Array) -> Array:
+    is_valid = fits(reach(rate))
+    return _invalid_unless(is_valid, _draw(key, index, jnp.where(is_valid, rate, 0.0)))
+
+
+@jax.jit
+def _negative_binomial(key: Array, index: Array, mean: Array, concentration: Array) -> Array:
+    mean, concentration = jnp.broadcast_arrays(*lax.stop_gradient((mean, concentration)))
+    gamma_key, poisson_key = _random.split(key)
+    rate = mean * (gamma(gamma_key, concentration, index=index) / concentration)
+    return _invalid_unless(fits(reach(mean, concentration)), _poisson(poisson_key, index, rate))
+
+
+@jax.jit
+def _multinomial(key: Array, index: Array, count: Array, weights: Array) -> Array:
+    shape = jnp.broadcast_shapes(count.shape, weights.shape[:-1])
+    weights = jnp.moveaxis(lax.stop_gradient(weights), -1, 0)
+    # Summed from the end, since one less the earlier weights would lose the small ones.
+    tails = lax.cumsum(weights, reverse=True)
+    is_valid = (count >= 0) & jnp.all(weights >= 0, axis=0) & (tails[0] > 0) & (tails[0] < jnp.inf)
+
+    def take(left: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        label, weight, later = row
+        total = jnp.where(weight + later > 0, weight + later, 1.0)
+        taken = _binomial(_random.fold_in(key, label), index, left, weight / total, later / total)
+        return left - taken, taken
+
+    rows = (jnp.arange(len(weights) - 1), weights[:-1], tails[1:])
+    last, others = lax.scan(take, jnp.broadcast_to(count, shape), rows)
+    return jnp.moveaxis(_invalid_unless(is_valid[None], jnp.concatenate([others, last[None]])), 0, -1)

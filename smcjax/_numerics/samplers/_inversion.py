@@ -1,0 +1,35 @@
+"""Counts with a small mean, by inversion of the survival function.
+
+The terms are written out, so there is no loop and all of it is one vectorised pass. They are summed from the
+far tail inwards and divided by their own total, so a rare count keeps its relative precision.
+"""
+
+import itertools
+import math
+import operator
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from smcjax._numerics.samplers import _tuning
+
+
+def invert(uniform: Array, ratio: Callable[[int], Array]) -> Array:
+    """A count as a float, where `ratio(k)` is the mass of k over that of k - 1. The mean must be small."""
+    ratios = map(ratio, range(1, _largest_count(uniform.dtype) + 1))
+    weights = list(itertools.accumulate(ratios, operator.mul))
+    tails = list(itertools.accumulate(reversed(weights)))
+    point = uniform * (1 + tails[-1])
+    count = jnp.zeros_like(uniform)
+    for value, tail in enumerate(reversed(tails), 1):
+        count = jnp.where(point < tail, float(value), count)
+    return count
+
+
+def _largest_count(dtype: np.dtype) -> int:
+    """Where the Poisson mass at the largest mean is far below rounding. A binomial's tail is lighter."""
+    mean, log_negligible = _tuning.INVERSION_BELOW, math.log(np.finfo(dtype).eps / 256)
+    counts = itertools.count(math.ceil(mean))
+    return next(k for k in counts if k * math.log(mean) - mean - math.lgamma(k + 1) < log_negligible)

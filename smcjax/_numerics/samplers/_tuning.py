@@ -1,0 +1,14 @@
+"""The constants that trade one cost for another. None changes the law of a draw."""
+
+# Counts with a smaller mean are drawn by inversion, whose length grows with it. From 10, below which the
+# hat of the rejection method does not hold, to 60, above which the weights overflow float32.
+INVERSION_BELOW = 16.0
+
+# Rejected draws move to a buffer with this share of the batch's size, as soon as they fit.
+BUFFER_SHARE = 1 / 6
+
+# A smaller batch has no buffer, which spares compiling its trial twice.
+BUFFER_FROM = 512
+
+# A trial succeeds with probability over 0.69, so this many all fail with probability under 1e-32.
+MAX_TRIALS = 64
