@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 
 from smcjax._numerics._names import named_leaves, path_name
 
-FORMAT = 2
+FORMAT = 3
 
 
 class Change(NamedTuple):
@@ -32,6 +32,7 @@ CHANGES = [
     Change(2, "MultivariateNormal", added={"excess": 0}),
     Change(2, "FilterState", renamed={"rounding": "compensation"}),
     Change(2, "FitResult", renamed={"culprits": "is_gradient_broken"}),
+    Change(3, "Binomial", added={"remainder": 0}),
 ]
 
 
