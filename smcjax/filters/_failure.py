@@ -83,7 +83,10 @@ def _blame(
     cause = _ADVICE
     try:
         # With concrete arguments the distribution checks them itself.
-        if not np.all(distribution_at(x).has_density) and method == "observation":
+        distribution = distribution_at(x)
+        if not np.all(distribution.is_valid):
+            distribution.sample(jax.random.key(0))  # a count that does not fit is refused only when drawn
+        if not np.all(distribution.has_density) and method == "observation":
             cause = "The distribution has no density: give every observed entry some noise, or use sj.Kalman."
     except ValueError as error:
         cause = f"{error} {_ADVICE}"
