@@ -1,4 +1,8 @@
-"""Distributions of counts and labels. Values outside the support have log mass -inf."""
+"""Distributions of counts and labels. Values outside the support have log mass -inf.
+
+Counts are drawn in JAX's default integer type. A draw that may not fit it raises an error. In compiled code,
+which cannot raise, it is the most negative integer and the law is not valid, which the verbs report.
+"""
 
 import math
 
@@ -9,8 +13,9 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
-from smcjax._numerics import _random, _trees
+from smcjax._numerics import _random, _trees, samplers
 from smcjax._numerics._checks import check_values
+from smcjax._numerics.samplers._limits import fits, join_count, reach, refuse_overflow, split_count
 from smcjax.distributions._base import Entrywise, finite, nan_unless, nonnegative, positive
 
 __all__ = ["Binomial", "Categorical", "NegativeBinomial", "Poisson"]
@@ -49,10 +54,10 @@ def _is_probability(value: np.ndarray) -> np.ndarray:
 
 
 class Poisson(Entrywise):
-    """Independent Poisson counts.
+    """Independent Poisson counts, drawn by inversion or transformed rejection (Hormann 1993).
 
     Args:
-        rate: The mean, 0 or more, shaped like a draw.
+        rate: The mean, 0 or more, shaped like a draw. To draw with one above 2.1e9, set `jax_enable_x64`.
     """
 
     rate: Array
@@ -61,7 +66,7 @@ class Poisson(Entrywise):
         self.rate = nonnegative("The rate of Poisson", rate)
 
     def sample_at(self, key: Array, index: ArrayLike) -> Array:
-        return jax.random.poisson(_random.fold_in(key, index), jax.lax.stop_gradient(self.rate))
+        return samplers.poisson(key, self.rate, index=index)
 
     def _log_probs(self, value: Array) -> Array:
         return _on_integers(value, jnp.inf, _poisson_kernel(value, self.rate))
@@ -76,14 +81,17 @@ class Poisson(Entrywise):
 
     @property
     def is_valid(self) -> Array:
-        return jnp.all((self.rate >= 0) & (self.rate < jnp.inf))
+        return jnp.all(fits(reach(self.rate)))
 
 
 class Binomial(Entrywise):
     """Independent binomial counts of successes. The arguments broadcast to the shape of a draw.
 
+    They are drawn by inversion or transformed rejection (Hormann 1993).
+
     Args:
-        count: The number of trials, a whole number.
+        count: The number of trials, a whole number. Given as an integer, it keeps all its digits in a draw.
+            To draw with one above 2^31 - 1, set `jax_enable_x64`.
         probability: That of a success, from 0 to 1.
         logits: Its log odds, in place of `probability`. They keep precision when it is close to 1.
     """
@@ -91,6 +99,7 @@ class Binomial(Entrywise):
     count: Array
     probability: Array
     _complement: Array
+    _remainder: Array  # what `count` lost by rounding to a float
 
     def __init__(
         self, count: ArrayLike, probability: ArrayLike | None = None, *, logits: ArrayLike | None = None
@@ -98,7 +107,7 @@ class Binomial(Entrywise):
         if (probability is None) == (logits is None):
             raise TypeError("Binomial takes either a probability or logits=, and not both.")
         check_values("The count of Binomial", count, lambda n: (n >= 0) & (n % 1 == 0), "a whole number")
-        self.count = _trees.as_float(count)
+        self.count, self._remainder = split_count(count)
         if logits is None:
             check_values("The probability of Binomial", probability, _is_probability, "between 0 and 1")
             self.probability = _trees.as_float(probability)
@@ -108,8 +117,9 @@ class Binomial(Entrywise):
             self.probability, self._complement = jax.nn.sigmoid(logits), jax.nn.sigmoid(-logits)
 
     def sample_at(self, key: Array, index: ArrayLike) -> Array:
-        count, probability = jax.lax.stop_gradient((self.count, self.probability))
-        return jax.random.binomial(_random.fold_in(key, index), count, probability, self.shape).astype(int)
+        refuse_overflow("The count of Binomial", self.count, self._remainder)
+        count = join_count(self.count, self._remainder)
+        return samplers.binomial(key, count, self.probability, complement=self._complement, index=index)
 
     def _log_probs(self, value: Array) -> Array:
         # Two Poisson counts, given their sum.
@@ -127,14 +137,17 @@ class Binomial(Entrywise):
 
     @property
     def is_valid(self) -> Array:
-        return jnp.all(self.count >= 0) & jnp.all(self.probability >= 0) & jnp.all(self._complement >= 0)
+        count = join_count(self.count, self._remainder)
+        return jnp.all((count >= 0) & (self.probability >= 0) & (self._complement >= 0))
 
 
 class NegativeBinomial(Entrywise):
     """Independent negative binomial (overdispersed) counts. The arguments broadcast to a draw's shape.
 
+    They are drawn as a gamma mixture of Poisson counts.
+
     Args:
-        rate: The mean, 0 or more.
+        rate: The mean, 0 or more. If a draw could pass 2^31 - 1, set `jax_enable_x64`.
         concentration: Positive. The variance is rate + rate^2 / concentration.
     """
 
@@ -146,10 +159,7 @@ class NegativeBinomial(Entrywise):
         self.concentration = positive("The concentration of NegativeBinomial", concentration)
 
     def sample_at(self, key: Array, index: ArrayLike) -> Array:
-        rate, concentration = jax.lax.stop_gradient((self.rate, self.concentration))
-        gamma_key, poisson_key = _random.split(_random.fold_in(key, index))
-        multiplier = jax.random.gamma(gamma_key, concentration, self.shape) / concentration
-        return jax.random.poisson(poisson_key, rate * multiplier)
+        return samplers.negative_binomial(key, self.rate, self.concentration, index=index)
 
     def _log_probs(self, value: Array) -> Array:
         # A binomial mass in value + concentration trials, the last of which is a failure.
@@ -172,7 +182,7 @@ class NegativeBinomial(Entrywise):
 
     @property
     def is_valid(self) -> Array:
-        return jnp.all((self.rate >= 0) & (self.rate < jnp.inf)) & jnp.all(self.concentration > 0)
+        return jnp.all(fits(reach(self.rate, self.concentration))) & jnp.all(self.concentration > 0)
 
 
 class Categorical(Entrywise):

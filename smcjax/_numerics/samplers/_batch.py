@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from smcjax._numerics import _loop, _random, _trees
-from smcjax._numerics.cpu import materialise, prefix_sum
+from smcjax._numerics.cpu import prefix_sum, total
 from smcjax._numerics.samplers import _tuning
 
 # Marks a lane with no draw yet. A compiled loop has one output on CPU, so a separate flag would double it.
@@ -59,7 +59,7 @@ def over_lanes(sampler: Callable[..., Array]) -> Callable[..., Array]:
 
     @jax.custom_batching.custom_vmap
     def whole(*arrays: Array) -> Array:
-        first, second, *parameters = (array.ravel() for array in arrays)
+        first, second, *parameters = arrays if _is_spread(*arrays) else (array.ravel() for array in arrays)
         return flat(Seed(first, second), *parameters).reshape(arrays[0].shape)
 
     @whole.def_vmap
@@ -73,39 +73,52 @@ def over_lanes(sampler: Callable[..., Array]) -> Callable[..., Array]:
     return call
 
 
-def until_accepted(attempt: Callable[..., Array], draws: Array, *lanes: Seed | Array) -> Array:
+class _Progress(NamedTuple):
+    trial: Array
+    draws: Array
+    num_pending: Array
+
+
+def until_accepted(attempt: Callable[..., Array], draws: Array, *lanes: Seed | Array | None) -> Array:
     """Fill each pending draw with the first of `attempt(trial, *lanes)` that is not `PENDING` itself."""
 
-    def repeat(trial: Array, draws: Array, lanes: tuple, leave: int) -> tuple[Array, Array]:
-        def goes_on(carry: tuple[Array, Array]) -> Array:
-            return (carry[0] < _tuning.MAX_TRIALS) & (_count_pending(carry[1]) > leave)
+    def repeat(start: _Progress, lanes: tuple, leave: int) -> _Progress:
+        def step(last: _Progress) -> _Progress:
+            is_pending = last.draws == PENDING
+            # Tied to the loop, or its set-up would be hoisted out: many passes, paid even with no trial.
+            tied = jax.tree.map(lambda lane: jnp.where(is_pending, lane, jnp.ones_like(lane)), lanes)
+            draws = jnp.where(is_pending, attempt(last.trial, *tied), last.draws)
+            return _Progress(last.trial + 1, draws, count_true(draws == PENDING))
 
-        def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            trial, draws = carry
-            return trial + 1, jnp.where(draws == PENDING, attempt(trial, *lanes), draws)
+        return _loop.while_loop(
+            lambda last: (last.trial < _tuning.MAX_TRIALS) & (last.num_pending > leave), step, start
+        )
 
-        return _loop.while_loop(goes_on, step, (trial, draws))
-
-    size = len(draws)
-    capacity = int(size * _tuning.BUFFER_SHARE) if size >= _tuning.BUFFER_FROM else 0
-    trial, draws = repeat(jnp.uint32(0), draws, lanes, capacity)
+    size = draws.size
+    has_buffer = size >= _tuning.BUFFER_FROM and not _is_spread(draws)
+    capacity = min(int(size * _tuning.BUFFER_SHARE), 2**23) if has_buffer else 0
+    most = repeat(_Progress(jnp.uint32(0), draws, count_true(draws == PENDING)), lanes, capacity)
     if not capacity:
-        return draws
+        return most.draws
 
     def in_a_buffer() -> Array:
-        is_pending = draws == PENDING
-        slots = materialise(
-            lambda: jnp.where(is_pending, prefix_sum(is_pending.astype(np.int32), size) - 1, capacity)
-        )
+        is_pending = most.draws == PENDING
+        slots = jnp.where(is_pending, prefix_sum(is_pending.astype(np.int32), size) - 1, capacity)
         # A slot left empty points past the end.
         rows = jnp.full(capacity, size, np.int32)
         rows = rows.at[slots].set(lax.iota(np.int32, size), mode="drop", wrap_negative_indices=False)
         waiting = jnp.where(rows < size, PENDING, jnp.zeros((), draws.dtype))
-        _, found = repeat(trial, waiting, _trees.take(lanes, rows), 0)
-        return draws.at[rows].set(found, mode="drop", wrap_negative_indices=False)
+        found = repeat(most._replace(draws=waiting), _trees.take(lanes, rows), 0).draws
+        return most.draws.at[rows].set(found, mode="drop", wrap_negative_indices=False)
 
-    return lax.cond(_count_pending(draws) > 0, in_a_buffer, lambda: draws)
+    return lax.cond(most.num_pending > 0, in_a_buffer, lambda: most.draws)
 
 
-def _count_pending(draws: Array) -> Array:
-    return jnp.sum(draws == PENDING, dtype=np.int32)
+def count_true(holds: Array) -> Array:
+    """How many entries hold, as a float: rounded above 2^24, but zero only if none does."""
+    return holds.astype(float).sum() if _is_spread(holds) else total(holds.astype(float))
+
+
+def _is_spread(*arrays: Array) -> bool:
+    """Whether a type says that its entries lie on several devices. Those must stay where they are."""
+    return any(axis is not None for array in arrays for axis in jax.typeof(array).sharding.spec)

@@ -1,22 +1,25 @@
 """Binomial and Poisson counts, and the laws that are made of them."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from smcjax._numerics import _random
-from smcjax._numerics._checks import check_values, is_concrete
+from smcjax._numerics._checks import is_concrete
 from smcjax._numerics._trees import as_float
-from smcjax._numerics.cpu._compile import is_compiling
 from smcjax._numerics.samplers import _tuning
-from smcjax._numerics.samplers._arithmetic import as_count, largest_integer, to_integer
-from smcjax._numerics.samplers._batch import PENDING, Seed, over_lanes, until_accepted
+from smcjax._numerics.samplers._batch import PENDING, Seed, count_true, over_lanes, until_accepted
 from smcjax._numerics.samplers._gamma import gamma
 from smcjax._numerics.samplers._inversion import invert
+from smcjax._numerics.samplers._limits import (
+    as_count,
+    fits,
+    invalid_unless,
+    reach,
+    refuse_overflow,
+    to_integer,
+)
 from smcjax._numerics.samplers._transformed_rejection import attempt
 
 
@@ -37,7 +40,7 @@ def binomial(
 def poisson(key: Array, rate: ArrayLike, *, index: ArrayLike = 0) -> Array:
     """Poisson counts."""
     rate = as_float(rate)
-    if is_concrete(rate) and not is_compiling():
+    if is_concrete(rate):
         refuse_overflow("The largest likely Poisson draw", reach(rate))
     return _poisson(_random.as_key(key), index, rate)
 
@@ -47,7 +50,7 @@ def negative_binomial(
 ) -> Array:
     """Counts with variance mean + mean^2 / concentration, as a gamma mixture of Poisson counts."""
     mean, concentration = as_float(mean), as_float(concentration)
-    if is_concrete((mean, concentration)) and not is_compiling():
+    if is_concrete((mean, concentration)):
         refuse_overflow("The largest likely negative binomial draw", reach(mean, concentration))
     return _negative_binomial(_random.as_key(key), index, mean, concentration)
 
@@ -56,30 +59,6 @@ def multinomial(key: Array, count: ArrayLike, probabilities: ArrayLike, *, index
     """(..., K) counts, from (...) totals and (..., K) weights in proportion to the probabilities."""
     refuse_overflow("The count of a multinomial draw", count)
     return _multinomial(_random.as_key(key), index, as_count(count), as_float(probabilities))
-
-
-def reach(mean: Array, concentration: Array | None = None) -> Array:
-    """What a Poisson or negative binomial count exceeds with a probability under 1e-8."""
-    scale = 0.0 if concentration is None else mean / concentration
-    return mean + 7 * jnp.sqrt(mean) * jnp.sqrt(1 + scale) + 20 * (1 + scale)
-
-
-def fits(count: Array) -> Array:
-    """Whether a float lies in the range of counts that the integer type holds."""
-    return (count >= 0) & (count < largest_integer() + 1.0)
-
-
-def refuse_overflow(name: str, count: Any) -> None:
-    """Raise if a count is known to be too large for the integer type.
-
-    Not while compiling, since a law is also traced only to learn its shape, and its density has no limit.
-    """
-    if not is_concrete(count) or is_compiling():
-        return
-    dtype, limit = jnp.result_type(int), largest_integer()
-    remedy = 'call jax.config.update("jax_enable_x64", True) first, or ' if dtype == np.int32 else ""
-    requirement = f"at most {limit:,} to fit {dtype} ({remedy}use sj.Normal for counts so large)"
-    check_values(name, count, lambda count: ~(count > limit), requirement)
 
 
 @over_lanes
@@ -96,7 +75,7 @@ def _offsets(seed: Seed, mean: Array, count: Array | None = None) -> Array:
         return jnp.where(is_small, draws, PENDING)
 
     draws = lax.cond(
-        jnp.any(is_small & (mean > 0)),
+        count_true(is_small & (mean > 0)) > 0,
         by_inversion,
         lambda: jnp.where(is_small, jnp.zeros_like(seed.first, mean.dtype), PENDING),
     )
@@ -110,23 +89,19 @@ def _draw(key: Array, index: Array, mean: Array, *count: Array) -> Array:
     return to_integer(centre) + to_integer(offsets)
 
 
-def _invalid_unless(is_valid: Array, counts: Array) -> Array:
-    return jnp.where(is_valid, counts, -largest_integer() - 1)
-
-
 @jax.jit
 def _binomial(key: Array, index: Array, count: Array, probability: Array, complement: Array | None) -> Array:
     complement = 1 - probability if complement is None else complement
     is_valid = (count >= 0) & (probability >= 0) & (complement >= 0)
     trials = as_float(count)
     rarer = _draw(key, index, jnp.where(is_valid, trials * jnp.minimum(probability, complement), 0.0), trials)
-    return _invalid_unless(is_valid, jnp.where(probability > complement, count - rarer, rarer))
+    return invalid_unless(is_valid, jnp.where(probability > complement, count - rarer, rarer))
 
 
 @jax.jit
 def _poisson(key: Array, index: Array, rate: Array) -> Array:
     is_valid = fits(reach(rate))
-    return _invalid_unless(is_valid, _draw(key, index, jnp.where(is_valid, rate, 0.0)))
+    return invalid_unless(is_valid, _draw(key, index, jnp.where(is_valid, rate, 0.0)))
 
 
 @jax.jit
@@ -134,7 +109,7 @@ def _negative_binomial(key: Array, index: Array, mean: Array, concentration: Arr
     mean, concentration = jnp.broadcast_arrays(*lax.stop_gradient((mean, concentration)))
     gamma_key, poisson_key = _random.split(key)
     rate = mean * (gamma(gamma_key, concentration, index=index) / concentration)
-    return _invalid_unless(fits(reach(mean, concentration)), _poisson(poisson_key, index, rate))
+    return invalid_unless(fits(reach(mean, concentration)), _poisson(poisson_key, index, rate))
 
 
 @jax.jit
@@ -153,4 +128,4 @@ def _multinomial(key: Array, index: Array, count: Array, weights: Array) -> Arra
 
     rows = (jnp.arange(len(weights) - 1), weights[:-1], tails[1:])
     last, others = lax.scan(take, jnp.broadcast_to(count, shape), rows)
-    return jnp.moveaxis(_invalid_unless(is_valid[None], jnp.concatenate([others, last[None]])), 0, -1)
+    return jnp.moveaxis(invalid_unless(is_valid[None], jnp.concatenate([others, last[None]])), 0, -1)

@@ -61,7 +61,7 @@ def _steps(seed: Seed, centre: Array) -> Array:
 def _attempt(trial: Array, seed: Seed, centre: Array) -> Array:
     (radius, angle, height), _ = seed.stream(trial, 3)
     normal = jnp.sqrt(-2 * jnp.log(radius)) * _random.sine(math.pi * (angle - 0.5))
-    step = normal / (3 * jnp.sqrt(centre))
+    step = normal * (1 / (3 * jnp.sqrt(centre)))
     # The terms of the usual test cancel, and leave the remainder of the series of log(1 + step).
     powers = range(4, 11 if step.dtype == np.float32 else 21)
     near = step**4 * polynomial([-((-1) ** power) / power for power in powers], step)

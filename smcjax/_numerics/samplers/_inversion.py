@@ -30,6 +30,6 @@ def invert(uniform: Array, ratio: Callable[[int], Array]) -> Array:
 
 def _largest_count(dtype: np.dtype) -> int:
     """Where the Poisson mass at the largest mean is far below rounding. A binomial's tail is lighter."""
-    mean, log_negligible = _tuning.INVERSION_BELOW, math.log(np.finfo(dtype).eps / 256)
+    mean, log_negligible = _tuning.INVERSION_BELOW, math.log(np.finfo(dtype).eps / 4096)
     counts = itertools.count(math.ceil(mean))
     return next(k for k in counts if k * math.log(mean) - mean - math.lgamma(k + 1) < log_negligible)

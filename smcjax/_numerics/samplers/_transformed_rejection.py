@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smcjax._numerics.samplers._batch import PENDING, Seed
 from smcjax._numerics.samplers._arithmetic import polynomial
+from smcjax._numerics.samplers._batch import PENDING, Seed
 
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 
@@ -26,14 +26,15 @@ def attempt(trial: Array, seed: Seed, mean: Array, count: Array | None = None) -
 
 def propose(edge: Array, is_above: Array, mean: Array, count: Array | None) -> tuple[Array, Array]:
     """The offset that a point of the unit interval, `edge` from one end, maps to; and its chance to pass."""
-    probability = 0.0 if count is None else mean / count
+    # A quotient that is used twice splits the compiled loop in two. A product with a reciprocal does not.
+    probability = 0.0 if count is None else mean * (1 / count)
     variance = mean * (1 - probability)
     deviation = jnp.sqrt(variance)
     b = 1.15 + 2.53 * deviation
     a = -0.0873 + 0.0248 * b + 0.01 * probability
     whole = jnp.floor(mean)
     part = mean - whole
-    steepness = a / edge
+    steepness = a * (1 / edge)
     distance = (2 * steepness + b) * (0.5 - edge)
     offset = jnp.floor(jnp.where(is_above, distance, -distance) + (part + 0.5))
 
@@ -54,7 +55,7 @@ def _log_poisson(value: Array, excess: Array, mean: Array) -> Array:
     # Stirling's series is taken at value + 1, which is never zero.
     value, excess = jnp.maximum(value, 0.0) + 1, excess + 1
     log_ratio = jnp.log(value / mean)
-    gap = excess / (value + mean)
+    gap = excess * (1 / (value + mean))
     powers = range(3, 13 if value.dtype == np.float32 else 29, 2)
     near = gap * (excess + 2 * value * gap**2 * polynomial([1 / power for power in powers], gap**2))
     deviance = jnp.where(jnp.abs(gap) < 0.25, near, value * log_ratio - excess)
