@@ -2,15 +2,17 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import PyTree
 
 from smcjax._numerics import _random
 from smcjax._numerics._checks import check_count, check_values, is_concrete
 from smcjax._numerics._trees import as_float
-from smcjax.distributions import Binomial, NegativeBinomial, Simulator
+from smcjax._numerics.samplers._limits import as_count, invalid_unless
+from smcjax.distributions import NegativeBinomial, Simulator
 from smcjax.model._model import Model
 from smcjax.model._parameters import interval, positive
+from smcjax.models._flows import Flow, advance
 
 __all__ = ["SIR"]
 
@@ -20,7 +22,7 @@ class SIR(Model):
 
     The state holds the integers `"susceptible"`, `"infected"` and `"cases"`, the infections of the last step.
     The transition is a chain-binomial simulator with no density and no derivative: fit it with
-    `sj.IteratedFiltering`.
+    `sj.IteratedFiltering`. For other compartments or larger populations, see `sj.models.Compartments`.
 
     Args:
         infection_rate: Per step. In a substep of length h, a susceptible person is infected with probability
@@ -43,7 +45,7 @@ class SIR(Model):
 
     def __check_init__(self) -> None:
         check_count("SIR.num_substeps", self.num_substeps)
-        # Above this, the floats in which counts are drawn skip whole numbers.
+        # Above this, the float that holds the population skips whole numbers.
         largest = 2 ** (jnp.finfo(self.population.dtype).nmant + 1)
         check_values(
             "SIR.population",
@@ -65,20 +67,17 @@ class SIR(Model):
         return Simulator(lambda key: {"susceptible": susceptible, "infected": infected, "cases": infected})
 
     def transition(self, x: dict[str, Array], u: PyTree) -> Simulator:
-        def chance(rate: Array) -> Array:
-            return -jnp.expm1(-rate / self.num_substeps)
+        def flows(x: dict[str, Array], t: Array) -> list[Flow]:
+            force = self.infection_rate * as_float(x["infected"]) / self.population
+            return [Flow("susceptible", "infected", force), Flow("infected", None, self.recovery_rate)]
 
         def draw(key: Array) -> dict[str, Array]:
-            def substep(index: Array, counts: Array) -> Array:
-                rates = jnp.stack([self.infection_rate * counts[1] / self.population, self.recovery_rate])
-                infections, recoveries = Binomial(counts, chance(rates)).sample(_random.fold_in(key, index))
-                return counts + jnp.stack([-infections, infections - recoveries])
-
-            before = jnp.stack([x["susceptible"], x["infected"]])
-            susceptible, infected = lax.fori_loop(0, self.num_substeps, substep, before)
-            return {"susceptible": susceptible, "infected": infected, "cases": x["susceptible"] - susceptible}
+            before = {name: as_count(x[name]) for name in ("susceptible", "infected")}
+            after = advance(_random.as_key(key), before, flows, as_float(1), jnp.int32(self.num_substeps))
+            cases = before["susceptible"] - after["susceptible"]
+            return after | {"cases": invalid_unless(after["susceptible"] >= 0, cases)}
 
         return Simulator(draw)
 
     def observation(self, x: dict[str, Array], u: PyTree) -> NegativeBinomial:
-        return NegativeBinomial(self.reporting_probability * x["cases"], self.concentration)
+        return NegativeBinomial(self.reporting_probability * as_float(x["cases"]), self.concentration)

@@ -1,0 +1,154 @@
+"""A population model that is written as its flows and their rates."""
+
+import abc
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
+
+from smcjax._numerics import _random
+from smcjax._numerics._checks import check_count, check_values, is_concrete, on_host
+from smcjax._numerics._trees import as_float
+from smcjax._numerics.cpu import compiled
+from smcjax._numerics.samplers._limits import as_count, invalid_unless, largest_integer, overflow_remedy
+from smcjax.distributions._foreign import Foreign, Simulator
+from smcjax.model._model import Model
+from smcjax.models._flows import Counts, Flow, advance, check_flows
+
+__all__ = ["Compartments"]
+
+_MAX_SUBSTEPS = 10**6
+
+
+class Compartments(Model):
+    """A stochastic compartment model, such as SEIR, moved by Euler-multinomial sub-steps (Breto et al. 2009).
+
+    A subclass declares its parameters as fields, and writes `initial_counts`, `flows` and `observation`. The
+    state is a dict of integers of one shape: scalars, or arrays with an entry for each region or age group.
+
+    In a sub-step of length h the rates stay as they were at its start. A person leaves a compartment with
+    probability 1 - exp(-h times the sum of its rates), by an exit chosen in proportion to its rate. Births
+    are Poisson. The transition has no density and no derivative: fit it with `sj.IteratedFiltering`.
+
+    Args:
+        num_substeps: Sub-steps in one unit of time. A step is cut into the fewest equal parts that are no
+            longer than 1 / `num_substeps`, and may have a million at most.
+        lead_time: How long before the first observation `initial_counts` holds. The first observation's
+            counters cover that time.
+        lead_inputs: The u that `flows` gets during `lead_time`, shaped like one row of the inputs.
+    """
+
+    num_substeps: int = eqx.field(static=True, default=1, kw_only=True)
+    lead_time: float = eqx.field(static=True, default=0.0, kw_only=True)
+    lead_inputs: PyTree = eqx.field(default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        name = type(self).__name__
+        check_count(f"{name}.num_substeps", self.num_substeps)
+        if not (isinstance(self.lead_time, numbers.Real) and 0 <= float(self.lead_time) < math.inf):
+            raise ValueError(f"{name}.lead_time must be a plain number, 0 or more, not {self.lead_time!r}.")
+
+    @abc.abstractmethod
+    def initial_counts(self) -> Mapping[str, ArrayLike]:
+        """The count in each compartment and counter, by name, `lead_time` before the first observation.
+
+        They may depend on parameters, and broadcast against each other. Floats are rounded; in float32, only
+        integers keep their last digits above 2^24.
+        """
+
+    @abc.abstractmethod
+    def flows(self, x: Counts, u: PyTree, t: Array) -> Sequence[Flow]:
+        """A list of `sj.models.Flow`: the same arrows at each call, with their present rates.
+
+        Args:
+            x: The counts at the start of a sub-step.
+            u: The row of the inputs at the observation that ends this step, or None.
+            t: The start of the sub-step less the time of that observation, from -`duration(u)` up to 0.
+        """
+
+    def duration(self, u: PyTree) -> ArrayLike:
+        """The time since the observation before: 1, unless a subclass says otherwise. It may be 0.
+
+        Args:
+            u: The row of the inputs at this observation, or None.
+        """
+        return 1.0
+
+    def initial(self) -> Foreign:
+        counts = self._known_counts()
+        if not self.lead_time:
+            is_valid = jnp.all(jnp.stack(list(counts.values())) >= 0)
+            return _Simulated(Simulator(lambda key: counts), f"{type(self).__name__}.initial", is_valid)
+        try:
+            return self._run("initial", counts, self.lead_inputs, self.lead_time)
+        except (TypeError, ValueError) as error:
+            if self.lead_inputs is None and "None" in str(error) and "flow from" not in str(error):
+                error.add_note("During lead_time, u is None. If `flows` reads it, pass a row as lead_inputs.")
+            raise
+
+    def transition(self, x: Counts, u: PyTree) -> Foreign:
+        return self._run(
+            "transition", {name: as_count(count) for name, count in x.items()}, u, self.duration(u)
+        )
+
+    def _known_counts(self) -> Counts:
+        source, given = f"{type(self).__name__}.initial_counts", self.initial_counts()
+        if not (isinstance(given, Mapping) and given and all(isinstance(name, str) for name in given)):
+            raise TypeError(f'{source} must return a dict such as {{"S": 990, "I": 10}}, not {given!r}.')
+        counts = {}
+        for name, value in given.items():
+            check_values(
+                f"The count {name!r} of {source}",
+                value,
+                lambda count: (count >= 0) & (count <= largest_integer()),
+                f"0 or more, and {overflow_remedy()}",
+            )
+            value = on_host(value) if is_concrete(value) else jnp.asarray(value)
+            counts[name] = as_count(value.round() if jnp.issubdtype(value.dtype, np.floating) else value)
+        shapes = {name: count.shape for name, count in counts.items()}
+        try:
+            shape = np.broadcast_shapes(*shapes.values())
+        except ValueError:
+            raise ValueError(
+                f"{source} has the shapes {shapes}, which do not broadcast. Give each one number, or one for "
+                "every region."
+            ) from None
+        return {name: jnp.broadcast_to(count, shape) for name, count in counts.items()}
+
+    def _run(self, method: str, counts: Counts, u: PyTree, duration: ArrayLike) -> Foreign:
+        name, longest = type(self).__name__, _MAX_SUBSTEPS / self.num_substeps
+        label = f"{name}.lead_time" if method == "initial" else f"{name}.duration"
+        # NaN passes, since differences of times begin with one, in the row that no transition reads.
+        requirement = f"from 0 to {longest:g} (sort the rows by time, and use the time unit of the rates)"
+        check_values(label, duration, lambda time: ~((time < 0) | (time > longest)), requirement)
+        duration = as_float(duration)
+        if duration.shape:
+            raise ValueError(f"{label} must be one number, but it has shape {duration.shape}.")
+        is_timely = (duration >= 0) & (duration <= longest)
+        is_valid = is_timely & check_flows(name, self.flows(counts, u, -duration), counts)
+        draw = Simulator(lambda key: self._draw(_random.as_key(key), counts, u, duration, is_timely))
+        return _Simulated(draw, f"{name}.{method}", is_valid)
+
+    @compiled
+    def _draw(self, key: Array, counts: Counts, u: PyTree, duration: Array, is_timely: Array) -> Counts:
+        # A difference of two times may be a little over a whole number of sub-steps, by rounding.
+        parts = jnp.maximum(jnp.ceil(duration * self.num_substeps - 1e-3), 1.0)
+        parts = jnp.where(is_timely & (duration > 0), parts, 0.0).astype(np.int32)
+        counts = advance(key, counts, lambda x, t: self.flows(x, u, t), duration, parts)
+        return {name: invalid_unless(is_timely, count) for name, count in counts.items()}
+
+
+class _Simulated(Foreign):
+    """A simulator that says whether its rates were in range, which its integers cannot show as NaN."""
+
+    _is_valid: Array
+
+    @property
+    def is_valid(self) -> Array:
+        return self._is_valid
