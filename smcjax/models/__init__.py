@@ -1,10 +1,12 @@
 """Ready-made models."""
 
 from smcjax.models._bearings import BearingsOnly
+from smcjax.models._compartments import Compartments
 from smcjax.models._constant_velocity import ConstantVelocity
 from smcjax.models._double_well import DoubleWell
 from smcjax.models._epidemic import SIR
 from smcjax.models._fields import GaussianField, SkewedTField
+from smcjax.models._flows import Flow
 from smcjax.models._jump_markov import JumpMarkovTarget
 from smcjax.models._linear import LinearGaussian, LocalLevel
 from smcjax.models._temperature import TemperatureField
@@ -15,8 +17,10 @@ __all__ = [
     "SIR",
     "BearingsOnly",
     "BearingsRange",
+    "Compartments",
     "ConstantVelocity",
     "DoubleWell",
+    "Flow",
     "GaussianField",
     "JumpMarkovTarget",
     "LinearGaussian",
