@@ -29,3 +29,37 @@ def test_what_it_cannot_do_is_refused():
         sj.filter(MODEL, Y, sj.BlockParticleFilter(10, blocks=[0, 0, 1]), key=KEY)
     with pytest.raises(TypeError, match="no gradient"):
         jax.grad(lambda model: sj.filter(model, Y, method, key=KEY).mean.sum())(MODEL)
+
+
+class Sites(sj.Model):
+    """At each site two states, of which one is a pair, and two kinds of reading."""
+
+    def initial(self):
+        return sj.Product(
+            {"level": sj.Normal(np.array([5.0, -3.0, 0.0]), 1), "pair": sj.Normal(np.zeros((3, 2)), 1)}
+        )
+
+    def transition(self, x, u):
+        level = sj.Normal(0.9 * x["level"] + x["pair"][:, 1], 1)
+        return sj.Product({"level": level, "pair": sj.Normal(0.5 * x["pair"], 1)})
+
+    def observation(self, x, u):
+        return sj.Product({"own": sj.Normal(x["level"], 1), "sum": sj.Normal(x["pair"].sum(axis=1), 2)})
+
+
+def test_a_dict_of_arrays_is_resampled_site_by_site():
+    y = {"own": Y[:, :3] - [0, 6, 6], "sum": Y[::-1, 1:] - 3}
+    exact = sj.filter(Sites(), y, sj.Kalman())
+    result = sj.filter(Sites(), y, sj.BlockParticleFilter(100_000, blocks=1), key=KEY)
+    for name in ("level", "pair"):
+        np.testing.assert_allclose(result.mean[name], exact.mean[name], atol=0.05)
+        np.testing.assert_allclose(result.variance[name], exact.variance[name], rtol=0.07)
+
+
+def test_a_state_that_the_sites_share_is_refused():
+    class Shared(Sites):
+        def observation(self, x, u):
+            return sj.Normal(x["pair"][0], 1)
+
+    with pytest.raises(TypeError, match="a row for each site"):
+        sj.filter(Shared(), Y[:, :2], sj.BlockParticleFilter(10), key=KEY)

@@ -3,6 +3,7 @@
 Rebeschini and van Handel 2015, Can Local Particle Filters Beat the Curse of Dimensionality?
 """
 
+import math
 from collections.abc import Sequence
 from typing import cast
 
@@ -17,7 +18,8 @@ from jaxtyping import PyTree
 from smcjax._numerics import _random, _trees
 from smcjax._numerics._autodiff import refuse_derivative, stop_gradient, with_derivative
 from smcjax._numerics._checks import check_count
-from smcjax.distributions._base import Entrywise, nan_unless
+from smcjax.distributions._base import Distribution, Entrywise, nan_unless
+from smcjax.distributions._compound import Product
 from smcjax.filters._health import WEIGHT_ESS
 from smcjax.filters._method import Method
 from smcjax.filters._states import Estimate, ParticleState
@@ -32,15 +34,16 @@ __all__ = ["BlockParticleFilter"]
 class BlockParticleFilter(Method):
     """The block particle filter (Rebeschini and van Handel 2015), a localised bootstrap filter.
 
-    It weighs and resamples each block of the state on its own. The state is one array, and entry i of the
-    observation is an independent reading of entry i of the state.
+    It weighs and resamples each block of the state on its own. The observation has an independent
+    reading for each site, such as a sensor or a region, or is an `sj.Product` of such readings. The state is
+    an array or a pytree of arrays, such as a dict of compartments, and each has the sites on its first axes.
 
     It drops all dependence between blocks, so it has a bias that more particles do not remove, and gives no
     likelihood and no gradient. `ess` is the mean over the blocks.
 
     Args:
         num_particles: The number of particles.
-        blocks: A size, for runs of consecutive entries, or an integer label for each entry of the state.
+        blocks: A size, for runs of consecutive sites, or an integer label for each site.
     """
 
     num_particles: int = eqx.field(static=True)
@@ -67,11 +70,14 @@ class BlockParticleFilter(Method):
         draw_key, selection_key = _random.split(key)
         count, labels = self.num_particles, self._labels(target)
         children, log_validity = target.branch(lambda target: target.sample_prior(draw_key, state.particles))
-        missing = jnp.isnan(target.y)
 
-        def log_likelihoods(x: Array) -> Array:
-            terms = cast(Entrywise, target.observation(x))._log_probs(jnp.where(missing, 0.0, target.y))
-            return jax.ops.segment_sum(jnp.where(missing, 0.0, terms).ravel(), labels, int(labels.max()) + 1)
+        def log_likelihoods(x: PyTree) -> Array:
+            terms = jnp.zeros(len(labels))
+            for law, y in zip(_readings(target.observation(x)), jax.tree.leaves(target.y), strict=True):
+                missing = jnp.isnan(y)
+                own = cast(Entrywise, law)._log_probs(jnp.where(missing, 0.0, y))
+                terms += jnp.where(missing, 0.0, own).ravel()
+            return jax.ops.segment_sum(terms, labels, int(labels.max()) + 1)
 
         def select(index: Array, block: Array) -> tuple[Array, _weights.Weights]:
             resampling_key, order_key = _random.split(_random.fold_in(selection_key, index))
@@ -79,11 +85,13 @@ class BlockParticleFilter(Method):
             # Sorted rows would tie the blocks together, by where their particles happen to stand.
             return rows[jnp.argsort(_random.uniform(order_key, (count,)))], weights
 
+        def gather(leaf: Array) -> Array:
+            by_site = leaf.reshape(count, len(labels), -1)
+            return jnp.take_along_axis(by_site, rows[labels].T[..., None], axis=0).reshape(leaf.shape)
+
         by_block = jax.vmap(log_likelihoods, out_axes=1)(children)
         rows, weights = jax.vmap(select)(jnp.arange(len(by_block)), stop_gradient(by_block))
-        particles = jnp.take_along_axis(children.reshape(count, -1), rows[labels].T, axis=0).reshape(
-            children.shape
-        )
+        particles = jax.tree.map(gather, children)
         # NaN marks a failed step. A block whose readings are impossible is left as predicted.
         log_weights = nan_unless(~jnp.isnan(weights.log_total).any(), jnp.zeros(count))
         message = (
@@ -99,18 +107,34 @@ class BlockParticleFilter(Method):
         )
 
     def _labels(self, target: Target) -> np.ndarray:
-        """The block of each entry, once the model is known to suit."""
+        """The block of each site, once the model is known to suit."""
         layout, name = target.layout, type(target.model).__name__
-        observation = target.observation(_trees.zeros(layout))
-        if not (isinstance(observation, Entrywise) and observation.shape == getattr(layout, "shape", None)):
+        readings = _readings(target.observation(_trees.zeros(layout)))
+        shapes = {law.shape if isinstance(law, Entrywise) else None for law in readings}
+        sites = shapes.pop()
+        if shapes or sites is None:
             raise TypeError(
-                f"sj.BlockParticleFilter needs a state of one array, and {name}.observation to read each "
-                "entry independently, as sj.Normal and sj.Poisson do. Use sj.SequentialMCMC."
+                f"sj.BlockParticleFilter needs {name}.observation to read each entry independently, as "
+                "sj.Normal and sj.Poisson do, in arrays of one shape. Use sj.SequentialMCMC."
             )
+        for leaf in jax.tree.leaves(layout):
+            if leaf.shape[: len(sites)] != sites or (leaf.shape and not sites):
+                raise TypeError(
+                    f"sj.BlockParticleFilter needs {name}.observation to read each entry independently, but "
+                    f"it has shape {sites} and an array of the state has shape {leaf.shape}. Give every "
+                    "array a row for each site, with NaN in y for a site that is not read, or use "
+                    "sj.SequentialMCMC."
+                )
+        size = math.prod(sites)
         if isinstance(self.blocks, int):
-            return np.arange(layout.size) // self.blocks
-        if len(self.blocks) != layout.size:
+            return np.arange(size) // self.blocks
+        if len(self.blocks) != size:
             raise ValueError(
-                f"blocks has {len(self.blocks)} labels, but the state of {name} has {layout.size} entries."
+                f"blocks has {len(self.blocks)} labels, but the state of {name} has {size} sites."
             )
         return np.array(self.blocks)
+
+
+def _readings(law: Distribution) -> list[Distribution]:
+    """The independent parts of an observation, in the order of its leaves."""
+    return [one for part in law._leaves for one in _readings(part)] if isinstance(law, Product) else [law]
