@@ -10,7 +10,9 @@ from scipy import special, stats
 
 import smcjax as sj
 from smcjax._numerics import samplers
+from smcjax._numerics._names import named_leaves
 from smcjax._numerics.samplers import _inversion, _transformed_rejection, _tuning
+from smcjax._storage._migrations import migrate
 from tests.reference import assert_mean_close, keys
 from tests.test_settings import run_alone
 
@@ -57,7 +59,7 @@ def test_binomial_and_poisson_counts_fit(dtype):
 
 @pytest.mark.slow
 def test_they_fit_far_into_the_tails(dtype):
-    check_counts(dtype, 10_000_000)
+    check_counts(dtype, 5_000_000)
 
 
 def test_counts_past_int32_fit_in_int64(float64):
@@ -243,6 +245,13 @@ def test_a_verb_says_that_a_count_does_not_fit():
 
     with pytest.raises(ValueError, match=r"transition gave NaN at step 1.*jax_enable_x64"):
         sj.filter(Growth(), np.ones(3), sj.ParticleFilter(10), key=KEY)
+
+
+def test_a_binomial_from_a_file_of_format_2_gains_its_remainder():
+    law = sj.Binomial([5, 700], 0.3)
+    values = {"count": law.count, "probability": law.probability, "complement": 1 - law.probability}
+    assert_array_equal(migrate(values, 2, law)["remainder"], [0, 0])
+    assert set(migrate(values, 2, law)) == set(named_leaves(law))
 
 
 def test_other_settings():

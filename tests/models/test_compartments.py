@@ -224,3 +224,28 @@ def test_a_filter_names_what_went_wrong_in_compiled_code(model, message):
 def test_a_model_is_saved_and_loaded(tmp_path):
     sj.save(tmp_path / "model.smcjax", dataclasses.replace(SEASONAL, contact=3.0))
     assert sj.load(tmp_path / "model.smcjax", SEASONAL).contact == 3
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::smcjax.SmcjaxWarning")
+def test_iterated_filtering_finds_the_exact_maximum():
+    class Arrivals(Compartments):
+        rate: jax.Array = sj.positive()
+
+        def initial_counts(self):
+            return {"A": 0, "new": 0}
+
+        def flows(self, x, u, t):
+            return [Flow(None, "A", self.rate, counter="new")]
+
+        def observation(self, x, u):
+            return sj.Binomial(x["new"], 0.3)
+
+    # Thinned Poisson counts are Poisson, so the maximum is at their mean over 0.3.
+    y = np.random.default_rng(0).poisson(6, 40)
+    start, method = Arrivals(35.0, num_substeps=2, lead_time=1), sj.ParticleFilter(500)
+    fit = sj.fit(start, y, method, key=KEY, optimizer=sj.IteratedFiltering(), max_iterations=40)
+    assert (
+        stats.poisson.logpmf(y, 0.3 * float(fit.model.rate)).sum()
+        > stats.poisson.logpmf(y, y.mean()).sum() - 1
+    )

@@ -18,8 +18,9 @@ from smcjax._numerics import _loop, _random, _trees
 from smcjax._numerics.cpu import prefix_sum, total
 from smcjax._numerics.samplers import _tuning
 
-# Marks a lane with no draw yet. A compiled loop has one output on CPU, so a separate flag would double it.
-PENDING = np.inf
+# Marks a lane with no draw yet, and lies below every draw. A compiled loop has one output on CPU, so a
+# separate flag would double the work.
+PENDING = -1
 
 
 class Seed(NamedTuple):
@@ -107,7 +108,7 @@ def until_accepted(attempt: Callable[..., Array], draws: Array, *lanes: Seed | A
         # A slot left empty points past the end.
         rows = jnp.full(capacity, size, np.int32)
         rows = rows.at[slots].set(lax.iota(np.int32, size), mode="drop", wrap_negative_indices=False)
-        waiting = jnp.where(rows < size, PENDING, jnp.zeros((), draws.dtype))
+        waiting = jnp.where(rows < size, PENDING, 0).astype(draws.dtype)
         found = repeat(most._replace(draws=waiting), _trees.take(lanes, rows), 0).draws
         return most.draws.at[rows].set(found, mode="drop", wrap_negative_indices=False)
 

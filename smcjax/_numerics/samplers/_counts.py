@@ -18,7 +18,6 @@ from smcjax._numerics.samplers._limits import (
     invalid_unless,
     reach,
     refuse_overflow,
-    to_integer,
 )
 from smcjax._numerics.samplers._transformed_rejection import attempt
 
@@ -62,8 +61,8 @@ def multinomial(key: Array, count: ArrayLike, probabilities: ArrayLike, *, index
 
 
 @over_lanes
-def _offsets(seed: Seed, mean: Array, count: Array | None = None) -> Array:
-    """Draws as floats, less floor(mean) unless it is small. Poisson with no count, else mean <= count/2."""
+def _counts(seed: Seed, mean: Array, count: Array | None = None) -> Array:
+    """With no count the draws are Poisson, and with one, mean <= count / 2."""
     is_small = mean < _tuning.INVERSION_BELOW
 
     def by_inversion() -> Array:
@@ -77,16 +76,13 @@ def _offsets(seed: Seed, mean: Array, count: Array | None = None) -> Array:
     draws = lax.cond(
         count_true(is_small & (mean > 0)) > 0,
         by_inversion,
-        lambda: jnp.where(is_small, jnp.zeros_like(seed.first, mean.dtype), PENDING),
+        lambda: jnp.where(is_small, jnp.zeros_like(seed.first, int), PENDING),
     )
     return until_accepted(attempt, draws, seed, mean, count)
 
 
 def _draw(key: Array, index: Array, mean: Array, *count: Array) -> Array:
-    mean = lax.stop_gradient(mean)
-    offsets = _offsets(Seed.of(key, mean.shape, index), mean, *count)
-    centre = jnp.where(mean < _tuning.INVERSION_BELOW, 0.0, jnp.floor(mean))
-    return to_integer(centre) + to_integer(offsets)
+    return _counts(Seed.of(key, mean.shape, index), mean, *count)
 
 
 @jax.jit

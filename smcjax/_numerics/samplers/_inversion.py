@@ -17,14 +17,14 @@ from smcjax._numerics.samplers import _tuning
 
 
 def invert(uniform: Array, ratio: Callable[[int], Array]) -> Array:
-    """A count as a float, where `ratio(k)` is the mass of k over that of k - 1. The mean must be small."""
+    """A count, where `ratio(k)` is the mass of k over that of k - 1. The mean must be small."""
     ratios = map(ratio, range(1, _largest_count(uniform.dtype) + 1))
     weights = list(itertools.accumulate(ratios, operator.mul))
     tails = list(itertools.accumulate(reversed(weights)))
     point = uniform * (1 + tails[-1])
-    count = jnp.zeros_like(uniform)
+    count = jnp.zeros_like(uniform, int)
     for value, tail in enumerate(reversed(tails), 1):
-        count = jnp.where(point < tail, float(value), count)
+        count = jnp.where(point < tail, value, count)
     return count
 
 

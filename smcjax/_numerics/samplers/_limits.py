@@ -46,9 +46,9 @@ def split_count(value: Any) -> tuple[Array, Array]:
     """Counts as floats, and what integers lose by that rounding. Floats alone can be differentiated."""
     if is_concrete(value):
         host = np.asarray(value)
-        rounded = host.astype(jnp.result_type(float))
-        lost = host.astype(np.longdouble) - rounded
-        return as_float(rounded), as_float(lost.astype(float))
+        nearest = host.astype(jnp.result_type(float))
+        lost = host.astype(np.longdouble) - nearest
+        return as_float(nearest), as_float(lost.astype(float))
     value = jnp.asarray(value)
     rounded = as_float(value)
     if jnp.issubdtype(value.dtype, jnp.floating):

@@ -13,15 +13,16 @@ from jax import Array
 
 from smcjax._numerics.samplers._arithmetic import polynomial
 from smcjax._numerics.samplers._batch import PENDING, Seed
+from smcjax._numerics.samplers._limits import to_integer
 
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 
 
 def attempt(trial: Array, seed: Seed, mean: Array, count: Array | None = None) -> Array:
-    """One trial: a draw less floor(mean), or `PENDING`. It is Poisson with no count, else mean <= count/2."""
+    """One trial: a draw, or `PENDING`. With no count it is Poisson, and with one, mean <= count / 2."""
     (position, height), is_above = seed.stream(trial, 2)
     offset, chance = propose(0.5 * position, is_above, mean, count)
-    return jnp.where(height < chance, offset, PENDING)
+    return jnp.where(height < chance, to_integer(jnp.floor(mean)) + to_integer(offset), PENDING)
 
 
 def propose(edge: Array, is_above: Array, mean: Array, count: Array | None) -> tuple[Array, Array]:
