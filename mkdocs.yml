@@ -36,6 +36,7 @@ nav:
   - high-dimensions.md
   - particle-flow.md
   - hard-likelihoods.md
+  - epidemics.md
   - control.md
   - networks.md
   - tracking.md
