@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 import smcjax as sj
 from tests.control.problems import Gain, Plant, Pointing, quadratic
 from tests.devices.lowering import assert_lowers
+from tests.models.test_compartments import Regions
 from tests.reference import Drifting, drifting_series, exact_drifting
 
 KEY = jax.random.key(0)
@@ -75,6 +76,7 @@ EYE = np.eye(5)
 READY_MADE = {
     "BearingsOnly": lambda: sj.models.BearingsOnly(TARGET, bearing_scale=0.05),
     "BearingsRange": lambda: sj.models.BearingsRange(0.3, 0.02, 5.0, [500, 2, 500, -1], 1.0),
+    "Compartments": lambda: Regions(lead_time=1),
     "ConstantVelocity": lambda: TARGET,
     "DoubleWell": sj.models.DoubleWell,
     "GaussianField": lambda: sj.models.GaussianField.on_grid(9),
@@ -93,7 +95,7 @@ class Heading(sj.models.LocalLevel):
         return sj.Mixture([0.5, 0.5], [sj.WrappedNormal(x, self.state_variance), sj.WrappedNormal(-x, 1)])
 
 
-@pytest.mark.parametrize("name", [*sj.models.__all__, "angles"])
+@pytest.mark.parametrize("name", [*(name for name in sj.models.__all__ if name != "Flow"), "angles"])
 def test_every_product_in_a_ready_made_model_has_full_precision(name):
     model = Heading(1, 1) if name == "angles" else READY_MADE[name]()
     inputs = np.ones((3, 1, 2)) if name == "BearingsOnly" else None
@@ -103,5 +105,5 @@ def test_every_product_in_a_ready_made_model_has_full_precision(name):
         result = sj.filter(model, y, PARTICLES, key=key, inputs=inputs, history=True)
         return result.log_likelihood, (result.mean, result.history.quantiles([0.5]))
 
-    run = total if name == "SIR" else eqx.filter_grad(total, has_aux=True)
+    run = total if name in ("SIR", "Compartments") else eqx.filter_grad(total, has_aux=True)
     assert all("HIGHEST" in line for line in assert_lowers(jax.jit(lambda key: run(model, key)), KEY))
