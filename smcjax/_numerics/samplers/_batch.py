@@ -1,0 +1,125 @@
+"""Run a sampler on a whole batch at once, so that it can skip work that no entry needs.
+
+Under plain `vmap` a branch runs both of its sides, and every entry repeats a trial until the unluckiest has
+succeeded. Here all mapped axes are laid end to end as lanes, each with a seed of its own.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from smcjax._numerics import _loop, _random, _trees
+from smcjax._numerics.cpu import prefix_sum, total
+from smcjax._numerics.samplers import _tuning
+
+# Marks a lane with no draw yet, and lies below every draw. A compiled loop has one output on CPU, so a
+# separate flag would double the work.
+PENDING = -1
+
+
+class Seed(NamedTuple):
+    """64 random bits for each lane: either one uniform draw, or the key of a stream of them."""
+
+    first: Array
+    second: Array
+
+    @classmethod
+    def of(cls, key: Array, shape: tuple[int, ...], index: ArrayLike) -> "Seed":
+        return cls(*_random.bits(key, shape, index))
+
+    def uniform(self) -> Array:
+        """A draw in (0, 1] that uses 62 bits, so that events far rarer than rounding keep their chance."""
+        return (_random.leading(self.first, 31) + _fraction(self.second)) * 2.0**-31
+
+    def stream(self, trial: Array, count: int) -> tuple[list[Array], Array]:
+        """A trial's `count` uniform draws in (0, 1], and a fair coin."""
+        is_single = jnp.result_type(float) == np.float32
+        blocks = [
+            Seed(*_random.encrypt(*self, trial, jnp.uint32(block)))
+            for block in range(-(-count // 2) if is_single else count)
+        ]
+        coin = blocks[0].first & 1 == 1
+        if is_single:
+            return [_fraction(word) for block in blocks for word in block][:count], coin
+        return [block.uniform() for block in blocks], coin
+
+
+def _fraction(word: Array) -> Array:
+    return (_random.leading(word, 31) + 0.5) * 2.0**-31
+
+
+def over_lanes(sampler: Callable[..., Array]) -> Callable[..., Array]:
+    """Turn `sampler(seed, *parameters)` on vectors into one on any shape, which sees through every `vmap`."""
+    flat = jax.jit(sampler)
+
+    @jax.custom_batching.custom_vmap
+    def whole(*arrays: Array) -> Array:
+        first, second, *parameters = arrays if _is_spread(*arrays) else (array.ravel() for array in arrays)
+        return flat(Seed(first, second), *parameters).reshape(arrays[0].shape)
+
+    @whole.def_vmap
+    def _(size: int, is_batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
+        return whole(*jnp.broadcast_arrays(*arrays)), True
+
+    @functools.wraps(sampler)
+    def call(seed: Seed, *parameters: Array) -> Array:
+        return whole(*jnp.broadcast_arrays(*seed, *lax.stop_gradient(parameters)))
+
+    return call
+
+
+class _Progress(NamedTuple):
+    trial: Array
+    draws: Array
+    num_pending: Array
+
+
+def until_accepted(attempt: Callable[..., Array], draws: Array, *lanes: Seed | Array | None) -> Array:
+    """Fill each pending draw with the first of `attempt(trial, *lanes)` that is not `PENDING` itself."""
+
+    def repeat(start: _Progress, lanes: tuple, leave: int) -> _Progress:
+        def step(last: _Progress) -> _Progress:
+            is_pending = last.draws == PENDING
+            # Tied to the loop, or its set-up would be hoisted out: many passes, paid even with no trial.
+            tied = jax.tree.map(lambda lane: jnp.where(is_pending, lane, jnp.ones_like(lane)), lanes)
+            draws = jnp.where(is_pending, attempt(last.trial, *tied), last.draws)
+            return _Progress(last.trial + 1, draws, count_true(draws == PENDING))
+
+        return _loop.while_loop(
+            lambda last: (last.trial < _tuning.MAX_TRIALS) & (last.num_pending > leave), step, start
+        )
+
+    size = draws.size
+    has_buffer = size >= _tuning.BUFFER_FROM and not _is_spread(draws)
+    capacity = min(int(size * _tuning.BUFFER_SHARE), 2**23) if has_buffer else 0
+    most = repeat(_Progress(jnp.uint32(0), draws, count_true(draws == PENDING)), lanes, capacity)
+    if not capacity:
+        return most.draws
+
+    def in_a_buffer() -> Array:
+        is_pending = most.draws == PENDING
+        slots = jnp.where(is_pending, prefix_sum(is_pending.astype(np.int32), size) - 1, capacity)
+        # A slot left empty points past the end.
+        rows = jnp.full(capacity, size, np.int32)
+        rows = rows.at[slots].set(lax.iota(np.int32, size), mode="drop", wrap_negative_indices=False)
+        waiting = jnp.where(rows < size, PENDING, 0).astype(draws.dtype)
+        found = repeat(most._replace(draws=waiting), _trees.take(lanes, rows), 0).draws
+        return most.draws.at[rows].set(found, mode="drop", wrap_negative_indices=False)
+
+    return lax.cond(most.num_pending > 0, in_a_buffer, lambda: most.draws)
+
+
+def count_true(holds: Array) -> Array:
+    """How many entries hold, as a float: rounded above 2^24, but zero only if none does."""
+    return holds.astype(float).sum() if _is_spread(holds) else total(holds.astype(float))
+
+
+def _is_spread(*arrays: Array) -> bool:
+    """Whether a type says that its entries lie on several devices. Those must stay where they are."""
+    return any(axis is not None for array in arrays for axis in jax.typeof(array).sharding.spec)
