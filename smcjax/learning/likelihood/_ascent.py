@@ -43,6 +43,7 @@ class Ascent(NamedTuple):
     tried: Array  # the last point evaluated
     values: Array  # (max_iterations,)
     path: Array  # (max_iterations, size), or (max_iterations, 0) past MAX_TRACED
+    starts: Any = None  # the ranking, from a fitter that runs several
 
     @classmethod
     def start(cls, coordinates: Array, max_iterations: int) -> "Ascent":

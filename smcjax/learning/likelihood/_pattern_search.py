@@ -1,7 +1,7 @@
-"""A check of a noisy maximum that needs no gradient, and that climbs on if the check fails.
+"""A check of a noisy maximum that needs no gradient: a look along given axes for a higher point.
 
-A swarm whose walk is too wide for a narrow ridge creeps along it, and looks settled. The swarm's own path
-shows the ridge's direction, so the likelihood is tried along the path's principal axes, at several distances.
+A swarm can creep along a narrow ridge, and look settled. Its walk has learnt the ridge's direction, so the
+likelihood is tried along the walk's widest axes, at several distances.
 """
 
 from typing import NamedTuple
@@ -15,58 +15,41 @@ from smcjax._numerics.cpu import quick_jit
 from smcjax.learning._problem import Problem
 from smcjax.learning.likelihood._replicates import evaluate
 
-_DISTANCES = np.outer([1.0, 3.0, 9.0, 27.0], [1, -1]).ravel()  # in the path's standard deviations
+_DISTANCES = np.outer([1.0, 3.0, 9.0, 27.0], [1, -1]).ravel()  # in the lengths of the axes
 _MAX_AXES = 6
-_MAX_ROUNDS = 8
-_LEAST_GAIN = 0.1
 
 
-class Climb(NamedTuple):
-    """Where the search stands."""
+class Point(NamedTuple):
+    """Coordinates, with their replicated log-likelihood and its standard error."""
 
-    point: Array
+    coordinates: Array
     value: Array
     error: Array
-    num_rounds: Array
-    is_settled: Array  # the last round found nothing higher
+
+    @classmethod
+    def at(cls, problem: Problem, coordinates: Array, key: Array) -> "Point":
+        return cls(coordinates, *evaluate(problem, coordinates, key)[:2])
+
+    def is_above(self, other: "Point") -> Array:
+        """Whether it is higher by more than the noise, and by enough to matter."""
+        return self.value > other.value + 0.1 + 2 * jnp.hypot(self.error, other.error)
 
 
-def climb(problem: Problem, start: Array, path: Array, key: Array) -> Climb:
-    """Try the axes of the (K, p) path from `start`, and move while some point is clearly higher."""
-    offsets = _offsets(path)
+def best_neighbour(problem: Problem, centre: Array, axes: Array, key: Array) -> Point:
+    """The highest point tried along the leading columns of the (p, p) `axes`."""
+    trials, (try_key, confirm_key) = _trials(centre, axes), _random.split(key)
 
-    def one_round(last: Climb) -> Climb:
-        try_key, confirm_key = _random.split(_random.fold_in(key, last.num_rounds + 1))
+    def attempt(done: tuple[Array, Array]) -> tuple[Array, Array]:
+        index, values = done
+        return index + 1, values.at[index].set(evaluate(problem, trials[index], try_key, 1).value)
 
-        def attempt(done: tuple[Array, Array]) -> tuple[Array, Array]:
-            index, values = done
-            return index + 1, values.at[index].set(
-                evaluate(problem, last.point + offsets[index], try_key, 1).value
-            )
-
-        _, values = _loop.repeat(
-            attempt, (jnp.int32(0), jnp.zeros(len(offsets))), until=lambda done: done[0] >= len(offsets)
-        )
-        trial = last.point + offsets[jnp.argmax(jnp.nan_to_num(values, nan=-jnp.inf))]
-        # Fresh runs, since the best of many noisy values is too high.
-        found = evaluate(problem, trial, confirm_key)
-        is_higher = found.value > last.value + _LEAST_GAIN + 2 * jnp.hypot(found.error, last.error)
-        kept = _trees.select(is_higher, (trial, found.value, found.error), last[:3])
-        return Climb(*kept, num_rounds=last.num_rounds + 1, is_settled=~is_higher)  # type: ignore[misc]
-
-    value, error, _ = evaluate(problem, start, _random.fold_in(key, 0))
-    first = Climb(start, value, error, jnp.int32(0), jnp.array(False))
-    return _loop.repeat(
-        one_round, first, until=lambda last: last.is_settled | (last.num_rounds >= _MAX_ROUNDS)
-    )
+    blank = (jnp.int32(0), jnp.zeros(len(trials)))
+    _, values = _loop.repeat(attempt, blank, until=lambda done: done[0] >= len(trials))
+    # Fresh runs, since the best of many noisy values is too high.
+    return Point.at(problem, trials[jnp.argmax(jnp.where(jnp.isnan(values), -jnp.inf, values))], confirm_key)
 
 
 @quick_jit
-def _offsets(path: Array) -> Array:
-    deviations = jnp.nan_to_num(path - path.mean(axis=0)[None])
-    units = deviations.std(axis=0)
-    _, strengths, axes = jnp.linalg.svd(
-        deviations / jnp.where(units > 0, units, 1.0)[None], full_matrices=False
-    )
-    axes = (strengths[:, None] * axes * units[None])[:_MAX_AXES] / len(path) ** 0.5
-    return (_trees.as_float(_DISTANCES)[:, None, None] * axes[None]).reshape(-1, path.shape[1])
+def _trials(centre: Array, axes: Array) -> Array:
+    offsets = _trees.as_float(_DISTANCES)[:, None, None] * axes.T[None, :_MAX_AXES]
+    return centre[None] + offsets.reshape(-1, len(centre))

@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 
 from smcjax._numerics import _loop, _random, _trees
 from smcjax._numerics._dependence import depends_on
+from smcjax._numerics._linalg import matmul
 from smcjax.distributions._base import Distribution
 from smcjax.filters.particle._filter import Children, ParticleFilter
 from smcjax.filters.particle._selection import Parents
@@ -64,9 +65,12 @@ class _ForEachModel(Proposal):
 
 
 def filter_swarm(
-    problem: Problem, method: ParticleFilter, scales: Array, key: Array, swarm: Array
+    problem: Problem, method: ParticleFilter, factor: Array, key: Array, swarm: Array
 ) -> tuple[Array, Array]:
-    """One pass with the (N, d) perturbed coordinates: their final values, and the log-likelihood."""
+    """One pass with the (N, d) perturbed coordinates: their final values, and the log-likelihood.
+
+    Over the whole pass the walk has the covariance `factor` times its transpose.
+    """
     series, count = problem.series, len(swarm)
     bound = BoundModel(problem.template, _trees.take(series.inputs, 0))
     is_initial, resampler = _initial_only(problem, bound), as_resampler(method.resampler)
@@ -82,7 +86,7 @@ def filter_swarm(
         shares = jnp.where(
             is_initial, restart / math.sqrt(len(series._starts)), 1 / math.sqrt(series.num_steps)
         )
-        swarm += (shares * scales)[None] * _random.normal(walk_key, swarm.shape)
+        swarm += shares[None] * matmul(_random.normal(walk_key, swarm.shape), factor.T)
 
         target = _SwarmTarget(**vars(bound.at(jnp.where(restart, 0, 1), y, u)), space=problem.space)
         parents = Parents.everyone((swarm, states), log_weights)
