@@ -73,6 +73,9 @@ class FitResult(eqx.Module):
             Under `jit` or `vmap` it keeps its full length, padded with NaN.
         log_likelihood_error: The Monte Carlo standard error of `log_likelihood`; 0 if nothing is random.
         health: Boundaries, flat directions and other cautions, which `message` spells out.
+        starts: With `sj.IteratedFiltering`, where each of its S starts ended, best first: (S,)
+            `log_likelihood` and `log_likelihood_error`, and `parameters` by name. It prints as a table.
+            Else None.
     """
 
     model: Any
@@ -86,6 +89,7 @@ class FitResult(eqx.Module):
     _space: ParameterSpace
     log_likelihood_error: Array = None  # type: ignore[assignment]
     health: FitHealth = None  # type: ignore[assignment]
+    starts: Any = None
 
     @property
     def message(self) -> str:
@@ -138,7 +142,7 @@ def fit(
         optimizer: In place of the default, `sj.EM()`, `sj.IteratedFiltering()` or any optax optimiser, which
             gets minus the log-likelihood in unconstrained coordinates.
         max_iterations: By default 500 for BHHH, 1000 for L-BFGS, Adam or any optax optimiser, 2000 for EM and
-            100 for IF2.
+            300 for IF2.
         standard_errors: Whether to compute them, from the observed information. There are none past 64 free
             numbers, or with IF2.
         progress: A function `(iteration, log_likelihood)`, called outside compiled code.
@@ -200,6 +204,7 @@ def _conclude(
         _space=space,
         log_likelihood_error=at_point.error,
         health=health,
+        starts=outcome.starts,
     )
     return result, at_point.health
 
