@@ -1,13 +1,16 @@
 import runpy
+import warnings
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.optimize import minimize
+from numpy.testing import assert_allclose
+from scipy.optimize import brentq, minimize
 
 import smcjax as sj
+from smcjax.learning.likelihood._mcap import adjust
 from tests.reference import exact_gaussian
 
 KEY = jax.random.key(0)
@@ -51,24 +54,139 @@ def exact_log_likelihood(origin, a, r):
     )
 
 
-def fit(method=None, **options):
-    optimizer, method = sj.IteratedFiltering(**options), method or sj.ParticleFilter(1000)
-    return sj.fit(Opaque(2.0, 0.0, 5.0), SERIES, method, key=KEY, inputs=INPUTS, optimizer=optimizer)
+START, BOUNDS = Opaque(2.0, 0.0, 5.0), [(0, 9), (0, 1), (0.1, 9)]
+MAXIMUM = -minimize(lambda at: -exact_log_likelihood(*at), [4, 0.7, 1], bounds=BOUNDS).fun
+
+
+def fit(method=None, key=KEY, max_iterations=None, **options):
+    settings = {"optimizer": sj.IteratedFiltering(**options), "max_iterations": max_iterations}
+    return sj.fit(START, SERIES, method or sj.ParticleFilter(300), key=key, inputs=INPUTS, **settings)
+
+
+def exact_at(model):
+    return exact_log_likelihood(*(float(leaf) for leaf in jax.tree.leaves(model)))
+
+
+def test_it_reaches_the_exact_maximum_and_ranks_its_starts():
+    result = fit()
+    assert result.converged
+    assert result.num_iterations == len(result.trace.log_likelihood) < 300
+    assert exact_at(result.model) > MAXIMUM - 0.15
+    assert abs(result.log_likelihood - exact_at(result.model)) < 4 * result.log_likelihood_error < 0.5
+
+    starts = result.starts
+    ends = np.array([starts.parameters[name] for name in ("origin", "a", "r")], float).T
+    exact = [exact_log_likelihood(*end) for end in ends]
+    assert np.all(np.diff(starts.log_likelihood) <= 0)
+    assert np.all(np.abs(starts.log_likelihood - np.array(exact)) < 4 * starts.log_likelihood_error)
+    assert str(starts).splitlines()[1].split()[0] == f"{starts.log_likelihood[0]:.2f}"
+
+
+def test_a_walk_too_short_to_arrive_is_not_called_converged():
+    for key in jax.random.split(KEY, 3):
+        with warnings.catch_warnings(action="ignore"):
+            result = fit(key=key, scale=0.002, cooling=0.5)
+        assert not result.converged or exact_at(result.model) > MAXIMUM - 1
+
+
+def test_one_round_is_no_evidence_and_every_pass_is_reported():
+    seen, options = [], {"key": KEY, "inputs": INPUTS, "max_iterations": 25}
+    options |= {"optimizer": sj.IteratedFiltering(), "progress": lambda count, value: seen.append(count)}
+    with pytest.warns(sj.ConvergenceWarning, match="did not converge in 25"):
+        sj.fit(START, SERIES, sj.ParticleFilter(300), **options)
+    assert seen == list(range(1, 26))
 
 
 @pytest.mark.slow
-def test_it_reaches_the_exact_maximum():
-    best = minimize(lambda at: -exact_log_likelihood(*at), [4, 0.7, 1], bounds=[(0, 9), (0, 1), (0.1, 9)])
-    result = fit()
-    reached = exact_log_likelihood(*(float(leaf) for leaf in jax.tree.leaves(result.model)))
+def test_it_runs_under_jit_and_vmap_with_one_start():
+    results = jax.jit(jax.vmap(lambda key: fit(key=key, starts=1)))(jax.random.split(KEY, 2))
+    assert results.converged.all()
+    assert np.all(results.num_iterations >= 90)
+    for row in range(2):
+        assert exact_at(jax.tree.map(lambda leaf, row=row: leaf[row], results.model)) > MAXIMUM - 0.3
+
+
+class TwoPeaks(sj.Model):
+    """The peak near -1 is lower, and the model is not valid above 3."""
+
+    place: jax.Array = sj.real()
+
+    def initial(self):
+        return sj.Normal(0, 1)
+
+    def transition(self, x, u):
+        return sj.Normal(0, 1)
+
+    def observation(self, x, u):
+        return sj.Normal(
+            jnp.stack([self.place**2, self.place]), jnp.array([0.1, 2]) + 0 * jnp.sqrt(3 - self.place)
+        )
+
+
+def test_the_best_start_wins_and_one_that_is_not_valid_is_passed_over():
+    def fit_from(start, *others):
+        optimizer = sj.IteratedFiltering(scale=0.1, starts=[TwoPeaks(other) for other in others])
+        return sj.fit(TwoPeaks(start), np.ones((10, 2)), sj.ParticleFilter(100), key=KEY, optimizer=optimizer)
+
+    assert fit_from(-1.5, -0.7, -2, -1).model.place == pytest.approx(-1, abs=0.02)
+    result = fit_from(-1.5, -0.7, 9, 1.5)
     assert result.converged
-    assert reached > -best.fun - 0.15
-    assert abs(result.log_likelihood - reached) < 0.75
+    assert result.model.place == pytest.approx(1, abs=0.02)
+    with pytest.raises(ValueError, match=r"TwoPeaks\.observation"):
+        fit_from(9, -0.7, 1, 1.5)
 
 
-def test_a_walk_too_short_to_arrive_does_not_converge():
-    with pytest.warns(UserWarning, match="did not converge"):
-        assert not fit(scale=0.02, cooling=0.5).converged
+def test_a_likelihood_too_noisy_to_rank_by_is_not_called_converged():
+    truth = sj.models.LocalLevel(1, 0.01, initial_variance=1)
+    y, options = sj.simulate(truth, 60, key=KEY)[1], {"key": KEY, "frozen": "observation_variance"}
+    with pytest.warns(sj.SmcjaxWarning) as caught:
+        result = sj.fit(truth, y, sj.ParticleFilter(10), optimizer=sj.IteratedFiltering(), **options)
+    assert not result.converged
+    assert "more particles" in str(caught[0].message)
+
+
+def test_an_adjusted_interval_allows_for_the_noise_of_the_profile():
+    """Data put the peak of a profile at a standard normal distance from the truth, 0."""
+    rng, places, found = np.random.default_rng(0), np.linspace(-3.5, 3.5, 20), []
+    peaks = rng.normal(size=200)
+    for peak in peaks:
+        fitted = adjust(1e3 + 0.01 * (peak + places), -1e4 - places**2 / 2 + rng.normal(size=20), 1.96)
+        found.append(
+            [(value - 1e3) / 0.01 for value in (fitted.lower, fitted.upper, fitted.peak - 0.01 * peak)]
+        )
+        found[-1] += [fitted.peak_error / 0.01, fitted.cutoff]
+    lower, upper, misses, errors, cutoffs = np.array(found).T
+    assert np.mean((lower < 0) & (upper > 0)) > 0.95 - 3 * np.sqrt(0.05 * 0.95 / 200)
+    assert np.median(errors) == pytest.approx(np.median(np.abs(misses)) / 0.6745, rel=0.3)
+    # The ends move together by the Monte Carlo error that the cutoff allows for.
+    shifts = (lower + upper) / 2 - peaks
+    assert np.median(cutoffs) / 1.9208 - 1 == pytest.approx(np.median(shifts**2) / 0.455, rel=0.5)
+    exact = adjust(places, -((places - 0.4) ** 2) / 2, 1.96)
+    assert_allclose([exact.lower, exact.upper, exact.cutoff], [-1.56, 2.36, 1.9208], atol=1e-3)
+
+
+@pytest.mark.parametrize(("name", "column"), [("r", 2), pytest.param("a", 1, marks=pytest.mark.slow)])
+def test_a_profile_by_iterated_filtering_is_that_of_the_exact_likelihood(name, column):
+    def profile(value):
+        others = [np.delete(rows, column, axis=0) for rows in ([4, 0.7, 1], BOUNDS)]
+        return -minimize(
+            lambda at: -exact_log_likelihood(*np.insert(at, column, value)), others[0], bounds=others[1]
+        ).fun
+
+    options = {"key": KEY, "inputs": INPUTS, "optimizer": sj.IteratedFiltering()}
+    found = sj.profile_likelihood(START, SERIES, sj.ParticleFilter(300), name, **options)
+    ends = [
+        brentq(lambda at: profile(at) - MAXIMUM + 1.9207, found.estimate, end, rtol=1e-3)
+        for end in BOUNDS[column]
+    ]
+    assert_allclose([found.lower, found.upper], ends, atol=0.05 * (ends[1] - ends[0]))
+    assert profile(found.estimate) > MAXIMUM - 0.05
+    assert 1.92 < found.cutoff < 2.1
+    assert 0 < found.estimate_error < 0.05 * (ends[1] - ends[0])
+    is_used = np.isfinite(found.smoothed)
+    assert_allclose(
+        found.smoothed[is_used][::4], [profile(at) for at in found.values[is_used][::4]], atol=0.3
+    )
 
 
 def test_bad_options_name_the_fix():
@@ -78,6 +196,12 @@ def test_bad_options_name_the_fix():
         fit(sj.Kalman())
     with pytest.raises(ValueError, match="cooling must be above 0"):
         sj.IteratedFiltering(cooling=0)
+    with pytest.raises(ValueError, match="starts must be an integer of at least 1"):
+        sj.IteratedFiltering(starts=0)
+    with pytest.raises(TypeError, match=r"starts\[0\] must be of the class Opaque"):
+        fit(starts=[TwoPeaks(1.0)])
+    with pytest.raises(ValueError, match="num_points must be an integer of at least 10"):
+        sj.profile_likelihood(START, SERIES, sj.ParticleFilter(9), "a", key=KEY, inputs=INPUTS, num_points=3)
 
 
 @pytest.mark.slow

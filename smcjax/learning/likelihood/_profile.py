@@ -1,4 +1,4 @@
-"""Profile likelihoods and their intervals (Venzon and Moolgavkar 1988)."""
+"""Profile likelihoods and their intervals (Venzon and Moolgavkar 1988), adjusted for any noise."""
 
 import dataclasses
 from collections.abc import Callable, Iterable
@@ -11,12 +11,13 @@ from jax import Array
 from scipy.special import ndtri
 
 from smcjax._numerics import _random
-from smcjax._numerics._checks import check_values, is_concrete, suggest
+from smcjax._numerics._checks import check_count, check_values, is_concrete, suggest
 from smcjax._numerics._settings import verb
 from smcjax._numerics._warnings import ConvergenceWarning, warn
 from smcjax.filters._method import Method
 from smcjax.learning._problem import Problem
 from smcjax.learning.likelihood._ascent import Status
+from smcjax.learning.likelihood._mcap import MIN_POINTS, adjust
 from smcjax.learning.likelihood._optimisers import as_fitter
 from smcjax.learning.likelihood._replicates import evaluate
 from smcjax.model._model import Model
@@ -26,6 +27,10 @@ __all__ = ["Profile", "profile_likelihood"]
 _MAX_DOUBLINGS = 40
 # In a constrained coordinate: this far out, a parameter is at the end of its range.
 _FARTHEST = 32.0
+# Shares of the interval's width, by which the smoothed points reach past each end, and then further.
+_MARGIN = 0.15
+_EXTENSION = np.array([0.1, 0.2, 0.3, 0.4])
+_MAX_EXTENSIONS = 5
 
 
 class Profile(eqx.Module):
@@ -35,10 +40,15 @@ class Profile(eqx.Module):
         values: (K,) increasing values of the parameter.
         log_likelihood: (K,) maxima over the other parameters.
         log_likelihood_error: (K,) Monte Carlo standard errors of those.
-        estimate: The value with the highest log-likelihood.
+        estimate: The value with the highest log-likelihood, which is the smoothed one if there is one.
         lower: The likelihood-ratio interval's lower end. It is the end of the range, which may be infinite,
             if the profile does not fall far enough on that side.
         upper: Its upper end, likewise.
+        smoothed: (K,) values of the curve that an adjusted interval is read from; NaN at points too far out
+            to be used. This and the next two are None if the interval is not adjusted.
+        cutoff: How far that curve falls from its peak to the interval's ends. With no noise it would be 1.92
+            at the level 0.95.
+        estimate_error: The Monte Carlo standard error of `estimate`.
     """
 
     values: np.ndarray
@@ -47,6 +57,9 @@ class Profile(eqx.Module):
     estimate: float
     lower: float
     upper: float
+    smoothed: np.ndarray | None = None
+    cutoff: float | None = None
+    estimate_error: float | None = None
 
 
 @verb
@@ -61,11 +74,17 @@ def profile_likelihood(
     frozen: str | Iterable[str] = (),
     level: float = 0.95,
     optimizer: Any = None,
+    num_points: int = 16,
 ) -> Profile:
     """The profile likelihood of one parameter, and the values that a likelihood-ratio test does not reject.
 
     Unlike a standard error, it is right for a skewed likelihood, and keeps within the parameter's range. At a
     boundary the interval is conservative. It costs 10 to 20 fits, each from the last, and runs outside `jit`.
+
+    With a method that draws random numbers, the interval is the Monte Carlo adjusted profile (MCAP; Ionides,
+    Bretó, Park, Smith and King 2017). More fits are spread over it and smoothed, in unconstrained
+    coordinates, and the cutoff grows with the noise of the curve's peak. An interval that reaches an end of
+    the range has no such peak, and is not adjusted.
 
     Args:
         model: The model, best as `sj.fit` left it.
@@ -76,9 +95,11 @@ def profile_likelihood(
         inputs: (T, ...) arrays, as in `sj.filter`.
         frozen: Names of parameters to hold at their values in `model`.
         level: The interval's confidence.
-        optimizer: As in `sj.fit`.
+        optimizer: As in `sj.fit`, such as `sj.IteratedFiltering()`.
+        num_points: How many fits an adjusted interval adds, at least 10. More lower its Monte Carlo error.
     """
     check_values("level", level, lambda share: (share > 0) & (share < 1), "strictly between 0 and 1")
+    num_points = check_count("num_points", num_points, MIN_POINTS)
     problem, key = Problem.prepare(model, observations, method, inputs, key, frozen)
     if not is_concrete((problem, key)):
         raise TypeError("sj.profile_likelihood searches in Python, so it cannot run under jit, vmap or grad.")
@@ -93,20 +114,65 @@ def profile_likelihood(
     centre = search.solve(None, np.asarray(problem.space.coordinates(model)))
     distance = float(ndtri((1 + level) / 2))
     lower, upper = (search.end(centre, side, distance) for side in (-1, 1))
-    if (
-        search.num_failed
-        or max(point.value - 3 * point.error for point in search.points) > centre.value + 0.25
-    ):
-        warn(
-            f"Along the profile of {name}, some fits did not converge or rose above the first maximum, so "
-            "the interval may be wrong. Start from a better fit, or use more particles.",
-            ConvergenceWarning,
-        )
-    points = sorted(search.points, key=lambda point: point.coordinates[search.index])
-    values = np.array([search.value_at(point.coordinates[search.index]) for point in points])
-    heights, errors = np.array([(point.value, point.error) for point in points]).T
+    if method.is_random and np.isfinite([lower, upper]).all() and lower < upper:
+        return _adjusted(search, lower, upper, distance, num_points)
+    highest = max(point.value - 3 * point.error for point in search.points)
+    if search.num_failed or highest > centre.value + 0.25:
+        _warn(name, "some fits did not converge or rose above the first maximum")
+    places, heights, errors = search.table()
+    values = np.array([search.value_at(place) for place in places])
     return Profile(
         values, heights, errors, float(values[np.nanargmax(heights)]), *map(search.value_at, (lower, upper))
+    )
+
+
+def _adjusted(search: "_Search", lower: float, upper: float, distance: float, num_points: int) -> Profile:
+    """Spread fits over a rough interval, and further while the adjusted one reaches past them."""
+    name, margin = search.problem.space.names[search.index], _MARGIN * (upper - lower)
+    ends = np.array([lower - margin, upper + margin])
+    wanted = np.linspace(ends[0], ends[1], num_points)
+    for _ in range(_MAX_EXTENSIONS + 1):
+        search.fill(wanted)
+        places, heights, errors = search.table()
+        slack = 1e-3 * (ends[1] - ends[0])  # for the rounding of the coordinates
+        is_used = (places >= ends[0] - slack) & (places <= ends[1] + slack) & np.isfinite(heights)
+        if len(np.unique(places[is_used])) < MIN_POINTS:
+            raise ValueError(
+                f"Along the profile of {name}, too few fits have a finite log-likelihood to be smoothed. "
+                "Use more particles, or raise num_points."
+            )
+        found = adjust(places[is_used], heights[is_used], distance)
+        is_open = np.isinf([found.lower, found.upper])
+        if not is_open.any():
+            break
+        further = ends[:, None] + (ends[1] - ends[0]) * np.outer([-1, 1], _EXTENSION)
+        wanted, ends = further[is_open].ravel(), np.where(is_open, further[:, -1], ends)
+    else:
+        _warn(name, "the fall of the log-likelihood is lost in its noise")
+    # The adjustment allows for some fits that end short.
+    if search.num_failed > len(places) / 3:
+        _warn(name, "many fits did not converge")
+    smoothed = np.full(len(places), np.nan)
+    smoothed[is_used] = found.smoothed
+    below, above = (search.value_at(found.peak + side * found.peak_error) for side in (-1, 1))
+    return Profile(
+        np.array([search.value_at(place) for place in places]),
+        heights,
+        errors,
+        estimate=search.value_at(found.peak),
+        lower=search.value_at(found.lower),
+        upper=search.value_at(found.upper),
+        smoothed=smoothed,
+        cutoff=found.cutoff,
+        estimate_error=(above - below) / 2,
+    )
+
+
+def _warn(name: str, trouble: str) -> None:
+    warn(
+        f"Along the profile of {name}, {trouble}, so the interval may be wrong. Start from a better fit, or "
+        "use more particles.",
+        ConvergenceWarning,
     )
 
 
@@ -143,6 +209,18 @@ class _Search:
         # Far below the maximum, only the fall matters.
         self.num_failed += not has_converged and float(value) > self.points[0].value - 10
         return self.points[-1]
+
+    def fill(self, places: np.ndarray) -> None:
+        """A fit at each coordinate, from the nearest of the earlier fits so that their errors do not chain."""
+        earlier = [point for point in self.points if np.isfinite(point.value)]
+        for place in places:
+            gaps = [abs(point.coordinates[self.index] - place) for point in earlier]
+            self.solve(place, earlier[np.argmin(gaps)].coordinates)
+
+    def table(self) -> np.ndarray:
+        """(3, K): the increasing coordinates, their log-likelihoods, and the errors of those."""
+        rows = [(float(point.coordinates[self.index]), point.value, point.error) for point in self.points]
+        return np.array(sorted(rows)).T
 
     def end(self, centre: _Point, side: int, distance: float) -> float:
         """The coordinate at which the signed root of the likelihood ratio reaches the distance."""
