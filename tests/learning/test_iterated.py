@@ -145,12 +145,14 @@ def test_a_likelihood_too_noisy_to_rank_by_is_not_called_converged():
     assert "more particles" in str(caught[0].message)
 
 
-def test_an_adjusted_interval_allows_for_the_noise_of_the_profile():
+@pytest.mark.parametrize("noise", [0.25, 1.0])
+def test_an_adjusted_interval_allows_for_the_noise_of_the_profile(noise):
     """Data put the peak of a profile at a standard normal distance from the truth, 0."""
     rng, places, found = np.random.default_rng(0), np.linspace(-3.5, 3.5, 20), []
-    peaks = rng.normal(size=200)
-    for peak in peaks:
-        fitted = adjust(1e3 + 0.01 * (peak + places), -1e4 - places**2 / 2 + rng.normal(size=20), 1.96)
+    for peak in rng.normal(size=200):
+        fitted = adjust(
+            1e3 + 0.01 * (peak + places), -1e4 - places**2 / 2 + noise * rng.normal(size=20), 1.96
+        )
         found.append(
             [(value - 1e3) / 0.01 for value in (fitted.lower, fitted.upper, fitted.peak - 0.01 * peak)]
         )
@@ -158,9 +160,13 @@ def test_an_adjusted_interval_allows_for_the_noise_of_the_profile():
     lower, upper, misses, errors, cutoffs = np.array(found).T
     assert np.mean((lower < 0) & (upper > 0)) > 0.95 - 3 * np.sqrt(0.05 * 0.95 / 200)
     assert np.median(errors) == pytest.approx(np.median(np.abs(misses)) / 0.6745, rel=0.3)
-    # The ends move together by the Monte Carlo error that the cutoff allows for.
-    shifts = (lower + upper) / 2 - peaks
-    assert np.median(cutoffs) / 1.9208 - 1 == pytest.approx(np.median(shifts**2) / 0.455, rel=0.5)
+    # The cutoff grows by the variance of the vertex of a local quadratic, in units of the statistical one.
+    weights = np.maximum(1 - np.abs(places / (0.75 * 3.5)) ** 3, 0) ** 1.5
+    bends, slopes, _ = np.polyfit(
+        places, noise * rng.normal(size=(20, 2000)) - places[:, None] ** 2 / 2, 2, w=weights
+    )
+    if noise < 1:  # the delta method is of first order in the noise
+        assert np.mean(cutoffs) / 1.9208 - 1 == pytest.approx(np.var(slopes / bends / 2), rel=0.2)
     exact = adjust(places, -((places - 0.4) ** 2) / 2, 1.96)
     assert_allclose([exact.lower, exact.upper, exact.cutoff], [-1.56, 2.36, 1.9208], atol=1e-3)
 
