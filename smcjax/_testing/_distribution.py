@@ -28,7 +28,8 @@ def check_distribution(distribution: Any, *, num_draws: int = 20_000, moments: b
 
     The density must be one finite number at each draw, and give the draws' own probabilities, constant
     included. That is tested by quadrature for one real entry, by frequencies for integers, and by importance
-    sampling for up to five real entries; a mixed or larger value gets only the other checks.
+    sampling for up to five real entries; a mixed or larger value gets only the other checks. Shares
+    that sum to 1 have the density of all but the last, and one real entry may have a mass at either end.
 
     Args:
         distribution: An `sj.Distribution`, or any object that a model may return.
@@ -64,12 +65,18 @@ def check_distribution(distribution: Any, *, num_draws: int = 20_000, moments: b
 
         return np.nan_to_num(np.exp(np.asarray(jax.vmap(at)(_trees.as_float(points)), float)))
 
+    if _trees.is_real(draws) and flat.shape[1] > 1 and np.abs(flat.sum(axis=1) - 1).max() < 1e-5:
+        flat, density = flat[:, :-1], _of_all_but_the_last(density)
     if not any(_trees.is_real(leaf) for leaf in jax.tree.leaves(draws)):
         _check_masses(name, flat, log_probs)
     elif _trees.is_real(draws) and flat.shape[1] == 1:
         _check_by_quadrature(name, flat[:, 0], density)
     elif _trees.is_real(draws) and flat.shape[1] <= 5:
         _check_by_importance(name, flat, density)
+
+
+def _of_all_but_the_last(density: Callable[[np.ndarray], np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
+    return lambda points: density(np.column_stack([points, 1 - points.sum(axis=1)]))
 
 
 def _declared(moment: Callable[[], PyTree]) -> PyTree:
@@ -110,7 +117,13 @@ def _check_masses(name: str, flat: np.ndarray, log_probs: np.ndarray) -> None:
 
 
 def _check_by_quadrature(name: str, values: np.ndarray, density: Callable[[np.ndarray], np.ndarray]) -> None:
-    edges = np.quantile(values, _LEVELS)
+    is_atom = np.zeros(len(values), bool)
+    for end in (values.min(), values.max()):
+        if np.sum(values == end) > 20:
+            what = f"The share of the draws of {name} that equal {end:.4g}"
+            require_mean(values == end, density(np.array([[end]]))[0], what, 0.002)
+            is_atom |= values == end
+    edges = np.quantile(values[~is_atom], _LEVELS) if not is_atom.all() else np.zeros(0)
     for low, high in zip(edges[:-1], edges[1:], strict=True):  # noqa: RUF007
         grid = np.linspace(low, high, _GRID)
         mass = density((grid[:-1, None] + grid[1:, None]) / 2).mean() * (high - low)
