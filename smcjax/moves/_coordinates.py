@@ -18,6 +18,7 @@ from smcjax._numerics import _random, _trees
 from smcjax._numerics._angles import wrap
 from smcjax.distributions._base import Distribution, middle_of, nan_unless
 from smcjax.distributions._continuous import normal_log_density
+from smcjax.distributions._singular import require_full_density
 from smcjax.kernels._density import Density, GaussianPrior, LinearMap
 from smcjax.model import _layout
 from smcjax.model._target import Target
@@ -115,6 +116,7 @@ class Coordinates(eqx.Module):
         if self.is_noise:
             return
         _layout.require_real_state(target.layout, method)
+        require_full_density(prior, method)
         if prior.has_density is False:
             source = f"{type(target.model).__name__}.{'initial' if target.is_first else 'transition'}"
             remedy = (

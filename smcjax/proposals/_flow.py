@@ -21,6 +21,7 @@ from smcjax._numerics._checks import check_count
 from smcjax._numerics._linalg import matmul, solve_lower, triangular
 from smcjax.distributions._base import Distribution
 from smcjax.distributions._foreign import Foreign
+from smcjax.distributions._singular import require_full_density
 from smcjax.model import _layout
 from smcjax.model._target import Target, bulk_noise
 from smcjax.proposals._base import Proposal, Proposed
@@ -79,6 +80,7 @@ class Flow(Proposal):
         def one(row: tuple[PyTree, Array, Array | None]) -> tuple[Proposed, Array]:
             parent, index, noise = row
             prior = target.prior(parent)
+            require_full_density(prior, "A particle flow")
             own = _moments(prior)
             if prior.is_gaussian:
                 start = _random.normal(key, own.factor.shape[1:], index) if noise is None else noise

@@ -15,6 +15,7 @@ from smcjax._numerics._angles import wrap
 from smcjax._numerics._linalg import matmul, solve_lower, standard_log_density, triangular
 from smcjax.distributions._base import Distribution
 from smcjax.distributions._conditioning import Update, condition, linearise
+from smcjax.distributions._singular import require_full_density
 from smcjax.model import _layout
 from smcjax.model._model import Model
 from smcjax.model._target import Target
@@ -63,6 +64,7 @@ class _Guide(NamedTuple):
     def of(cls, target: Target, parent: PyTree) -> "_Guide":
         _layout.require_real_state(target.layout, "sj.proposals.Linearised")
         prior = target.prior(parent)
+        require_full_density(prior, "sj.proposals.Linearised")
         mean = _trees.flatten(prior.mean)
         factor = prior.factor if prior.is_gaussian else triangular(prior.factor)
         joint = linearise(lambda x: target.observation(_trees.unflatten(x, target.layout)), mean, factor)

@@ -16,6 +16,7 @@ from smcjax._numerics._angles import wrap
 from smcjax._numerics._checks import check_count, check_values
 from smcjax._numerics._linalg import matmul
 from smcjax.distributions._base import Distribution
+from smcjax.distributions._singular import require_full_density
 from smcjax.proposals._base import noise_of
 
 Sampled = int | Sequence[int] | ArrayLike | Callable[[PyTree], PyTree] | None
@@ -124,6 +125,7 @@ def _rotation(prior: Distribution, layout: PyTree, sampled: Any) -> tuple[Array,
 
 def _split_state(prior: Distribution, layout: PyTree, sampled: Any, drawn: PyTree) -> Split:
     """For a law that is no function of Gaussian noise. Its integer entries are always sampled."""
+    require_full_density(prior, "A mode search")
     if prior.has_density is False:
         raise TypeError(
             "A mode search needs an initial distribution and a transition that have a density or are driven "

@@ -23,6 +23,7 @@ from smcjax._numerics._dependence import depends_on
 from smcjax.distributions._base import Distribution, middle_of
 from smcjax.distributions._compound import independent_parts
 from smcjax.distributions._continuous import Normal, normal_log_density
+from smcjax.distributions._singular import require_full_density
 from smcjax.model import _layout
 from smcjax.model._model import Model
 from smcjax.model._series import Series
@@ -137,6 +138,7 @@ def _plan(law_at: Callable[[PyTree], Distribution], x: PyTree, source: str) -> t
 
 
 def _require_smooth(law: Distribution, source: str) -> None:
+    require_full_density(law, "A whole-path method")
     if law.has_density is False or not law.has_fixed_support:
         fault = "has no density" if law.has_density is False else "has a density with edges"
         raise TypeError(f"{source}, which {fault}. Use sj.ParticleFilter, which needs no derivatives.")
