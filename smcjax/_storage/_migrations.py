@@ -33,6 +33,8 @@ CHANGES = [
     Change(2, "FilterState", renamed={"rounding": "compensation"}),
     Change(2, "FitResult", renamed={"culprits": "is_gradient_broken"}),
     Change(3, "Binomial", added={"remainder": 0}),
+    Change(3, "FitResult", added={"starts": np.nan}),
+    Change(3, "Profile", added={"smoothed": np.nan, "cutoff": np.nan, "estimate_error": np.nan}),
 ]
 
 
