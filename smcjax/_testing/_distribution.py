@@ -59,24 +59,22 @@ def check_distribution(distribution: Any, *, num_draws: int = 20_000, moments: b
     nothing = law.observed_log_prob(jax.tree.map(lambda leaf: leaf * jnp.nan, one))
     require(abs(nothing) < 1e-5, f"With everything missing, {name}.observed_log_prob must be 0.")
 
+    are_shares = _trees.is_real(draws) and flat.shape[1] > 1 and np.abs(flat.sum(axis=1) - 1).max() < 1e-5
+    flat = flat[:, :-1] if are_shares else flat
+
     def density(points: np.ndarray) -> np.ndarray:
         def at(point: Array) -> Array:
             return law.log_prob(_trees.unflatten(point, law.layout))
 
+        points = np.column_stack([points, 1 - points.sum(axis=1)]) if are_shares else points
         return np.nan_to_num(np.exp(np.asarray(jax.vmap(at)(_trees.as_float(points)), float)))
 
-    if _trees.is_real(draws) and flat.shape[1] > 1 and np.abs(flat.sum(axis=1) - 1).max() < 1e-5:
-        flat, density = flat[:, :-1], _of_all_but_the_last(density)
     if not any(_trees.is_real(leaf) for leaf in jax.tree.leaves(draws)):
         _check_masses(name, flat, log_probs)
     elif _trees.is_real(draws) and flat.shape[1] == 1:
         _check_by_quadrature(name, flat[:, 0], density)
     elif _trees.is_real(draws) and flat.shape[1] <= 5:
         _check_by_importance(name, flat, density)
-
-
-def _of_all_but_the_last(density: Callable[[np.ndarray], np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
-    return lambda points: density(np.column_stack([points, 1 - points.sum(axis=1)]))
 
 
 def _declared(moment: Callable[[], PyTree]) -> PyTree:
