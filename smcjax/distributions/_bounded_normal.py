@@ -67,7 +67,7 @@ class _BoundedNormal(Reparameterised):
 
     @property
     def _mode(self) -> Array:
-        """Of the part inside. Any point would do as the origin of the integrals, so it needs no derivative."""
+        """Of the part inside. Any point would do as the integrals' origin, so it needs no derivative."""
         return stop_gradient(self._full(jnp.clip(self.loc, self.low, self.high)))
 
     def _steps(self, origin: Array, point: Array) -> Array:

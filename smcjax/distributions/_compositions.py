@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from smcjax._numerics import _trees, samplers
 from smcjax._numerics._checks import check_values
 from smcjax._numerics._memory import require_matrices
+from smcjax._numerics.samplers._limits import join_count, refuse_overflow
 from smcjax.distributions._base import Distribution, nan_unless, positive
 from smcjax.distributions._positive import above_zero, log_ratio
 from smcjax.distributions._saddle_point import count_deviance, deviance, log_count_peak, log_peak
@@ -147,13 +148,14 @@ class Multinomial(_Composition):
 
     count: Array
     probabilities: Array
+    _remainder: Array
 
     def __init__(
         self, count: ArrayLike, probabilities: ArrayLike | None = None, *, logits: ArrayLike | None = None
     ) -> None:
         if (probabilities is None) == (logits is None):
             raise TypeError("Multinomial takes either probabilities or logits=, and not both.")
-        count = whole("The count of Multinomial", count)
+        count, remainder = whole("The count of Multinomial", count)
         given = _trees.as_float(probabilities if logits is None else logits)
         _require_categories("Multinomial", given)
         given = given if logits is None else jax.nn.softmax(given)
@@ -171,7 +173,7 @@ class Multinomial(_Composition):
                 "Give one count, or one for each row of probabilities."
             ) from None
         is_valid = (jnp.abs(total - 1) < _TOLERANCE) & jnp.all(given >= 0, axis=-1, keepdims=True)
-        self.count = jnp.broadcast_to(count, rows)
+        self.count, self._remainder = jnp.broadcast_to(count, rows), jnp.broadcast_to(remainder, rows)
         self.probabilities = jnp.broadcast_to(nan_unless(is_valid, given / total), (*rows, given.shape[-1]))
 
     @property
@@ -179,7 +181,10 @@ class Multinomial(_Composition):
         return self.probabilities.shape
 
     def sample_at(self, key: Array, index: ArrayLike) -> Array:
-        return samplers.multinomial(key, self.count, self.probabilities, index=index)
+        refuse_overflow("The count of Multinomial", self.count, self._remainder)
+        return samplers.multinomial(
+            key, join_count(self.count, self._remainder), self.probabilities, index=index
+        )
 
     def _log_probs(self, value: Array, is_missing: Array) -> Array:
         count = jnp.broadcast_to(self.count, value.shape[:-1])[..., None]
@@ -194,7 +199,8 @@ class Multinomial(_Composition):
         # Poisson counts, given their sum.
         terms = log_count_peak(counts) - count_deviance(counts, means, means - counts)
         log_mass = terms.sum(axis=-1) - log_count_peak(count[..., 0])
-        return nan_unless(self.is_valid, jnp.where(is_count.all(axis=-1), log_mass, -jnp.inf))
+        is_valid = jnp.all(self.count >= 0) & ~jnp.isnan(self.probabilities).any()
+        return nan_unless(is_valid, jnp.where(is_count.all(axis=-1), log_mass, -jnp.inf))
 
     @property
     def mean(self) -> Array:
@@ -206,4 +212,4 @@ class Multinomial(_Composition):
 
     @property
     def is_valid(self) -> Array:
-        return jnp.all(self.count >= 0) & ~jnp.isnan(self.probabilities).any()
+        return jnp.all(join_count(self.count, self._remainder) >= 0) & ~jnp.isnan(self.probabilities).any()

@@ -5,8 +5,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from smcjax._numerics import _random, _trees, samplers
+from smcjax._numerics import _random, samplers
 from smcjax._numerics._checks import check_values
+from smcjax._numerics.samplers._limits import join_count, refuse_overflow, split_count
 from smcjax.distributions._base import Entrywise, finite, positive
 from smcjax.distributions._discrete import Binomial
 from smcjax.distributions._positive import beta_log_odds, on_support
@@ -15,10 +16,10 @@ from smcjax.distributions._saddle_point import count_deviance, log_count_peak, l
 __all__ = ["Bernoulli", "BetaBinomial"]
 
 
-def whole(name: str, count: ArrayLike) -> Array:
-    """A number of trials."""
+def whole(name: str, count: ArrayLike) -> tuple[Array, Array]:
+    """A number of trials as a float, and what it lost by that rounding."""
     check_values(name, count, lambda n: (n >= 0) & (n % 1 == 0), "a whole number")
-    return _trees.as_float(count)
+    return split_count(count)
 
 
 class Bernoulli(Binomial):
@@ -66,14 +67,17 @@ class BetaBinomial(Entrywise):
     count: Array
     a: Array
     b: Array
+    _remainder: Array
 
     def __init__(self, count: ArrayLike, a: ArrayLike, b: ArrayLike) -> None:
-        self.count = whole("The count of BetaBinomial", count)
+        self.count, self._remainder = whole("The count of BetaBinomial", count)
         self.a = positive("The a of BetaBinomial", a)
         self.b = positive("The b of BetaBinomial", b)
 
     def sample_at(self, key: Array, index: ArrayLike) -> Array:
-        count, a, b = jax.lax.stop_gradient((self.count, self._full(self.a), self._full(self.b)))
+        refuse_overflow("The count of BetaBinomial", self.count, self._remainder)
+        count = join_count(self.count, self._remainder)
+        a, b = jax.lax.stop_gradient((self._full(self.a), self._full(self.b)))
         beta_key, trial_key = _random.split(key)
         log_odds = beta_log_odds(beta_key, a, b, index)
         probability, complement = jax.nn.sigmoid(log_odds), jax.nn.sigmoid(-log_odds)
@@ -114,4 +118,6 @@ class BetaBinomial(Entrywise):
 
     @property
     def is_valid(self) -> Array:
-        return jnp.all(self.count >= 0) & jnp.all(self.a > 0) & jnp.all(self.b > 0)
+        return (
+            jnp.all(join_count(self.count, self._remainder) >= 0) & jnp.all(self.a > 0) & jnp.all(self.b > 0)
+        )

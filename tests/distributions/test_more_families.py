@@ -321,6 +321,18 @@ def test_edges_have_no_mass_off_the_support_and_finite_derivatives():
         assert jax.jit(lambda x, make=make: make(x).log_prob(1.0))(0.0) == -INF
 
 
+def test_a_multinomial_draw_keeps_every_one_of_a_nation():
+    law = sj.Multinomial(1_400_000_001, [0.3, 0.7 - 1e-6, 1e-6])
+    draws = jax.jit(jax.vmap(lambda index: law.sample_at(KEY, index)))(jnp.arange(50))
+    assert np.all(draws.sum(axis=1) == 1_400_000_001)
+    exact = [
+        stats.multinomial(1_400_000_001, [0.3, 0.7 - 1e-6, 1e-6]).logpmf(row) for row in np.asarray(draws)
+    ]
+    assert_allclose(jax.jit(jax.vmap(law.log_prob))(draws), exact, atol=0.05)
+    with pytest.raises(ValueError, match="jax_enable_x64"):
+        sj.BetaBinomial(3e9, 1, 1).sample(KEY)
+
+
 def test_draws_at_tiny_concentrations_have_a_density():
     for law in (sj.Gamma(1e-3, 1), sj.Beta(1e-3, 1e-3), sj.Dirichlet([1e-3] * 3)):
         found = jax.jit(jax.vmap(lambda index, law=law: law.log_prob(law.sample_at(KEY, index))))(

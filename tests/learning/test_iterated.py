@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 from scipy.optimize import brentq, minimize
 
 import smcjax as sj
+from smcjax._numerics._names import named_leaves
+from smcjax._storage._migrations import migrate
 from smcjax.learning.likelihood._mcap import adjust
 from tests.reference import exact_gaussian
 
@@ -193,6 +195,27 @@ def test_a_profile_by_iterated_filtering_is_that_of_the_exact_likelihood(name, c
     assert_allclose(
         found.smoothed[is_used][::4], [profile(at) for at in found.values[is_used][::4]], atol=0.3
     )
+
+
+@pytest.mark.slow
+def test_a_profile_by_particle_gradients_is_the_kalman_filters():
+    model = sj.models.LocalLevel(1, 2, initial_variance=4)
+    y = sj.simulate(model, 50, key=KEY)[1]
+    exact = sj.profile_likelihood(model, y, sj.Kalman(), "state_variance")
+    found = sj.profile_likelihood(model, y, sj.ParticleFilter(200), "state_variance", key=KEY, num_points=10)
+    ends = np.log([exact.lower, exact.upper])
+    assert exact.cutoff is None
+    assert_allclose(np.log([found.lower, found.upper]), ends, atol=0.05 * np.ptp(ends))
+
+
+def test_results_saved_before_the_ranking_and_the_adjustment_still_open():
+    profile = sj.Profile(*np.ones((3, 2)), 1.0, 0.0, 2.0, np.ones(2), np.float64(2), np.float64(0.1))
+    like = {"fit": fit(), "profile": profile}
+    added = ("fit.starts", "profile.smoothed", "profile.cutoff", "profile.estimate_error")
+    leaves = named_leaves(like)
+    old = {name: leaf for name, leaf in leaves.items() if not name.startswith(added)}
+    assert len(old) == len(leaves) - 8
+    assert migrate(old, 2, like).keys() == leaves.keys()
 
 
 def test_bad_options_name_the_fix():

@@ -152,8 +152,8 @@ class IteratedFiltering(Fitter):
         for number, model in enumerate(self._models):
             if form(model) != form(problem.template):
                 raise TypeError(
-                    f"starts[{number}] must be of the class {type(problem.template).__name__}, with the fitted "
-                    "model's shapes. Make each start with dataclasses.replace(model, ...)."
+                    f"starts[{number}] must be of the class {type(problem.template).__name__}, with the "
+                    "fitted model's shapes. Make each start with dataclasses.replace(model, ...)."
                 )
         given = jnp.stack([start, *map(problem.space.coordinates, self._models)])
         return jnp.where(scales[None] > 0, given, start[None])

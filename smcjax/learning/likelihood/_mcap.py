@@ -26,7 +26,7 @@ class AdjustedProfile(NamedTuple):
 
 
 def adjust(points: np.ndarray, heights: np.ndarray, distance: float) -> AdjustedProfile:
-    """Smooth the (K,) heights, and widen the cutoff of `distance` standard errors by the noise of the peak."""
+    """Smooth the (K,) heights, and widen the cutoff of `distance` standard errors by the peak's noise."""
     grid = np.linspace(points.min(), points.max(), _GRID)
     solvers, weights = _local_quadratics(points, grid)
     curve = solvers[:, 0] @ heights

@@ -121,9 +121,8 @@ def profile_likelihood(
         _warn(name, "some fits did not converge or rose above the first maximum")
     places, heights, errors = search.table()
     values = np.array([search.value_at(place) for place in places])
-    return Profile(
-        values, heights, errors, float(values[np.nanargmax(heights)]), *map(search.value_at, (lower, upper))
-    )
+    estimate = float(values[np.nanargmax(heights)])
+    return Profile(values, heights, errors, estimate, search.value_at(lower), search.value_at(upper))
 
 
 def _adjusted(search: "_Search", lower: float, upper: float, distance: float, num_points: int) -> Profile:
@@ -163,8 +162,8 @@ def _adjusted(search: "_Search", lower: float, upper: float, distance: float, nu
         lower=search.value_at(found.lower),
         upper=search.value_at(found.upper),
         smoothed=smoothed,
-        cutoff=found.cutoff,
-        estimate_error=(above - below) / 2,
+        cutoff=np.float64(found.cutoff),
+        estimate_error=np.float64(above - below) / 2,
     )
 
 
@@ -211,7 +210,7 @@ class _Search:
         return self.points[-1]
 
     def fill(self, places: np.ndarray) -> None:
-        """A fit at each coordinate, from the nearest of the earlier fits so that their errors do not chain."""
+        """A fit at each coordinate, from the nearest of the earlier fits, so that errors do not chain."""
         earlier = [point for point in self.points if np.isfinite(point.value)]
         for place in places:
             gaps = [abs(point.coordinates[self.index] - place) for point in earlier]
