@@ -28,8 +28,10 @@ validation:
 nav:
   - index.md
   - models.md
+  - distributions.md
   - methods.md
   - fitting.md
+  - iterated-filtering.md
   - whole-path.md
   - posteriors.md
   - diagnostics.md
