@@ -25,11 +25,12 @@ class Epidemic(NamedTuple):
     num_days: int
     truth: tuple[float, ...]
     start: tuple[float, ...]
+    num_particles: int
 
 
 EPIDEMICS = {
-    "school": Epidemic(763, 3, 14, (1.8, 0.5, 0.8, 10.0), (4.0, 1.5, 0.4, 2.0)),
-    "nation": Epidemic(10_000_000, 100, 40, (1.0, 0.5, 0.3, 50.0), (2.0, 0.3, 0.6, 5.0)),
+    "school": Epidemic(763, 3, 14, (1.8, 0.5, 0.8, 10.0), (4.0, 1.5, 0.4, 2.0), 500),
+    "nation": Epidemic(10_000_000, 100, 40, (1.0, 0.5, 0.3, 50.0), (2.0, 0.3, 0.6, 5.0), 200),
 }
 
 
@@ -82,7 +83,7 @@ def search(epidemic: Epidemic, reports: np.ndarray, rng: np.random.Generator) ->
 
     truth = np.array(epidemic.truth)
     centre, covariance = np.log(truth / [1, 1, 1 - truth[2], 1]), np.diag([0.05, 0.05, 0.3, 0.5]) ** 2
-    for count in [300] * 16 + [1500] * 6:
+    for count in [3 * epidemic.num_particles // 5] * 16 + [3 * epidemic.num_particles] * 6:
         points = rng.multivariate_normal(centre, covariance, 40)
         heights = [log_likelihood(epidemic, values_at(point), reports, count, rng) for point in points]
         steps = points[np.argsort(heights)[-10:]] - centre
@@ -90,7 +91,7 @@ def search(epidemic: Epidemic, reports: np.ndarray, rng: np.random.Generator) ->
     return values_at(centre)
 
 
-def main(name: str, seeds: list[int], num_particles: int, known: list[float] | None) -> None:
+def main(name: str, seeds: list[int], known: list[float] | None) -> None:
     epidemic, rng = EPIDEMICS[name], np.random.default_rng(0)
     reports = simulate(epidemic, rng)
 
@@ -106,14 +107,14 @@ def main(name: str, seeds: list[int], num_particles: int, known: list[float] | N
     start = sj.models.SIR(*epidemic.start, **sizes, num_substeps=NUM_SUBSTEPS)
     for seed in seeds:
         with warnings.catch_warnings(action="ignore", category=sj.SmcjaxWarning):
-            method, key = sj.ParticleFilter(num_particles), jax.random.key(seed)
+            method, key = sj.ParticleFilter(epidemic.num_particles), jax.random.key(seed)
             fit = sj.fit(start, reports, method, key=key, optimizer=sj.IteratedFiltering())
         shortfall = maximum - judge(np.array([getattr(fit.model, name) for name in NAMES], float), 3, seed)
         reported = f"{fit.log_likelihood:.2f} ± {fit.log_likelihood_error:.2f}"
         rows.append([seed, bool(fit.converged), int(fit.num_iterations), reported, f"{shortfall:.2f}"])
         print(*rows[-1], file=sys.stderr, flush=True)
     header = ["key", "converged", "passes", "log-likelihood reported", "below the maximum"]
-    print_table(f"{epidemic.population:,} people, {num_particles} particles", header, rows)
+    print_table(f"{epidemic.population:,} people, {epidemic.num_particles} particles", header, rows)
 
 
 if __name__ == "__main__":
@@ -121,7 +122,6 @@ if __name__ == "__main__":
     parser.add_argument("--epidemic", choices=EPIDEMICS, nargs="+", default=list(EPIDEMICS))
     parser.add_argument("--keys", type=int, nargs="+", default=list(range(10)))
     parser.add_argument("--maximum-at", type=float, nargs=4, help="from an earlier run, to skip the search")
-    parser.add_argument("--particles", type=int, default=500)
     arguments = parser.parse_args()
     for chosen in arguments.epidemic:
-        main(chosen, arguments.keys, arguments.particles, arguments.maximum_at)
+        main(chosen, arguments.keys, arguments.maximum_at)
