@@ -28,9 +28,11 @@ validation:
 nav:
   - index.md
   - models.md
+  - distributions.md
   - methods.md
   - fitting.md
   - time-series.md
+  - iterated-filtering.md
   - whole-path.md
   - finite-states.md
   - ensembles.md

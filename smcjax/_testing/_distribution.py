@@ -28,7 +28,8 @@ def check_distribution(distribution: Any, *, num_draws: int = 20_000, moments: b
 
     The density must be one finite number at each draw, and give the draws' own probabilities, constant
     included. That is tested by quadrature for one real entry, by frequencies for integers, and by importance
-    sampling for up to five real entries; a mixed or larger value gets only the other checks.
+    sampling for up to five real entries; a mixed or larger value gets only the other checks. Shares
+    that sum to 1 have the density of all but the last, and one real entry may have a mass at either end.
 
     Args:
         distribution: An `sj.Distribution`, or any object that a model may return.
@@ -58,10 +59,14 @@ def check_distribution(distribution: Any, *, num_draws: int = 20_000, moments: b
     nothing = law.observed_log_prob(jax.tree.map(lambda leaf: leaf * jnp.nan, one))
     require(abs(nothing) < 1e-5, f"With everything missing, {name}.observed_log_prob must be 0.")
 
+    are_shares = _trees.is_real(draws) and flat.shape[1] > 1 and np.abs(flat.sum(axis=1) - 1).max() < 1e-5
+    flat = flat[:, :-1] if are_shares else flat
+
     def density(points: np.ndarray) -> np.ndarray:
         def at(point: Array) -> Array:
             return law.log_prob(_trees.unflatten(point, law.layout))
 
+        points = np.column_stack([points, 1 - points.sum(axis=1)]) if are_shares else points
         return np.nan_to_num(np.exp(np.asarray(jax.vmap(at)(_trees.as_float(points)), float)))
 
     if not any(_trees.is_real(leaf) for leaf in jax.tree.leaves(draws)):
@@ -110,7 +115,13 @@ def _check_masses(name: str, flat: np.ndarray, log_probs: np.ndarray) -> None:
 
 
 def _check_by_quadrature(name: str, values: np.ndarray, density: Callable[[np.ndarray], np.ndarray]) -> None:
-    edges = np.quantile(values, _LEVELS)
+    is_atom = np.zeros(len(values), bool)
+    for end in (values.min(), values.max()):
+        if np.sum(values == end) > 20:
+            what = f"The share of the draws of {name} that equal {end:.4g}"
+            require_mean(values == end, density(np.array([[end]]))[0], what, 0.002)
+            is_atom |= values == end
+    edges = np.quantile(values[~is_atom], _LEVELS) if not is_atom.all() else np.zeros(0)
     for low, high in zip(edges[:-1], edges[1:], strict=True):  # noqa: RUF007
         grid = np.linspace(low, high, _GRID)
         mass = density((grid[:-1, None] + grid[1:, None]) / 2).mean() * (high - low)
