@@ -152,10 +152,10 @@ def run_for_likelihood(model: Model, method: Method, series: Series, key: Array 
 
 
 def _without_filtering(model: Model, method: Method, series: Series) -> FilterResult | None:
-    found = method._likelihood_terms(model, series)
-    if found is None:
+    if not method._skips_filtering(model, series):
         return None
-    (terms, signs), total = found, found[0].sum()
+    terms, signs = method._likelihood_terms(model, series)
+    total = terms.sum()
     result = FilterResult(
         total, terms, None, None, None, jnp.where(jnp.isfinite(total), -1, 0), signs, None, None
     )

@@ -166,9 +166,13 @@ class Method(eqx.Module):
         """
         return None
 
-    def _likelihood_terms(self, model: Model, series: Series) -> tuple[Array, dict[str, Array]] | None:
-        """(T,) terms of the log-likelihood and the signs of health, if they cost less than a `run`."""
-        return None
+    def _skips_filtering(self, model: Model, series: Series) -> bool:
+        """Whether `_likelihood_terms` serves these shapes."""
+        return False
+
+    def _likelihood_terms(self, model: Model, series: Series) -> tuple[Array, dict[str, Array]]:
+        """(T,) terms of the log-likelihood and the signs of health, for less than the cost of a `run`."""
+        raise NotImplementedError
 
     def _approximate_method(self) -> "Method | None":
         """A method that draws no random numbers and nearly agrees with this one, if there is one."""

@@ -1,14 +1,17 @@
 """The log-likelihood of one or several series, as a function of unconstrained coordinates."""
 
 import dataclasses
+import functools
 from collections.abc import Iterable
 from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from smcjax._numerics import _random
 from smcjax.filters import _filter
 from smcjax.filters._advice import require_determined
 from smcjax.filters._method import Method, method_key
@@ -19,6 +22,8 @@ from smcjax.model import _layout
 from smcjax.model._model import Model
 from smcjax.model._panel import as_series
 from smcjax.model._series import Series
+
+_UNUSED_KEY: Any = np.zeros(2, np.uint32)
 
 
 class Problem(eqx.Module):
@@ -46,7 +51,11 @@ class Problem(eqx.Module):
         _filter.require_likelihood(method)
         space, series = ParameterSpace(model, frozen), as_series(model, observations, inputs)
         problem = cls(model, method._preferring(PaRISWherePossible()), space, jax.device_put(series))
-        return problem, jax.random.key(0) if key is None else key
+        return problem, _UNUSED_KEY if key is None else key
+
+    def split(self, key: Array, count: int = 2) -> tuple[Array, ...]:
+        """Keys for the method's runs. If it draws nothing, making them would only cost a compilation."""
+        return _random.split(key, count) if self.method.is_random else (key,) * count
 
     @property
     def num_rows(self) -> int:
@@ -65,6 +74,31 @@ class Problem(eqx.Module):
     def has_white_scores(self) -> bool:
         """Whether the terms are predictive densities, whose scores are uncorrelated."""
         return self.method.has_filter
+
+    @property
+    def skips_filtering(self) -> bool:
+        """Whether the method has a shortcut to the likelihood, which ignores missing steps at the end."""
+        if self.method.is_random:
+            return False
+        lengths = self.series._lengths
+        rows = jax.tree.map(
+            lambda leaf: np.zeros((sum(lengths or [1]), *leaf.shape[1:]), leaf.dtype), self.series
+        )
+        return _skips_filtering(_layout.Form.of((self.method, self.template, rows)))
+
+    def padded(self) -> Self:
+        """With missing steps at the end, up to one of a few lengths, so that series share compiled code."""
+        count = self.num_rows
+        if self.series._lengths is not None:
+            return self
+        unit = max(2 ** (count - 1).bit_length() // (1 if count <= 2048 else 8), 128)
+
+        def pad(leaf: Array, **how: Any) -> np.ndarray:
+            return np.pad(leaf, [(0, -count % unit)] + [(0, 0)] * (leaf.ndim - 1), **how)
+
+        observations = jax.tree.map(functools.partial(pad, constant_values=np.nan), self.series.observations)
+        inputs = jax.tree.map(functools.partial(pad, mode="edge"), self.series.inputs)
+        return dataclasses.replace(self, series=jax.device_put(Series(observations, inputs)))
 
     def approximate(self) -> Self:
         """The problem with the method's approximation in its place, if it has one."""
@@ -96,3 +130,9 @@ class Problem(eqx.Module):
             model = self.model(coordinates)
             result = _filter.filter_quietly(model, series.observations, self.method, key, series.inputs)
             require_determined(result.health, model)
+
+
+@functools.lru_cache(maxsize=64)
+def _skips_filtering(form: _layout.Form) -> bool:
+    method, model, series = form.structure.unflatten(form.leaves)
+    return eqx.filter_eval_shape(type(method)._skips_filtering, method, model, series)

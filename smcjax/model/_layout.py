@@ -54,13 +54,13 @@ def state_layout(model: Model) -> PyTree:
 
 
 class Form(NamedTuple):
-    """A model without the values of its arrays, which can be hashed."""
+    """A model, or any pytree, without the values of its arrays, which can be hashed."""
 
     structure: Any
     leaves: tuple[Any, ...]
 
     @classmethod
-    def of(cls, model: Model) -> "Form":
+    def of(cls, model: PyTree) -> "Form":
         leaves, structure = jax.tree.flatten(model)
         return cls(
             structure, tuple(_trees.layout_of(leaf) if eqx.is_array(leaf) else leaf for leaf in leaves)

@@ -167,14 +167,15 @@ class Kalman(GaussianFilter):
         _require_linear(first_target(bound, series), "sj.Kalman(parallel=True)", "Leave out parallel.")
         return _parallel.run(self, bound, series, state, in_turn)
 
-    def _likelihood_terms(self, model: Model, series: Series) -> tuple[Array, dict[str, Array]] | None:
+    def _skips_filtering(self, model: Model, series: Series) -> bool:
         if self.parallel or not is_builtin(self, "run", "update") or not _linear_likelihood.suits(series):
-            return None
+            return False
         self.init(model)  # for its checks
+        return nonlinear_part(first_target(BoundModel(model, _trees.take(series.inputs, 0)), series)) is None
+
+    def _likelihood_terms(self, model: Model, series: Series) -> tuple[Array, dict[str, Array]]:
         bound = BoundModel(model, _trees.take(series.inputs, 0))
-        if nonlinear_part(target := first_target(bound, series)) is not None:
-            return None
-        warn_if_blind(target, type(self).__name__)
+        warn_if_blind(first_target(bound, series), type(self).__name__)
         return _linear_likelihood.log_likelihood_terms(bound, series)
 
     def _joint(

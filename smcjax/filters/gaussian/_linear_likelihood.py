@@ -45,19 +45,21 @@ def suits(series: Series) -> bool:
 def log_likelihood_terms(bound: BoundModel, series: Series) -> tuple[Array, dict[str, Array]]:
     """The (T,) terms and the signs of health. With no flat part, the terms are the predictive densities."""
     if series._lengths is None:
-        return _of_series(bound, series, jnp.asarray(series.num_steps))
+        return _of_series(bound, series)
     lengths = np.array(series._lengths)
     steps = np.arange(lengths.max())
     rows = series._starts[:, None] + np.minimum(steps, lengths[:, None] - 1)
-    padded = Series(*_trees.take((series.observations, series.inputs), rows))
-    found = lax.map(lambda own: _of_series(bound, *own), (padded, lengths))
+    y, u = _trees.take((series.observations, series.inputs), rows)
+    y = _trees.select(steps < lengths[:, None], y, jax.tree.map(lambda _: np.nan, y))
+    found = lax.map(functools.partial(_of_series, bound), Series(y, u))
     return jax.tree.map(lambda leaf: leaf[np.nonzero(steps < lengths[:, None])], found)
 
 
-def _of_series(bound: BoundModel, series: Series, num_real: Array) -> tuple[Array, dict[str, Array]]:
+def _of_series(bound: BoundModel, series: Series) -> tuple[Array, dict[str, Array]]:
     num_steps, target = series.num_steps, _linear_system.first_target(bound, series)
     y = jax.vmap(_trees.flatten)(series.observations)
-    y = jnp.where((jnp.arange(num_steps) < num_real)[:, None], y, jnp.nan)
+    # Past the last observation nothing is carried on, so padding cannot overflow.
+    num_real = jnp.max(jnp.where(jnp.isnan(y).all(axis=1), 0, jnp.arange(1, num_steps + 1)))
     length = _blocks.block_length(_trees.size(bound.state_layout), y.shape[1], num_steps)
     steps = np.arange(-(-num_steps // length) * length)
 

@@ -15,6 +15,7 @@ from jaxtyping import PyTree
 
 from smcjax._numerics import _loop, _random, _trees
 from smcjax._numerics._checks import is_concrete
+from smcjax._numerics._host import xp
 
 Progress = Callable[[int, float], None]
 
@@ -49,9 +50,8 @@ class Ascent(NamedTuple):
     def start(cls, coordinates: Array, max_iterations: int) -> "Ascent":
         dtype, size = jnp.result_type(float), len(coordinates) if len(coordinates) <= MAX_TRACED else 0
         shapes = ((), (max_iterations,), (max_iterations, size))
-        nan, values, path, zero = jax.device_put(
-            [*(np.full(shape, np.nan, dtype) for shape in shapes), np.int32(0)]
-        )
+        arrays: list[Any] = [*(np.full(shape, np.nan, dtype) for shape in shapes), np.zeros((), np.int32)]
+        nan, values, path, zero = arrays
         return cls(coordinates, nan, zero, zero, coordinates, values, path)
 
     def record(self, coordinates: Array, value: Array, tried: Array, stops: dict[Status, Any]) -> "Ascent":
@@ -62,11 +62,15 @@ class Ascent(NamedTuple):
             Status.OUT_OF_ITERATIONS: stops.get(Status.OUT_OF_ITERATIONS, False)
             | (row + 1 >= len(self.values)),
         }
-        status = jnp.select(
-            list(stops.values()), [jnp.int32(code) for code in stops], jnp.int32(Status.RUNNING)
+        status = xp.select(
+            [xp.asarray(holds, bool) for holds in stops.values()],
+            [xp.int32(code) for code in stops],
+            xp.int32(Status.RUNNING),
         )
-        path = self.path.at[row].set(coordinates[: self.path.shape[1]])
-        return Ascent(coordinates, value, status, row + 1, tried, self.values.at[row].set(value), path)
+        path = xp.with_entry(self.path, row, coordinates[: self.path.shape[1]])
+        return Ascent(
+            coordinates, value, status, row + 1, tried, xp.with_entry(self.values, row, value), path
+        )
 
     def report(self, progress: Progress | None) -> None:
         if progress is not None and is_concrete(self):

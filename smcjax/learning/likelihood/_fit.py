@@ -10,18 +10,20 @@ import numpy as np
 import optax
 from jax import Array
 
-from smcjax._numerics import _random, _trees
-from smcjax._numerics._checks import check_count, is_concrete
+from smcjax._numerics import _trees
+from smcjax._numerics._checks import check_count, is_concrete, on_host
+from smcjax._numerics._host import bookkeeping, xp
 from smcjax._numerics._linalg import matmul
 from smcjax._numerics._settings import verb
 from smcjax._numerics._warnings import ConvergenceWarning, warn
-from smcjax._numerics.cpu import quick_jit
+from smcjax._numerics.cpu import quick_jit, row_by_row
 from smcjax.filters._advice import warn_of
+from smcjax.filters._filter import on_device
 from smcjax.filters._health import Health
 from smcjax.filters._method import Method
 from smcjax.learning._problem import Problem
 from smcjax.learning._space import ParameterSpace
-from smcjax.learning.likelihood._ascent import Ascent, Fitter, Progress, Status
+from smcjax.learning.likelihood._ascent import Fitter, Progress, Status
 from smcjax.learning.likelihood._health import Findings, FitHealth, examine
 from smcjax.learning.likelihood._optimisers import Polishing, as_fitter, can_examine
 from smcjax.learning.likelihood._replicates import evaluate
@@ -153,9 +155,14 @@ def fit(
     if max_iterations is not None:
         max_iterations = check_count("max_iterations", max_iterations)
     fitter, start = as_fitter(optimizer, problem, max_iterations), problem.space.coordinates(model)
-    search_key, assess_key = _random.split(key)
-    outcome = fitter.run(problem, start, search_key, max_iterations, progress)
-    result, health = _conclude(problem, fitter, start, outcome, (search_key, assess_key), standard_errors)
+    job = (fitter, start, key, max_iterations, standard_errors, progress)
+    if optimizer is not None or not problem.skips_filtering:
+        result, health = _fit(problem, *job)
+    elif is_concrete(problem):
+        result, health = _fit(problem.padded(), *job)
+        health = jax.tree.map(lambda rows: on_host(rows)[: problem.num_rows], health)
+    else:
+        result, health = row_by_row(_fit, problem, *job)
     if is_concrete(result):
         if not result.converged or result.health._cautions():
             warn(result.message, ConvergenceWarning)
@@ -165,25 +172,26 @@ def fit(
     return result
 
 
-def _conclude(
+def _fit(
     problem: Problem,
     fitter: Fitter,
     start: Array,
-    outcome: Ascent,
-    keys: tuple[Array, Array],
+    key: Array,
+    max_iterations: int | None,
     wants_errors: bool,
+    progress: Progress | None,
 ) -> tuple[FitResult, Health | None]:
     """The result, with its own health, and that of the filter at the fitted model."""
-    space, (value_key, examine_key) = problem.space, _random.split(keys[1])
-    model = space.fill(problem.template, _values(space, outcome.coordinates))
+    search_key, assess_key = problem.split(key)
+    outcome = fitter.run(problem, start, search_key, max_iterations, progress)
+    space, (value_key, examine_key) = problem.space, problem.split(assess_key)
     culprits: Any = np.zeros(space.size, bool)
     findings, at_point, laplace_error = Findings.nothing(space.size), None, None
     has_failed = is_concrete(outcome) and int(outcome.status) == Status.NOT_FINITE
     if has_failed:
         if int(outcome.num_iterations) == 1:
-            problem.explain_nan(outcome.tried, keys[0])
-            model = problem.template
-        culprits = _culprits(problem, outcome.tried, keys[0]) if fitter.needs_gradient else culprits
+            problem.explain_nan(outcome.tried, search_key)
+        culprits = _culprits(problem, outcome.tried, search_key) if fitter.needs_gradient else culprits
     elif can_examine(problem):
         options = {"has_scores": fitter.needs_gradient, "wants_errors": wants_errors}
         judged = problem.approximate() if isinstance(fitter, Polishing) else problem
@@ -193,48 +201,52 @@ def _conclude(
             approximate, at_point = at_point.value, evaluate(problem, outcome.coordinates, value_key)
             findings, laplace_error = findings._replace(gain=0 * outcome.value), approximate - at_point.value
     at_point = at_point or evaluate(problem, outcome.coordinates, value_key)
-    status, health, errors = _judge(problem, outcome, findings, at_point.health, laplace_error)
+    status, health = _judge(problem, outcome.status, findings, at_point.health, laplace_error)
+    model, errors, course = _to_parameters(
+        space, problem.template, outcome.coordinates, outcome.path, findings
+    )
     result = FitResult(
-        model=model,
+        model=problem.template if has_failed and int(outcome.num_iterations) == 1 else model,
         standard_error=errors,
         log_likelihood=at_point.value,
         converged=status[1],
         num_iterations=outcome.num_iterations,
-        trace=_trace(space, outcome),
+        trace=_cut(Trace(outcome.values, course), outcome.num_iterations),
         _status=status[0],
-        _is_gradient_broken=jax.device_put(culprits),
+        _is_gradient_broken=culprits,
         _space=space,
         log_likelihood_error=at_point.error,
         health=health,
         starts=outcome.starts,
     )
-    return result, at_point.health
+    return on_device(result), at_point.health
 
 
-@quick_jit
+@bookkeeping
 def _judge(
-    problem: Problem, outcome: Ascent, findings: Findings, run: Health | None, laplace_error: Array | None
-) -> tuple[tuple[Array, Array], FitHealth, Any]:
-    """The status and whether it is convergence, the health, and the standard errors."""
-    has_no_data = jnp.isnan(_trees.flatten(problem.series.observations)).all()
+    problem: Problem, status: Array, findings: Findings, run: Health | None, laplace_error: Array | None
+) -> tuple[tuple[Array, Array], FitHealth]:
+    """The status and whether it is convergence, and the health."""
+    has_no_data = xp.stack(
+        [xp.isnan(leaf).all() for leaf in jax.tree.leaves(problem.series.observations)]
+    ).all()
     # A tiny learning rate, or a ridge, also stops the change far from the maximum.
-    is_short = (outcome.status == Status.CONVERGED) & (
+    is_short = (status == Status.CONVERGED) & (
         findings.gain > _MAX_REMAINING_GAIN * (1 + problem.method.is_random)
     )
-    status = jnp.select([has_no_data, is_short], [Status.NO_DATA, Status.STALLED], outcome.status).astype(
-        jnp.int32
+    status = xp.select([has_no_data, is_short], [Status.NO_DATA.value, Status.STALLED.value], status).astype(
+        xp.int32
     )
     health = FitHealth(
         findings.is_at_boundary,
         findings.is_undetermined,
         has_no_data,
         findings.gain,
-        jnp.array(False) if run is None else ~run.ok,
+        xp.array(False) if run is None else ~run.ok,
         tuple(problem.space.names),
         laplace_error,
     )
-    errors = None if findings.covariance is None else _standard_errors(problem, outcome.coordinates, findings)
-    return (status, status == Status.CONVERGED), health, errors
+    return (status, status == Status.CONVERGED), health
 
 
 @eqx.filter_jit
@@ -244,28 +256,46 @@ def _culprits(problem: Problem, coordinates: Array, key: Array) -> Array:
     return jnp.isfinite(value) & ~jnp.isfinite(gradient)
 
 
-def _standard_errors(problem: Problem, coordinates: Array, findings: Findings) -> Any:
+def _to_parameters(
+    space: ParameterSpace, template: Model, coordinates: Array, path: Array, findings: Findings
+) -> tuple[Any, Any, dict[str, Array]]:
+    """The model, its standard errors if there are any, and the parameters along the path."""
+    values, errors, course = _transform(space, template, coordinates, path, findings)
+    return space.fill(template, values), None if errors is None else eqx.combine(errors, template), course
+
+
+@quick_jit
+def _transform(
+    space: ParameterSpace, template: Model, coordinates: Array, path: Array, findings: Findings
+) -> tuple[dict[str, Array], Any, dict[str, Array]]:
+    errors = None if findings.covariance is None else _standard_errors(space, template, coordinates, findings)
+    return (
+        space.values(coordinates),
+        eqx.filter(errors, eqx.is_array),
+        space.values(path) if path.shape[1] else {},
+    )
+
+
+def _standard_errors(space: ParameterSpace, template: Model, coordinates: Array, findings: Findings) -> Any:
     """The delta method, from the coordinates to the parameters."""
     errors, is_odd = {}, findings.is_at_boundary | findings.is_undetermined
-    for name, slopes in jax.jacfwd(problem.space.values)(coordinates).items():
+    for name, slopes in jax.jacfwd(space.values)(coordinates).items():
         largest = jnp.abs(slopes).max(axis=-1)
         slopes /= jnp.where(largest > 0, largest, 1.0)[..., None]
         variances = jnp.sum(matmul(slopes, _trees.as_float(findings.covariance)) * slopes, axis=-1)
-        depends = jnp.abs(slopes) > problem.space.negligible_slope(name)
+        depends = jnp.abs(slopes) > space.negligible_slope(name)
         is_meaningless = (depends & jnp.broadcast_to(is_odd, slopes.shape)).any(axis=-1) | (largest == 0)
         error = jnp.where(is_meaningless, jnp.nan, largest * jnp.sqrt(variances))
-        errors[name] = jnp.where(problem.space.is_free(name), error, 0.0)
-    everything = ParameterSpace(problem.template)
+        errors[name] = jnp.where(space.is_free(name), error, 0.0)
+    everything = ParameterSpace(template)
     zeros = jax.tree.map(jnp.zeros_like, everything.values(jnp.zeros(everything.size)))
-    return everything.fill(problem.template, zeros | errors)
+    return everything.fill(template, zeros | errors)
 
 
-_values = quick_jit(ParameterSpace.values)
-
-
-def _trace(space: ParameterSpace, outcome: Ascent) -> Trace:
-    trace = Trace(outcome.values, _values(space, outcome.path) if outcome.path.shape[1] else {})
-    if not is_concrete(outcome):
-        return trace
-    # Slicing on the host compiles nothing for each new length.
-    return jax.tree.map(lambda rows: jax.device_put(np.asarray(rows)[: int(outcome.num_iterations)]), trace)
+def _cut(trace: Trace, count: Array) -> Trace:
+    """On the host, where a new length compiles nothing."""
+    return (
+        jax.tree.map(lambda rows: np.asarray(rows)[: int(count)], trace)
+        if is_concrete((trace, count))
+        else trace
+    )

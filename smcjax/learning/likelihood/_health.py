@@ -3,14 +3,13 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smcjax._numerics import _loop, _random, _trees
+from smcjax._numerics import _loop
 from smcjax._numerics._checks import is_concrete
-from smcjax._numerics.cpu import quick_jit
+from smcjax._numerics._host import bookkeeping, xp
 from smcjax.learning._problem import Problem
 from smcjax.learning.likelihood._information import assess
 from smcjax.learning.likelihood._replicates import Evaluation, evaluate
@@ -105,12 +104,8 @@ class Findings(NamedTuple):
 
     @classmethod
     def nothing(cls, size: int) -> "Findings":
-        return cls(
-            *jax.device_put(
-                (np.zeros(size, bool), np.zeros(size, bool), np.zeros((), jnp.result_type(float)))
-            ),
-            None,
-        )  # type: ignore[call-arg]
+        arrays: Any = (np.zeros(size, bool), np.zeros(size, bool), np.zeros((), jnp.result_type(float)), None)
+        return cls(*arrays)
 
 
 def examine(
@@ -123,7 +118,7 @@ def examine(
     wants_errors: bool,
 ) -> tuple[Findings, Evaluation]:
     """Jump along each coordinate whose slope says little, then look for flat directions among the others."""
-    centre_key, jump_key, curvature_key, value_key = _random.split(key, 4)
+    centre_key, jump_key, curvature_key, value_key = problem.split(key, 4)
     is_random, is_constrained = problem.method.is_random, problem.space.is_constrained
     centre = None
     if has_scores and len(point) > MAX_FORWARD:
@@ -148,12 +143,12 @@ def examine(
     return _add_curvature(findings, assess(problem, point, centre, is_held, curvature_key)), at_point
 
 
-@quick_jit
+@bookkeeping
 def _suspects(centre: Scores | None, is_constrained: Any, is_random: bool) -> Array:
     """A particle filter's scores are noisy even where the likelihood is flat."""
     if centre is None:
-        return jnp.asarray(is_constrained)
-    information = jnp.sum(centre.by_term**2, axis=0)
+        return xp.asarray(is_constrained)
+    information = xp.sum(centre.by_term**2, axis=0)
     return (centre.by_term == 0).all(axis=0) | (is_constrained & (is_random | (information < 1)))
 
 
@@ -172,30 +167,32 @@ def _jump(
     return _judge_jumps(values, errors, at_point.value, at_point.error, is_suspect, is_constrained, is_random)
 
 
-@quick_jit
+@bookkeeping
 def _trials(
     start: Array, point: Array, is_suspect: Array, is_constrained: Any, is_random: bool
 ) -> tuple[Array, Array, Array]:
     """The (p, K) values to try, their flat positions with the wanted ones first, and how many are wanted."""
-    units = jnp.where(is_constrained, 1.0, jnp.maximum(jnp.abs(point), 1.0) / 3)
-    trials = jnp.column_stack([point[:, None] + units[:, None] * _trees.as_float(_JUMPS)[None], start])
+    units = xp.where(is_constrained, 1.0, xp.maximum(xp.abs(point), 1.0) / 3)
+    trials = xp.column_stack([point[:, None] + units[:, None] * xp.as_float(_JUMPS)[None], start])
     is_worthwhile = np.append(np.abs(_JUMPS) == 3, True) | (not is_random)
     is_wanted = (is_suspect[:, None] & is_worthwhile[None]).ravel()
-    return trials, jnp.argsort(~is_wanted), is_wanted.sum()
+    return trials, xp.argsort(~is_wanted, stable=True), is_wanted.sum()
 
 
-@quick_jit
+@bookkeeping
 def _trial(point: Array, trials: Array, order: Array, index: Array) -> Array:
-    return point.at[order[index] // trials.shape[1]].set(trials.ravel()[order[index]])
+    return xp.with_entry(point, order[index] // trials.shape[1], trials.ravel()[order[index]])
 
 
-@quick_jit
+@bookkeeping
 def _record(done: tuple[Array, Array], order: Array, value: Array, error: Array) -> tuple[Array, Array]:
     index, table = done
-    return index + 1, table.at[:, *jnp.divmod(order[index], table.shape[2])].set(jnp.stack([value, error]))
+    return index + 1, xp.with_entry(
+        table, np.s_[:, *xp.divmod(order[index], table.shape[2])], xp.stack([value, error])
+    )
 
 
-@quick_jit
+@bookkeeping
 def _judge_jumps(
     values: Array,
     errors: Array,
@@ -207,39 +204,37 @@ def _judge_jumps(
 ) -> Findings:
     """A jump that was not tried, or that the model cannot compute, says nothing."""
     # A collapsed filter is far too low, and very noisy. Its noise must not pass it as level.
-    noise = jnp.minimum(2 * jnp.hypot(errors, error), 0.5)
-    rises, slack = values - value, 0.02 + noise + 16 * jnp.finfo(value.dtype).eps * jnp.abs(value)
+    noise = xp.minimum(2 * xp.hypot(errors, error), 0.5)
+    rises, slack = values - value, 0.02 + noise + 16 * xp.eps * xp.abs(value)
     is_level, falls = (rises >= -slack) & (rises < 1 + slack), rises < -slack
-    has_effect = (jnp.abs(rises) > slack).any(axis=1)
+    has_effect = (xp.abs(rises) > slack).any(axis=1)
     reaches_end = (is_level[:, 2:4] & ~falls[:, 4:6]).any(axis=1)
-    gains = jnp.where(
-        jnp.isnan(rises), 0.0, rises - 2 * jnp.nan_to_num(jnp.hypot(errors, error), nan=0) - slack
-    )
+    gains = xp.where(xp.isnan(rises), 0.0, rises - 2 * xp.nan_to_num(xp.hypot(errors, error), nan=0) - slack)
     is_at_boundary = is_suspect & is_constrained & has_effect & reaches_end
     return Findings(
-        is_at_boundary, is_suspect & ~has_effect, jnp.maximum(jnp.nan_to_num(gains, nan=0).max(), 0), None
+        is_at_boundary, is_suspect & ~has_effect, xp.maximum(xp.nan_to_num(gains, nan=0).max(), 0), None
     )
 
 
-@quick_jit
+@bookkeeping
 def _add_collinear(
     findings: Findings, centre: Scores, covariance_labels: Any, point: Array
 ) -> tuple[Findings, Array]:
     """The findings with the collinear scores, and coordinates to hold so that the others are determined."""
     is_held, size = findings.is_at_boundary | findings.is_undetermined, len(point)
-    largest = jnp.abs(centre.by_term).max(axis=0)
-    scores = jnp.where(is_held[None] | (largest[None] == 0), 0.0, centre.by_term / largest[None])
-    scores = jnp.concatenate([scores, jnp.diag(_trees.as_float(is_held | (largest == 0)))])
-    upper = jnp.linalg.qr(jnp.nan_to_num(scores / jnp.linalg.norm(scores, axis=0)[None]), mode="r")
+    largest = xp.abs(centre.by_term).max(axis=0)
+    scores = xp.where(is_held[None] | (largest[None] == 0), 0.0, centre.by_term / largest[None])
+    scores = xp.concatenate([scores, xp.diag(xp.as_float(is_held | (largest == 0)))])
+    upper = xp.linalg.qr(xp.nan_to_num(scores / xp.linalg.norm(scores, axis=0)[None]), mode="r")
     is_long = (centre.by_term != 0).any(axis=1).sum() > size
-    _, strengths, directions = jnp.linalg.svd(upper)
+    _, strengths, directions = xp.decompose("svd", upper)
     is_null = is_long & (strengths < collinearity_limit())
-    is_involved = (is_null[:, None] & (jnp.abs(directions) > 0.01)).any(axis=0)
+    is_involved = (is_null[:, None] & (xp.abs(directions) > 0.01)).any(axis=0)
     # The coordinates that most nearly repeat the earlier ones.
-    is_repeat = jnp.argsort(jnp.argsort(jnp.abs(jnp.diagonal(upper)))) < is_null.sum()
+    is_repeat = xp.argsort(xp.argsort(xp.abs(xp.diagonal(upper)))) < is_null.sum()
     # A covariance nears singularity along a diagonal of its coordinates, on which a ratio grows.
-    is_large_ratio = (covariance_labels < 0) & (jnp.abs(point) > 30)
-    is_same = (jnp.abs(covariance_labels[:, None]) == jnp.abs(covariance_labels[None])) & (
+    is_large_ratio = (covariance_labels < 0) & (xp.abs(point) > 30)
+    is_same = (xp.abs(covariance_labels[:, None]) == xp.abs(covariance_labels[None])) & (
         covariance_labels != 0
     )[:, None]
     is_singular = (is_same & is_large_ratio[None]).any(axis=1)
@@ -250,12 +245,12 @@ def _add_collinear(
     return findings, is_held | is_repeat | is_singular
 
 
-@quick_jit
+@bookkeeping
 def _add_curvature(findings: Findings, curvature: Any) -> Findings:
     is_undetermined = findings.is_undetermined | curvature.is_flat
     return Findings(
         findings.is_at_boundary,
         is_undetermined,
-        jnp.fmax(findings.gain, curvature.gain),
+        xp.fmax(findings.gain, curvature.gain),
         curvature.covariance,
     )

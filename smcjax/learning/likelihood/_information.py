@@ -6,14 +6,12 @@ which subtracts two large matrices.
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from smcjax._numerics import _loop, _random
 from smcjax._numerics._checks import on_host
-from smcjax._numerics._linalg import gram, matmul
+from smcjax._numerics._host import bookkeeping, xp
 from smcjax._numerics.cpu import quick_jit
 from smcjax.learning._problem import Problem
 from smcjax.learning.likelihood._scores import MAX_FORWARD, Metric, Scores, average_scores, backward_score
@@ -53,16 +51,15 @@ def assess(problem: Problem, coordinates: Array, centre: Scores, is_held: Array,
     def probe_along(axes: Array) -> _Probes:
         def probe_all(probes: _Probes) -> _Probes:
             def probe(done: tuple[Array, Array]) -> tuple[Array, Array]:
-                above, below, pair_key = _pair(
-                    coordinates, axes, is_held, reach, done[0], probes.num_rounds, key
-                )
+                above, below, number = _pair(coordinates, axes, is_held, reach, done[0], probes.num_rounds)
+                pair_key = _fold_in(key, number) if is_random else key
                 return _add_pair(done, scores_at(above, pair_key), scores_at(below, pair_key), reach)
 
             _, rows = _loop.repeat(probe, (zero, zeros), until=lambda done: on_host(done[0]) >= size)
             return _add_round(probes, rows, axes, is_held, max_rounds)
 
-        zero, zeros, no = jax.device_put((np.int32(0), np.zeros((size, size), coordinates.dtype), np.False_))
-        start = _Probes(zero, zeros, zeros, no)
+        zero, zeros, no = np.int32(0), np.zeros((size, size), coordinates.dtype), np.False_
+        start = _Probes(zero, zeros, zeros, no)  # type: ignore[arg-type]
         return _loop.repeat(probe_all, start, until=lambda probes: probes.is_enough)
 
     for _ in range(1 if is_random else 2):
@@ -70,21 +67,24 @@ def assess(problem: Problem, coordinates: Array, centre: Scores, is_held: Array,
     return _conclude(centre, axes, least, is_held, is_random)
 
 
-@quick_jit
+_fold_in = quick_jit(_random.fold_in)
+
+
+@bookkeeping
 def _pair(
-    coordinates: Array, axes: Array, is_held: Array, reach: Array, axis: Array, round_: Array, key: Array
+    coordinates: Array, axes: Array, is_held: Array, reach: Array, axis: Array, round_: Array
 ) -> tuple[Array, Array, Array]:
-    offset = jnp.where(is_held, 0.0, reach * axes[:, axis])
-    return coordinates + offset, coordinates - offset, _random.fold_in(key, round_ * len(axes) + axis)
+    offset = xp.where(is_held, 0.0, reach * axes[:, axis])
+    return coordinates + offset, coordinates - offset, round_ * len(axes) + axis
 
 
-@quick_jit
+@bookkeeping
 def _add_pair(done: tuple[Array, Array], above: Array, below: Array, reach: Array) -> tuple[Array, Array]:
     axis, rows = done
-    return axis + 1, rows.at[axis].set(jnp.atleast_2d(below - above).sum(axis=0) / (2 * reach))
+    return axis + 1, xp.with_entry(rows, axis, xp.atleast_2d(below - above).sum(axis=0) / (2 * reach))
 
 
-@quick_jit
+@bookkeeping
 def _first_axes(
     centre: Scores, point: Array, is_constrained: Any, is_held: Array, is_random: bool
 ) -> tuple[Array, Array]:
@@ -92,43 +92,43 @@ def _first_axes(
 
     Also the share of them to probe by: a random score needs a wide base, and an exact one room for rounding.
     """
-    metric = Metric.of(centre._replace(by_term=jnp.where(is_held[None], 0.0, centre.by_term)), is_constrained)
+    metric = Metric.of(centre._replace(by_term=xp.where(is_held[None], 0.0, centre.by_term)), is_constrained)
     # A few terms are collinear whatever the curvature.
     is_long = (centre.by_term != 0).any(axis=1).sum() > 2 * len(is_held)
-    damping = jnp.where(is_constrained, 1.0, jnp.where(is_long, 0.0, 0.01 * metric.units**2))
-    axes = metric.sharpened(jnp.where(is_long, 0.0, 1.0)).inverse_root(damping)
-    reach = jnp.clip(20 * metric.resolution(point), 8 * jnp.finfo(point.dtype).eps ** (1 / 3), 1.0)
-    return jnp.where(is_held[:, None] | is_held[None], jnp.eye(len(axes)), axes), jnp.where(
+    damping = xp.where(is_constrained, 1.0, xp.where(is_long, 0.0, 0.01 * metric.units**2))
+    axes = metric.sharpened(xp.where(is_long, 0.0, 1.0)).inverse_root(damping)
+    reach = xp.clip(20 * metric.resolution(point), 8 * xp.eps ** (1 / 3), 1.0)
+    return xp.where(is_held[:, None] | is_held[None], xp.eye(len(axes)), axes), xp.where(
         is_random, 0.7, reach
     )
 
 
-@quick_jit
+@bookkeeping
 def _add_round(probes: _Probes, rows: Array, axes: Array, is_held: Array, max_rounds: int) -> _Probes:
     """It is enough once the Monte Carlo error of a standard error is about 7% in the weakest direction."""
     # A held coordinate is given a unit bowl of its own.
-    information = matmul(jnp.where(is_held[None], axes.T, rows), axes)
+    information = xp.matmul(xp.where(is_held[None], axes.T, rows), axes)
     information = (information + information.T) / 2
     count, total, squares = probes.num_rounds + 1, probes.total + information, probes.squares + information**2
-    error = jnp.sqrt(jnp.diagonal(squares - total**2 / count).mean()) / count
-    is_resolved = (count >= 8) & (error < 0.14 * jnp.linalg.eigvalsh(total / count)[0])
+    error = xp.sqrt(xp.diagonal(squares - total**2 / count).mean()) / count
+    is_resolved = (count >= 8) & (error < 0.14 * xp.decompose("eigvalsh", total / count)[0])
     return _Probes(count, total, squares, is_resolved | (count >= max_rounds))
 
 
-@quick_jit
+@bookkeeping
 def _whiten(axes: Array, probes: _Probes) -> tuple[Array, Array]:
     """Axes in which the information is the identity, the weakest first, and its least eigenvalue."""
-    eigenvalues, vectors = jnp.linalg.eigh(probes.total / probes.num_rounds)
-    lengths = jnp.maximum(jnp.abs(eigenvalues), 1e-4) ** -0.5
-    return matmul(axes, vectors) * lengths[None, :], eigenvalues[0]
+    eigenvalues, vectors = xp.decompose("eigh", probes.total / probes.num_rounds)
+    lengths = xp.maximum(xp.abs(eigenvalues), 1e-4) ** -0.5
+    return xp.matmul(axes, vectors) * lengths[None, :], eigenvalues[0]
 
 
-@quick_jit
+@bookkeeping
 def _conclude(centre: Scores, axes: Array, least: Array, is_held: Array, is_random: bool) -> Curvature:
-    axes = jnp.where(is_held[:, None], 0.0, axes)
-    noise = jnp.sum(axes * matmul(centre.noise, axes))
-    gain = 0.5 * (jnp.sum(matmul(centre.total, axes) ** 2) - 4 * noise)
+    axes = xp.where(is_held[:, None], 0.0, axes)
+    noise = xp.sum(axes * xp.matmul(centre.noise, axes))
+    gain = 0.5 * (xp.sum(xp.matmul(centre.total, axes) ** 2) - 4 * noise)
     is_maximum = least > 1e-3
-    is_flat = ~is_maximum & ~is_held & ~(axes[:, 0] ** 2 < 0.1 * jnp.sum(axes**2, axis=1))
-    gain = jnp.where(is_maximum, gain, jnp.where((least < -0.5) & (not is_random), jnp.inf, 0.0))
-    return Curvature(jnp.where(is_maximum, gram(axes), jnp.nan), is_flat, gain)
+    is_flat = ~is_maximum & ~is_held & ~(axes[:, 0] ** 2 < 0.1 * xp.sum(axes**2, axis=1))
+    gain = xp.where(is_maximum, gain, xp.where((least < -0.5) & (not is_random), xp.inf, 0.0))
+    return Curvature(xp.where(is_maximum, xp.matmul(axes, axes.T), xp.nan), is_flat, gain)

@@ -10,13 +10,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
+from jax import Array
 
 from smcjax._numerics import _loop, _random
 from smcjax._numerics._checks import is_concrete, on_host
-from smcjax._numerics._linalg import matmul
-from smcjax._numerics.cpu import quick_jit, tuned_jit
+from smcjax._numerics._host import bookkeeping, xp
+from smcjax._numerics.cpu import tuned_jit
 
 Terms = Callable[[Array, Array], Array]
 
@@ -41,16 +40,16 @@ class Scores(NamedTuple):
     @property
     def value_noise(self) -> Array:
         """The Monte Carlo variance of `value`."""
-        return self.value_scatter / jnp.maximum(self.num_runs * (self.num_runs - 1), 1)
+        return self.value_scatter / xp.maximum(self.num_runs * (self.num_runs - 1), 1)
 
     @property
     def noise(self) -> Array:
         """The Monte Carlo covariance of `total`."""
-        return self.scatter / jnp.maximum(self.num_runs * (self.num_runs - 1), 1)
+        return self.scatter / xp.maximum(self.num_runs * (self.num_runs - 1), 1)
 
     @property
     def is_finite(self) -> Array:
-        return jnp.isfinite(self.value) & jnp.isfinite(self.by_term).all()
+        return xp.isfinite(self.value) & xp.isfinite(self.by_term).all()
 
 
 def average_scores(
@@ -112,10 +111,10 @@ def sketch_scores(terms: Terms, coordinates: Array, key: Array, num_terms: int) 
     return _stand_ins(*backward_score(terms, coordinates, key, num_terms), information)
 
 
-@quick_jit
+@bookkeeping
 def _stand_ins(value: Array, score: Array, information: Array) -> Scores:
-    spread, zero = jnp.diag(jnp.sqrt(information / 2)), jnp.zeros(())
-    return Scores(zero + 1, value, jnp.vstack([spread, -spread, score[None]]), zero, jnp.zeros_like(spread))
+    spread, zero = xp.diag(xp.sqrt(information / 2)), xp.zeros(())
+    return Scores(zero + 1, value, xp.vstack([spread, -spread, score[None]]), zero, xp.zeros_like(spread))
 
 
 @tuned_jit
@@ -138,64 +137,62 @@ class Metric(NamedTuple):
     def of(cls, scores: Scores, is_constrained: Array | np.ndarray) -> "Metric":
         """The scatter of the terms' scores, which estimates the information near the maximum."""
         mean = scores.by_term.mean(axis=0)
-        largest = jnp.abs(scores.by_term).max(axis=0)
-        largest = jnp.where(largest > 0, largest, 1.0)
+        largest = xp.abs(scores.by_term).max(axis=0)
+        largest = xp.where(largest > 0, largest, 1.0)
         centred = (scores.by_term - mean[None]) / largest[None]
         # A real coordinate has no other scale, so it needs some scatter even if all its scores are equal.
-        floor = jnp.where(is_constrained, 1e-12, 1e-3)
-        spread = jnp.sqrt(jnp.sum(centred**2, axis=0) + floor)
-        is_significant = jnp.abs(scores.total) > 3 * spread * largest
-        units = spread * largest / jnp.sqrt(misfit(mean, is_constrained & is_significant))
-        ridge = floor / spread**2 + jnp.finfo(mean.dtype).eps ** 0.7
-        return cls(units, jnp.linalg.qr(centred / spread[None], mode="r"), ridge)
+        floor = xp.where(is_constrained, 1e-12, 1e-3)
+        spread = xp.sqrt(xp.sum(centred**2, axis=0) + floor)
+        is_significant = xp.abs(scores.total) > 3 * spread * largest
+        units = spread * largest / xp.sqrt(misfit(mean, is_constrained & is_significant))
+        ridge = floor / spread**2 + xp.eps**0.7
+        return cls(units, xp.linalg.qr(centred / spread[None], mode="r"), ridge)
 
     def sharpened(self, share: Array | float) -> "Metric":
         """With a share of its ridge, but enough to hide a collinearity that is all rounding."""
-        return self._replace(ridge=jnp.maximum(share * self.ridge, collinearity_limit() ** 2))
+        return self._replace(ridge=xp.maximum(share * self.ridge, collinearity_limit() ** 2))
 
     def with_secants(self, steps: Array, changes: Array) -> "Metric":
         """After BFGS updates for (K, p) steps and falls of the score, newest last. Zeros are skipped."""
         steps, changes = steps * self.units[None], changes / self.units[None]
-        root = jnp.linalg.qr(jnp.concatenate([self.root, jnp.diag(jnp.sqrt(self.ridge))]), mode="r")
+        root = xp.linalg.qr(xp.concatenate([self.root, xp.diag(xp.sqrt(self.ridge))]), mode="r")
 
         def stretch(root: Array, step: Array, change: Array) -> Array:
-            ratio = jnp.sum(step * change) / jnp.sum(matmul(root, step) ** 2)
-            return jnp.sqrt(jnp.where((ratio > 0) & (ratio < jnp.inf), ratio, jnp.nan))
+            ratio = xp.sum(step * change) / xp.sum(xp.matmul(root, step) ** 2)
+            return xp.sqrt(xp.where((ratio > 0) & (ratio < xp.inf), ratio, xp.nan))
 
-        def update(root: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
-            image = matmul(root, pair[0]) * stretch(root, *pair)
-            updated = root + jnp.outer(image, pair[1] - matmul(image, root)) / jnp.sum(image**2)
-            return jnp.where(jnp.isfinite(updated).all(), updated, root), None
+        def update(root: Array, pair: tuple[Array, Array]) -> Array:
+            image = xp.matmul(root, pair[0]) * stretch(root, *pair)
+            updated = root + xp.outer(image, pair[1] - xp.matmul(image, root)) / xp.sum(image**2)
+            return xp.where(xp.isfinite(updated).all(), updated, root)
 
-        root = lax.scan(
-            update, root * jnp.nan_to_num(stretch(root, steps[-1], changes[-1]), nan=1), (steps, changes)
-        )[0]
-        return Metric(self.units, root, jnp.full_like(self.ridge, collinearity_limit() ** 2))
+        root = xp.fold(
+            update, root * xp.nan_to_num(stretch(root, steps[-1], changes[-1]), nan=1), (steps, changes)
+        )
+        return Metric(self.units, root, xp.full_like(self.ridge, collinearity_limit() ** 2))
 
     def resolution(self, point: Array) -> Array:
         """How many standard errors one rounding of the coordinates amounts to."""
-        return jnp.finfo(point.dtype).eps * jnp.linalg.norm(point * self.units)
+        return xp.eps * xp.linalg.norm(point * self.units)
 
     def inverse_root(self, damping: Array | float = 0.0) -> Array:
         """A matrix S such that S S' is the inverse of the matrix plus diag(`damping`)."""
-        extra = jnp.minimum(damping / self.units / self.units, 1e36) + self.ridge
-        scales = jnp.sqrt(1 + extra)
-        upper = jnp.linalg.qr(
-            jnp.concatenate([self.root, jnp.diag(jnp.sqrt(extra))]) / scales[None], mode="r"
-        )
-        return solve_triangular(upper, jnp.eye(len(scales))) / self.units[:, None] / scales[:, None]
+        extra = xp.minimum(damping / self.units / self.units, 1e36) + self.ridge
+        scales = xp.sqrt(1 + extra)
+        upper = xp.linalg.qr(xp.concatenate([self.root, xp.diag(xp.sqrt(extra))]) / scales[None], mode="r")
+        return xp.invert_upper(upper) / self.units[:, None] / scales[:, None]
 
     def solve(self, right: Array, damping: Array | float = 0.0) -> Array:
         """That inverse, times a vector."""
         root = self.inverse_root(damping)
-        return matmul(root, matmul(right, root))
+        return xp.matmul(root, xp.matmul(right, root))
 
 
 def collinearity_limit() -> float:
     """Scores of unit length that are this near to collinear are so but for rounding."""
-    return float(jnp.finfo(jnp.result_type(float)).eps) ** 0.75
+    return xp.eps**0.75
 
 
 def misfit(mean_score: Array, applies: Array) -> Array:
     """By what factor squared scores overstate the curvature along a log scale that is far too small."""
-    return jnp.where(applies, jnp.maximum(2 * jnp.abs(mean_score), 1.0), 1.0)
+    return xp.where(applies, xp.maximum(2 * xp.abs(mean_score), 1.0), 1.0)

@@ -10,10 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smcjax._numerics import _loop, _trees
+from smcjax._numerics import _loop
 from smcjax._numerics._checks import on_host
-from smcjax._numerics._linalg import matmul
-from smcjax._numerics.cpu import quick_jit
+from smcjax._numerics._host import bookkeeping, xp
 from smcjax.learning.likelihood._ascent import Ascent, Progress, Status
 from smcjax.learning.likelihood._scores import Metric, Scores, Terms, average_scores
 
@@ -88,23 +87,23 @@ def maximise(
     ).outcome
 
 
-@quick_jit
+@bookkeeping
 def _judge(search: _Search, found: Scores, is_constrained: Any, is_random: bool, max_runs: Any) -> _Search:
     """Accept or reject the trial, and choose the next."""
     outcome, before = search.outcome, search.scores
-    is_first, eps = outcome.num_iterations == 0, jnp.finfo(search.trial.dtype).eps
+    is_first, eps = outcome.num_iterations == 0, xp.eps
     is_probe = search.num_probes > 0
-    accepted, length = _trees.select(
+    accepted, length = xp.choose(
         is_probe, _weigh_probe(before, found), _weigh_step(search, found, is_constrained, is_random)
     )
-    point, scores = _trees.select(accepted | is_first, (search.trial, found), (outcome.coordinates, before))
+    point, scores = xp.choose(accepted | is_first, (search.trial, found), (outcome.coordinates, before))
 
     metric = Metric.of(scores, is_constrained)
     # Damping holds the step of a constrained coordinate to about 1.
-    damping = jnp.where(is_constrained, jnp.abs(scores.total), 0.0)
+    damping = xp.where(is_constrained, xp.abs(scores.total), 0.0)
     # The ridge hides the slope along nearly collinear parameters. It is lowered while that pays.
     usual, sharpest = (
-        jnp.sum(scores.total * metric.sharpened(share).solve(scores.total, damping))
+        xp.sum(scores.total * metric.sharpened(share).solve(scores.total, damping))
         for share in (search.ridge_share, 0.0)
     )
     num_setbacks = search.num_setbacks + (~accepted & (search.ridge_share < 1))
@@ -113,58 +112,58 @@ def _judge(search: _Search, found: Scores, is_constrained: Any, is_random: bool,
     )
     if is_random:
         is_hiding &= sharpest > 10 * _in_metric(scores.noise, metric.sharpened(0.0), damping)
-    ridge_share = jnp.where(accepted, jnp.where(is_hiding, 0.1, 1.0), 3.0) * search.ridge_share
-    ridge_share = jnp.minimum(ridge_share, 1.0)
+    ridge_share = xp.where(accepted, xp.where(is_hiding, 0.1, 1.0), 3.0) * search.ridge_share
+    ridge_share = xp.minimum(ridge_share, 1.0)
     metric, secants = metric.sharpened(ridge_share), search.secants
     if secants.size:
-        pair = jnp.stack([point - outcome.coordinates, before.total - scores.total])
-        is_telling = accepted & ~is_first & ~is_probe & (jnp.sum(pair[0] * pair[1]) > 30 * eps)
-        secants = jnp.where(is_telling, jnp.concatenate([secants[:, 1:], pair[:, None]], axis=1), secants)
-        metric, length = metric.with_secants(*secants), jnp.where(is_telling, 1.0, length)
+        pair = xp.stack([point - outcome.coordinates, before.total - scores.total])
+        is_telling = accepted & ~is_first & ~is_probe & (xp.sum(pair[0] * pair[1]) > 30 * eps)
+        secants = xp.where(is_telling, xp.concatenate([secants[:, 1:], pair[:, None]], axis=1), secants)
+        metric, length = metric.with_secants(*secants), xp.where(is_telling, 1.0, length)
     step = _bounded_step(metric, scores.total, length, damping, is_constrained)
     full_step = metric.solve(scores.total, damping)
-    gain = 0.5 * jnp.maximum(jnp.sum(scores.total * full_step), jnp.sum(scores.total * step))
+    gain = 0.5 * xp.maximum(xp.sum(scores.total * full_step), xp.sum(scores.total * step))
     noise = 0.5 * _in_metric(scores.noise, metric, damping)
     # A variance near zero has a tiny score either way. If that is growing, the climb is still ahead.
     is_leaving = (
-        is_constrained & (jnp.abs(full_step) > 0.5) & (jnp.abs(scores.total) > 1.2 * jnp.abs(before.total))
+        is_constrained & (xp.abs(full_step) > 0.5) & (xp.abs(scores.total) > 1.2 * xp.abs(before.total))
     )
     if is_random:
         is_measured = scores.num_runs >= _MIN_FINAL_RUNS
         is_done = is_measured & (noise < _RANDOM_TOLERANCE) & (gain < 5 * _RANDOM_TOLERANCE)
-        wanted = 1.25 * scores.num_runs * noise / jnp.maximum((gain - noise) / 16, _RANDOM_TOLERANCE)
-        wanted = jnp.where(gain < 10 * _RANDOM_TOLERANCE, jnp.maximum(wanted, _MIN_FINAL_RUNS), wanted)
-        num_runs = jnp.ceil(
-            jnp.clip(jnp.nan_to_num(wanted), 2, jnp.minimum(3 * found.num_runs, _MAX_RUNS_PER_POINT))
+        wanted = 1.25 * scores.num_runs * noise / xp.maximum((gain - noise) / 16, _RANDOM_TOLERANCE)
+        wanted = xp.where(gain < 10 * _RANDOM_TOLERANCE, xp.maximum(wanted, _MIN_FINAL_RUNS), wanted)
+        num_runs = xp.ceil(
+            xp.clip(xp.nan_to_num(wanted), 2, xp.minimum(3 * found.num_runs, _MAX_RUNS_PER_POINT))
         )
-        length = jnp.where(accepted & (gain < 4 * noise), jnp.clip(length, 0.5, 2.0), length)
+        length = xp.where(accepted & (gain < 4 * noise), xp.clip(length, 0.5, 2.0), length)
     else:
         is_done, num_runs = (
-            gain < jnp.clip(0.02 * metric.resolution(point) ** 2, eps**0.85, 0.05),
+            gain < xp.clip(0.02 * metric.resolution(point) ** 2, eps**0.85, 0.05),
             search.num_runs,
         )
     is_done &= accepted & ~is_first & ~is_leaving.any() & ~is_hiding
-    is_stuck = ~is_first & jnp.all(jnp.abs(step) <= eps * jnp.abs(point)) | (length < eps**4)
+    is_stuck = ~is_first & xp.all(xp.abs(step) <= eps * xp.abs(point)) | (length < eps**4)
     runs_used = search.runs_used + found.num_runs
     # Where rounding stops the search, what is left must be negligible beside a standard error.
     has_settled = (
         is_done
-        | (is_stuck & (gain < jnp.clip(metric.resolution(point) ** 2, 1e-3, 0.25)))
+        | (is_stuck & (gain < xp.clip(metric.resolution(point) ** 2, 1e-3, 0.25)))
         | (is_probe & ~accepted)
     )
-    num_probes = jnp.where(accepted, 0, search.num_probes)
+    num_probes = xp.where(accepted, 0, search.num_probes)
     probe = _next_probe(scores, is_constrained, num_probes)
     probes = has_settled & probe.any() & (outcome.num_iterations + 1 < len(outcome.values)) & (not is_random)
     stops = {
         Status.NOT_FINITE: ~found.is_finite & (is_first | is_stuck) & ~is_probe,
         Status.CONVERGED: has_settled & ~probes,
-        Status.STALLED: (is_stuck | ~jnp.isfinite(step).all()) & ~probes,
+        Status.STALLED: (is_stuck | ~xp.isfinite(step).all()) & ~probes,
         Status.TOO_NOISY: is_random & (runs_used >= max_runs),
     }
     # The last step is too small to check against the noise, but it removes most of what is left.
-    point = jnp.where(is_random & is_done, point + full_step * jnp.clip(length, 0.5, 1.0), point)
+    point = xp.where(is_random & is_done, point + full_step * xp.clip(length, 0.5, 1.0), point)
     outcome = outcome.record(point, scores.value, search.trial, stops)
-    trial = point + jnp.where(probes, probe, step)
+    trial = point + xp.where(probes, probe, step)
     return _Search(
         outcome,
         scores,
@@ -172,7 +171,7 @@ def _judge(search: _Search, found: Scores, is_constrained: Any, is_random: bool,
         trial,
         num_runs,
         runs_used,
-        jnp.where(probes, num_probes + 1, 0),
+        xp.where(probes, num_probes + 1, 0),
         ridge_share,
         num_setbacks,
         secants,
@@ -182,40 +181,40 @@ def _judge(search: _Search, found: Scores, is_constrained: Any, is_random: bool,
 def _in_metric(covariance: Array, metric: Metric, damping: Array) -> Array:
     """The expected squared length of a score's noise."""
     root = metric.inverse_root(damping)
-    return jnp.sum(root * matmul(covariance, root))
+    return xp.sum(root * xp.matmul(covariance, root))
 
 
 def _weigh_step(search: _Search, found: Scores, is_constrained: Any, is_random: bool) -> tuple[Array, Array]:
     """Whether to accept a step of the ascent, and the length of the next."""
     before, move = search.scores, search.trial - search.outcome.coordinates
-    promised, slope = jnp.sum(before.total * move), jnp.sum(found.total * move)
-    is_flat = promised < jnp.finfo(move.dtype).eps ** 0.85
+    promised, slope = xp.sum(before.total * move), xp.sum(found.total * move)
+    is_flat = promised < xp.eps**0.85
     has_held = found.value >= before.value - _slack(before, found)
     has_risen = has_held & (is_random | is_flat | (slope > -promised))
     # Far from the maximum a particle filter's values are wild, and its slopes are the better guide.
-    has_plunged = found.value < before.value - 10 * jnp.abs(before.value) - 100
+    has_plunged = found.value < before.value - 10 * xp.abs(before.value) - 100
     accepted = found.is_finite & (
         (search.outcome.num_iterations == 0) | has_risen | (is_random & (slope > 0) & ~has_plunged)
     )
-    secant = jnp.clip(promised / jnp.maximum(promised - slope, 1e-3 * promised), 0.25, 4.0)
+    secant = xp.clip(promised / xp.maximum(promised - slope, 1e-3 * promised), 0.25, 4.0)
     # A longer step is no use while the bound on constrained coordinates is what holds it back.
-    held_back = jnp.sum(before.total * move, where=is_constrained & (jnp.abs(move) > 0.9))
-    secant = jnp.where(held_back > promised / 2, jnp.minimum(secant, 1.0), secant)
+    held_back = xp.sum(before.total * move, where=is_constrained & (xp.abs(move) > 0.9))
+    secant = xp.where(held_back > promised / 2, xp.minimum(secant, 1.0), secant)
     if is_random:
-        secant = jnp.where(promised < 1, jnp.sqrt(secant), secant)
-    return accepted, search.length * jnp.where(accepted, jnp.where(is_flat, 1.0, secant), 0.25)
+        secant = xp.where(promised < 1, xp.sqrt(secant), secant)
+    return accepted, search.length * xp.where(accepted, xp.where(is_flat, 1.0, secant), 0.25)
 
 
 def _weigh_probe(before: Scores, found: Scores) -> tuple[Array, Array]:
     """Only a clear gain is worth leaving a plateau for, and the ascent then starts afresh."""
     has_gained = found.value > before.value + _slack(before, found) + 1e-3
-    return found.is_finite & has_gained, _trees.as_float(1)
+    return found.is_finite & has_gained, xp.as_float(1)
 
 
 def _slack(before: Scores, found: Scores) -> Array:
     """How far two values can differ by noise and rounding alone."""
-    eps = jnp.finfo(before.value.dtype).eps
-    return 3 * jnp.sqrt(before.value_noise + found.value_noise) + 16 * eps * jnp.abs(before.value)
+    eps = xp.eps
+    return 3 * xp.sqrt(before.value_noise + found.value_noise) + 16 * eps * xp.abs(before.value)
 
 
 def _next_probe(scores: Scores, is_constrained: Array, number: Array) -> Array:
@@ -223,9 +222,9 @@ def _next_probe(scores: Scores, is_constrained: Array, number: Array) -> Array:
 
     Far out on a log scale a score is lost in rounding, and only a jump tells a plateau from a maximum.
     """
-    is_flat = is_constrained & (jnp.abs(scores.by_term).max(axis=0) < 1e-3)
-    rank, size = jnp.divmod(number, len(_PROBES))
-    return jnp.where(is_flat & (jnp.cumsum(is_flat) == rank + 1), _trees.as_float(_PROBES)[size], 0.0)
+    is_flat = is_constrained & (xp.abs(scores.by_term).max(axis=0) < 1e-3)
+    rank, size = xp.divmod(number, len(_PROBES))
+    return xp.where(is_flat & (xp.cumsum(is_flat) == rank + 1), xp.as_float(_PROBES)[size], 0.0)
 
 
 def _bounded_step(
@@ -234,6 +233,6 @@ def _bounded_step(
     """One coordinate can drag another far along, so those that go past 1 are damped again."""
     for _ in range(3):
         step = length * metric.solve(score, length * damping)
-        excess = jnp.where(is_constrained, jnp.maximum(jnp.abs(step), 1.0), 1.0)
+        excess = xp.where(is_constrained, xp.maximum(xp.abs(step), 1.0), 1.0)
         damping *= excess
-    return step / jnp.maximum(excess.max() / 2, 1.0)
+    return step / xp.maximum(excess.max() / 2, 1.0)
