@@ -28,7 +28,11 @@ def _replace_tangent(value: Array, surrogate: Array) -> Array:
 
 @_replace_tangent.defjvp
 def _replace_tangent_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    return _replace_tangent(*primals), tangents[1]
+    # Inside a scan JAX drops the rule from what it has differentiated, so higher orders need plain
+    # arithmetic.
+    value, surrogate = primals
+    zero = jnp.where(jnp.isfinite(surrogate), surrogate - jax.lax.stop_gradient(surrogate), 0)
+    return value + zero.astype(value.dtype), tangents[1]
 
 
 def stop_gradient(tree: Tree) -> Tree:

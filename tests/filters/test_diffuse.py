@@ -91,13 +91,16 @@ def test_the_likelihood_and_its_score_are_exact(verb, method):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("filters", [False, True])
-def test_second_derivatives_are_exact(float64, filters):
+@pytest.mark.parametrize("route", ["likelihood", "panel", "filter"])
+def test_second_derivatives_are_exact(float64, route):
     y, u = trend_series()
 
     def ours(at):
-        given = (Trend(*at), y, sj.Kalman())
-        return sj.filter(*given, inputs=u).log_likelihood if filters else sj.log_likelihood(*given, inputs=u)
+        if route == "filter":
+            return sj.filter(Trend(*at), y, sj.Kalman(), inputs=u).log_likelihood
+        if route == "panel":
+            return sj.log_likelihood(Trend(*at), [y, y], sj.Kalman(), inputs=[u, u]) / 2
+        return sj.log_likelihood(Trend(*at), y, sj.Kalman(), inputs=u)
 
     def score(at):
         return slope(lambda near: exact_trend(y, u, *near).log_likelihood, at, 1e-4)

@@ -87,6 +87,6 @@ def _join(steps: _Steps) -> LinearMap:
 
     offset = matmul(side_by_side(responses), move.offset.ravel()) + jnp.pad(sensor.offset.ravel(), (0, size))
     covariance = matmul(side_by_side(matmul(responses, move.covariance)), side_by_side(responses).T)
-    factors = lax.stop_gradient((side_by_side(matmul(responses, move.factor)), diagonal(sensor.factor)))
+    factors = side_by_side(matmul(responses, move.factor)), diagonal(sensor.factor)
     covariance += jnp.pad(diagonal(sensor.covariance), ((0, 0), (0, size)))
     return LinearMap(matrix, offset, triangular(*factors), covariance)

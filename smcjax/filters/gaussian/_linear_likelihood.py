@@ -88,30 +88,29 @@ def _innovations(
     blocks, count = _blocks.in_blocks(sensor, move, length), len(y)
     goes_on = length * jnp.arange(1, count + 1) < num_real
     is_live = jnp.hstack([~jnp.isnan(y), jnp.broadcast_to(goes_on[:, None], (count, size))])
-    first = (triangular(lax.stop_gradient(start.factor)), start.covariance)
+    first = (triangular(start.factor), start.covariance)
     noise = (blocks.factor, blocks.covariance)
     head = max(_TRANSIENT_BLOCKS, count // 32)
-    is_constant = blocks.matrix.ndim == blocks.factor.ndim == 2
-    if not is_constant or count < 8 * head:
+
+    def in_full() -> _Innovations:
         gains = _riccati.gains(blocks.matrix, noise, first, is_live)
         return _filter_means(blocks, gains, start.columns, first[0], y, is_live, 0)[1]
 
+    if not blocks.matrix.ndim == blocks.factor.ndim == 2 or count < 8 * head:
+        return in_full()
     gains = _riccati.gains(blocks.matrix, noise, first, is_live[:head])
-    columns, early = _filter_means(blocks, gains, start.columns, first[0], y[:head], is_live[:head], 0)
-    last = _trees.take(gains, head - 1)
 
-    def finish(gains: Gains) -> _Innovations:
-        return _filter_means(blocks, gains, columns, last.factor, y[head:], is_live[head:], head)[1]
-
-    def in_full() -> _Innovations:
-        return finish(_riccati.gains(blocks.matrix, noise, (last.factor, last.covariance), is_live[head:]))
+    def steadily() -> _Innovations:
+        columns, early = _filter_means(blocks, gains, start.columns, first[0], y[:head], is_live[:head], 0)
+        last = _trees.take(gains, head - 1)
+        late = _filter_means(blocks, last, columns, last.factor, y[head:], is_live[head:], head)[1]
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts), early, late)
 
     # The steady gain serves a last block that is short, since no innovation reads a later one.
     is_padding = jnp.arange(y.size).reshape(y.shape) >= num_real * (y.shape[1] // length)
     has_no_gap = jnp.all((is_live[:, : y.shape[1]] | is_padding)[head // 2 :])
     is_steady = in_whole_batch(has_no_gap & goes_on[head - 1] & _has_converged(gains.covariance))
-    late = lax.cond(is_steady, lambda: finish(last), jax.checkpoint(in_full))
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts), early, late)
+    return lax.cond(is_steady, steadily, jax.checkpoint(in_full))
 
 
 def _has_converged(covariances: Array) -> Array:

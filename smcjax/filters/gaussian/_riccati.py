@@ -35,8 +35,7 @@ def row_of(array: Array, index: Array, rank: int = 2) -> Array:
 
 def gains(matrix: Array, noise: tuple[Array, Array], start: tuple[Array, Array], is_live: Array) -> Gains:
     """Each pair is a factor and its covariance. `is_live`, (C, r + d), is false for a missing entry."""
-    factors = lax.stop_gradient((noise[0], start[0]))
-    return _gains(False, matrix, noise[1], start[1], *factors, is_live)
+    return _gains(False, matrix, noise[1], start[1], noise[0], start[0], is_live)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -72,7 +71,7 @@ def _gains(
 
 
 def _gains_jvp(with_cross: bool, primals: Any, tangents: Any) -> tuple[Gains, Gains]:
-    """The rule reads only the function's own results, so it can be differentiated in turn."""
+    """The rule reads the covariances' tangents and the function's own results, so it can be differentiated in turn."""
     (matrix, _, start, _, _, is_live), (d_matrix, d_noise, d_start) = primals, tangents[:3]
     moves = not isinstance(d_matrix, SymbolicZero)
     found = _gains(with_cross or moves, *primals)
