@@ -51,7 +51,7 @@ def log_likelihood_terms(bound: BoundModel, series: Series) -> tuple[Array, dict
     rows = series._starts[:, None] + np.minimum(steps, lengths[:, None] - 1)
     y, u = _trees.take((series.observations, series.inputs), rows)
     y = _trees.select(steps < lengths[:, None], y, jax.tree.map(lambda _: np.nan, y))
-    found = lax.map(functools.partial(_of_series, bound), Series(y, u))
+    found = jax.vmap(functools.partial(_of_series, bound))(Series(y, u))
     return jax.tree.map(lambda leaf: leaf[np.nonzero(steps < lengths[:, None])], found)
 
 

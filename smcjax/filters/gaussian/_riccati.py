@@ -71,7 +71,7 @@ def _gains(
 
 
 def _gains_jvp(with_cross: bool, primals: Any, tangents: Any) -> tuple[Gains, Gains]:
-    """The rule reads the covariances' tangents and the function's own results, so it can be differentiated in turn."""
+    """It reads the covariances' tangents, and calls the function, so it can be differentiated in turn."""
     (matrix, _, start, _, _, is_live), (d_matrix, d_noise, d_start) = primals, tangents[:3]
     moves = not isinstance(d_matrix, SymbolicZero)
     found = _gains(with_cross or moves, *primals)
