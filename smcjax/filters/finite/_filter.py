@@ -79,7 +79,10 @@ class FiniteState(Method):
         total = log_total(joint)
         # A maximum may pass over NaN.
         is_valid = ~(moves.escapes | jnp.isnan(moves.log_joint).any() | jnp.isnan(log_likelihoods).any())
-        increment = nan_unless(is_valid, jnp.where(target.is_observed, peak + total, 0.0))
+        # A gap adds exactly 0, but keeps its part of the derivative.
+        increment = nan_unless(
+            is_valid, total + jnp.where(target.is_observed, peak, -lax.stop_gradient(total))
+        )
         log_probabilities = nan_unless(is_valid, joint - total).reshape(state._sizes)
         state = state.replace(log_probabilities=log_probabilities)
         mean, variance = moments(state.probabilities.ravel(), values)
