@@ -1,6 +1,7 @@
 """Whole fits of linear Gaussian models, beside statsmodels and EM."""
 
 import argparse
+import functools
 import time
 import warnings
 from collections.abc import Callable
@@ -12,12 +13,13 @@ import numpy as np
 import statsmodels.api as sm
 from jax import Array
 from statsmodels.tsa.statespace.mlemodel import MLEModel
+from threadpoolctl import threadpool_limits
 
 import smcjax as sj
-from benchmarks._measure import print_table, timed
+from benchmarks._measure import print_table
 
-NUM_STEPS, NUM_SERIES, NUM_SAMPLED = 500, 1000, 40
-NUM_STATIONS, NUM_DAYS, NUM_EM_STEPS = 12, 6000, 400
+NUM_STEPS, NUM_SERIES, NUM_SAMPLED = 500, 1000, 12
+NUM_STATIONS, NUM_DAYS, NUM_EM_STEPS = 12, 6000, 300
 
 
 def seasonal_series(count: int) -> np.ndarray:
@@ -31,12 +33,13 @@ def seasonal_series(count: int) -> np.ndarray:
     return 100 + (level + slope.cumsum(axis=1)).cumsum(axis=1) + season[:, 11:] + noise
 
 
-def ours(y: Any) -> sj.FitResult:
-    return sj.fit(sj.models.Structural.from_data(y, "linear", 12), y, sj.Kalman())
+def ours(y: Any, *, errors: bool) -> sj.FitResult:
+    return sj.fit(sj.models.Structural.from_data(y, "linear", 12), y, sj.Kalman(), standard_errors=errors)
 
 
-def theirs(y: np.ndarray, *, is_exact: bool) -> Any:
-    return sm.tsa.UnobservedComponents(y, "lltrend", seasonal=12, use_exact_diffuse=is_exact).fit(disp=False)
+def theirs(y: np.ndarray, *, is_exact: bool, errors: bool) -> np.ndarray:
+    model = sm.tsa.UnobservedComponents(y, "lltrend", seasonal=12, use_exact_diffuse=is_exact)
+    return model.fit(disp=False).params if errors else model.fit(disp=False, return_params=True)
 
 
 def exact_value(y: np.ndarray, model: Any) -> float:
@@ -54,29 +57,34 @@ def seconds(call: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
-def seasonal() -> list[list[Any]]:
-    series = seasonal_series(NUM_SERIES)
-    sample = series[:NUM_SAMPLED]
-    loops = [
-        seconds(lambda exact=exact: [theirs(y, is_exact=exact).params for y in sample])
-        for exact in (False, True)
-    ]
-    peer_time, peer_fits = min(loops, key=lambda loop: loop[0])
-    peer_values = np.array(list(map(exact_value, sample, peer_fits)))
+def seasonal(*, errors: bool) -> list[list[Any]]:
+    """The peer is timed before and after us, with each of its two starts, and keeps its best time."""
+    series, fit = seasonal_series(NUM_SERIES), functools.partial(ours, errors=errors)
+    sample, together = series[:NUM_SAMPLED], jax.jit(jax.vmap(fit))
+
+    def loop(is_exact: bool) -> tuple[float, Any]:
+        # Its small matrices go fastest on one thread.
+        with threadpool_limits(1):
+            return seconds(lambda: [theirs(y, is_exact=is_exact, errors=errors) for y in sample])
+
+    loops = [loop(False), loop(True)]
+    first = seconds(lambda: fit(sample[0]))[0]
+    each, fits = seconds(lambda: [fit(y) for y in sample])
+    compiling, program = seconds(lambda: together.lower(series).compile())
+    running, batch = seconds(lambda: program(series))
+    peer_time, peer_fits = min([*loops, loop(False), loop(True)], key=lambda own: own[0])
+    print(f"{int(batch.converged.sum())} of {NUM_SERIES} converged")
 
     def row(job: str, count: int, first: float, best: float, models: list[Any]) -> list[Any]:
-        gaps = np.array(list(map(exact_value, sample, models))) - peer_values
-        peer = count * peer_time / NUM_SAMPLED
-        return [job, first, best, peer, peer / best, f"{gaps.min():+.2f} to {gaps.max():+.2f}"]
+        gaps = np.subtract(*(list(map(exact_value, sample, own)) for own in (models, peer_fits)))
+        peer, name = count * peer_time / NUM_SAMPLED, job if errors else f"{job}, no standard errors"
+        return [name, first, best, peer, peer / best, f"{gaps.min():+.2f} to {gaps.max():+.2f}"]
 
-    first = seconds(lambda: ours(sample[0]))[0]
-    each = timed(lambda: [ours(y) for y in sample], repeats=1).best / NUM_SAMPLED
-    rows = [row("one seasonal fit", 1, first, each, [ours(y).model for y in sample])]
-    together = jax.jit(jax.vmap(ours))
-    (first, _), (best, fits) = (seconds(lambda: together(series)) for _ in range(2))
-    models = [jax.tree.map(lambda leaf, at=at: leaf[at], fits.model) for at in range(NUM_SAMPLED)]
-    print(f"{int(fits.converged.sum())} of {NUM_SERIES} converged")
-    return [*rows, row(f"{NUM_SERIES} at once", NUM_SERIES, first, best, models)]
+    models = [jax.tree.map(lambda leaf, at=at: leaf[at], batch.model) for at in range(NUM_SAMPLED)]
+    return [
+        row("one seasonal fit", 1, first, each / NUM_SAMPLED, [one.model for one in fits]),
+        row(f"{NUM_SERIES} at once", NUM_SERIES, compiling + running, running, models),
+    ]
 
 
 class Stations(sj.Model):
@@ -143,7 +151,8 @@ def stations() -> list[list[Any]]:
     start = Stations(0.5 * np.eye(NUM_STATIONS), np.diag(y.var(axis=0)) / 2, y.var(axis=0) / 2)
     (first, fit), (best, _) = (seconds(lambda: sj.fit(start, y, sj.Kalman())) for _ in range(2))
     value = smoothed(y, *(np.asarray(leaf, float) for leaf in jax.tree.leaves(fit.model))).llf
-    course = expectation_maximisation(y)
+    with threadpool_limits(1):
+        course = expectation_maximisation(y)
     peer = next((spent for spent, own in course if own > value - 1), course[-1][0])
     print(
         f"{fit.message} EM ran for {course[-1][0]:.0f} s, and is timed to within 1 of our value if it got "
@@ -155,7 +164,11 @@ def stations() -> list[list[Any]]:
 
 
 if __name__ == "__main__":
-    jobs = {"stations": stations, "seasonal": seasonal}
+    jobs = {
+        "stations": stations,
+        "seasonal": lambda: seasonal(errors=True),
+        "estimates": lambda: seasonal(errors=False)[1:],
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=jobs)
     only = parser.parse_args().only
@@ -169,4 +182,4 @@ if __name__ == "__main__":
         "speed-up",
         "our log-likelihood less the peer's",
     ]
-    print_table("Exact fits with standard errors", header, rows)
+    print_table("Exact fits", header, rows)

@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import PyTree
+from scipy.linalg import lapack
 
 from smcjax._numerics import _linalg
 from smcjax._numerics._checks import is_concrete
@@ -60,10 +61,19 @@ class _Namespace:
             return functools.reduce(step, zip(*rows, strict=True), carry)
         return lax.scan(lambda carry, row: (step(carry, row), None), carry, rows)[0]
 
+    def upper_factor(self, tall: Any) -> Any:
+        """The R of a QR factorisation."""
+        if not _is_on_host.get():
+            return jnp.linalg.qr(tall, mode="r")
+        # NumPy's own wrapper costs ten times the work on a small matrix.
+        packed = lapack.dgeqrf(tall)[0][: tall.shape[1]]
+        return np.where(np.arange(len(packed))[:, None] <= np.arange(tall.shape[1]), packed, 0.0)
+
     def invert_upper(self, upper: Any) -> Any:
         if not _is_on_host.get():
             return solve_triangular(upper, jnp.eye(len(upper)))
-        return self.decompose("inv", upper)
+        inverse, singular_at = lapack.dtrtri(upper)
+        return np.nan * inverse if singular_at else inverse
 
     def decompose(self, name: str, matrix: Any) -> Any:
         """A routine of `linalg` on a square matrix. Where NumPy would raise it gives NaN, as JAX does."""

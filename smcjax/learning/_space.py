@@ -1,6 +1,7 @@
 """A model's free parameters as one unconstrained vector."""
 
 import copy
+import functools
 import math
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
@@ -35,7 +36,7 @@ class _Slot(NamedTuple):
         return np.reshape(indices, shape)
 
     def of_group(self, entries: np.ndarray) -> "_Slot":
-        shape = jax.eval_shape(self.constraint.unconstrain, jax.ShapeDtypeStruct(entries.shape, float)).shape
+        shape = _coordinate_shape(self.constraint, entries.shape)
         return self._replace(shape=shape, group=(entries.shape, tuple(entries.ravel().tolist())))
 
     def pick(self, value: Array) -> Array:
@@ -232,11 +233,16 @@ class CoordinateNames(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
 
 
+@functools.lru_cache(maxsize=256)
+def _coordinate_shape(constraint: Constraint, shape: tuple[int, ...]) -> tuple[int, ...]:
+    return jax.eval_shape(constraint.unconstrain, jax.ShapeDtypeStruct(shape, jnp.result_type(float))).shape
+
+
 def _find_slots(model: eqx.Module) -> Iterator[_Slot]:
     for position, (path, leaf) in enumerate(jax.tree.leaves_with_path(model)):
         constraint = _constraint_at(model, path)
         if constraint is not None and eqx.is_inexact_array(leaf):
-            shape = jax.eval_shape(constraint.unconstrain, leaf).shape
+            shape = _coordinate_shape(constraint, leaf.shape)
             yield _Slot(jax.tree_util.keystr(path).lstrip("."), position, constraint, shape, leaf.shape)
 
 

@@ -1,7 +1,9 @@
 """Compile a verb with settings that suit a long loop of short steps on CPU."""
 
+import contextlib
+import contextvars
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import equinox as eqx
@@ -18,7 +20,20 @@ _FOR_LOOPS: Options = (
     # A step's operations are too short to be worth running side by side.
     ("xla_cpu_enable_concurrency_optimized_scheduler", False),
 )
-_FOR_BOOKKEEPING: Options = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
+_OLDER_EMITTERS: Options = (("xla_cpu_use_fusion_emitters", False),)
+_FOR_BOOKKEEPING: Options = (("xla_backend_optimization_level", 0), *_OLDER_EMITTERS)
+
+_extra_options: contextvars.ContextVar[Options] = contextvars.ContextVar("extra_options", default=())
+
+
+@contextlib.contextmanager
+def for_linear_algebra() -> Iterator[None]:
+    """Within it `tuned_jit` compiles a third sooner, at no cost to a program that is mostly library calls."""
+    token = _extra_options.set(_OLDER_EMITTERS)
+    try:
+        yield
+    finally:
+        _extra_options.reset(token)
 
 
 def quick_jit(function: Function) -> Function:
@@ -41,8 +56,10 @@ def tuned_jit(function: Function, options: Options = _FOR_LOOPS) -> Function:
     nested = jax.jit(rejoined, static_argnums=(0, 1))
 
     @functools.cache
-    def outermost() -> Callable[..., Any]:
-        return jax.jit(rejoined, static_argnums=(0, 1), compiler_options=dict(filter(_is_known, options)))
+    def outermost(extra: Options) -> Callable[..., Any]:
+        return jax.jit(
+            rejoined, static_argnums=(0, 1), compiler_options=dict(filter(_is_known, options + extra))
+        )
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
@@ -50,7 +67,7 @@ def tuned_jit(function: Function, options: Options = _FOR_LOOPS) -> Function:
         arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
         others = tuple(leaf if array is None else None for array, leaf in zip(arrays, leaves, strict=True))
         is_outermost = is_concrete(arrays) and not is_compiling() and jax.default_backend() == "cpu"
-        return (outermost() if is_outermost else nested)(structure, others, arrays)
+        return (outermost(_extra_options.get()) if is_outermost else nested)(structure, others, arrays)
 
     return cast(Function, call)
 

@@ -5,12 +5,14 @@ Steps go in blocks, and once the covariance has converged the rest of the run re
 
 import functools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from smcjax._numerics import _trees
 from smcjax._numerics._autodiff import stop_gradient
@@ -90,7 +92,7 @@ def _innovations(
     is_live = jnp.hstack([~jnp.isnan(y), jnp.broadcast_to(goes_on[:, None], (count, size))])
     first = (triangular(start.factor), start.covariance)
     noise = (blocks.factor, blocks.covariance)
-    head = max(_TRANSIENT_BLOCKS, count // 32)
+    head = max(_TRANSIENT_BLOCKS, count // 64)
 
     def in_full() -> _Innovations:
         gains = _riccati.gains(blocks.matrix, noise, first, is_live)
@@ -124,7 +126,7 @@ def _has_converged(covariances: Array) -> Array:
 def _filter_means(
     blocks: LinearMap, gains: Gains, columns: Array, factor: Array, y: Array, is_live: Array, first: int
 ) -> tuple[Array, _Innovations]:
-    """The columns after the blocks from number `first` on, and their innovations. Gains may be shared."""
+    """The last columns, unless the gain is steady; and the innovations from block `first` on."""
     (count, seen), is_seen = y.shape, is_live[:, : y.shape[1]]
     known = jnp.pad(jnp.where(is_seen, y, 0.0), ((0, 0), (0, len(columns))))
     offsets = (
@@ -138,7 +140,12 @@ def _filter_means(
         excess, following = jnp.split(jnp.where(live[:, None], image, 0.0), [seen])
         return following - matmul(row_of(gains.gain, index), excess), (-excess, columns)
 
-    columns, (errors, before) = lax.scan(step, columns, (jnp.arange(count), offsets, is_live))
+    rows = (jnp.arange(count), offsets, is_live)
+    if gains.gain.ndim == 3:
+        columns, (errors, before) = lax.scan(step, columns, rows)
+    else:
+        closed_loop = blocks.matrix[seen:] - matmul(gains.gain, blocks.matrix[:seen])
+        errors, before = _scan_in_chunks(step, closed_loop, columns, rows)
     precision = jnp.where(is_seen, jnp.diagonal(gains.whitener, axis1=-2, axis2=-1).reshape(-1, seen), 1.0)
     factors = jnp.concatenate([factor[None], gains.factor[:-1]]) if gains.factor.ndim == 3 else factor[None]
     slopes = jnp.abs(blocks.matrix[..., :seen, :])
@@ -152,6 +159,23 @@ def _filter_means(
         *lax.stop_gradient((jnp.where(is_seen[..., None], sizes, 0.0), spread[..., 0])),
     )
     return columns, jax.tree.map(lambda leaf: leaf.reshape(count * seen, *leaf.shape[2:]), found)
+
+
+def _scan_in_chunks(step: Callable[..., Any], slope: Array, start: Array, rows: PyTree) -> Any:
+    """The outputs of a scan whose step is affine with a constant slope, in about sqrt(T) chunks side by side.
+
+    The chunks are run from zero, which gives each its true start, and then again from there.
+    """
+    count = _trees.length(rows)
+    length = 2 ** (count.bit_length() // 2)
+    chunks = _trees.take(rows, np.arange(-(-count // length) * length).reshape(-1, length).T)
+    zeros = jnp.zeros((-(-count // length), *start.shape))
+    ends = lax.scan(lambda carry, row: (jax.vmap(step)(carry, row)[0], None), zeros, chunks)[0]
+    for _ in range(length.bit_length() - 1):
+        slope = matmul(slope, slope)
+    starts = lax.scan(lambda before, end: (matmul(slope, before) + end, before), start, ends)[1]
+    outputs = lax.scan(jax.vmap(step), starts, chunks)[1]
+    return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1).reshape(-1, *leaf.shape[2:])[:count], outputs)
 
 
 def _apply(matrices: Array, columns: Array) -> Array:

@@ -76,19 +76,20 @@ def _gains_jvp(with_cross: bool, primals: Any, tangents: Any) -> tuple[Gains, Ga
     moves = not isinstance(d_matrix, SymbolicZero)
     found = _gains(with_cross or moves, *primals)
     size, seen = found.gain.shape[1:]
-    # Rows that give the standardised innovations and the next state's error.
-    errors = jnp.concatenate([found.whitener, -found.gain], axis=1)
-    errors = jnp.concatenate(
-        [errors, jnp.broadcast_to(jnp.eye(seen + size, size, -seen), (*errors.shape[:2], size))], axis=2
-    )
-    errors = jnp.where(is_live[:, None], errors, 0.0)
-    response = matmul(errors, matrix)
+    weights = jnp.where(is_live[:, None, :seen], jnp.concatenate([found.whitener, -found.gain], axis=1), 0.0)
 
-    forcing = jnp.zeros_like(errors)
+    def to_errors(outputs: Array) -> Array:
+        """From a block's outputs to its standardised innovations and the next state's error."""
+        following = jnp.where(
+            is_live[:, seen:, None], outputs[..., seen:, :].reshape(-1, size, outputs.shape[-1]), 0.0
+        )
+        return matmul(weights, outputs[..., :seen, :]) + jnp.pad(following, ((0, 0), (seen, 0), (0, 0)))
+
+    response, forcing = to_errors(matrix), jnp.zeros((len(is_live), seen + size, seen + size))
     if not isinstance(d_noise, SymbolicZero):
-        forcing = matmul(matmul(errors, d_noise), errors.mT)
+        forcing = to_errors(to_errors(d_noise).mT)
     if moves:
-        half = matmul(matmul(errors, d_matrix), found.cross)
+        half = matmul(to_errors(d_matrix), found.cross)
         forcing += half + half.mT
 
     def step(change: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -105,8 +106,8 @@ def _gains_jvp(with_cross: bool, primals: Any, tangents: Any) -> tuple[Gains, Ga
     d_cross = None
     if with_cross:
         covariance = jnp.concatenate([start[None], found.covariance[:-1]])
-        d_errors = jnp.where(is_live[:, None, :seen], jnp.concatenate([d_whitener, -d_gain], axis=1), 0.0)
-        d_response = matmul(d_errors, matrix[..., :seen, :]) + (matmul(errors, d_matrix) if moves else 0.0)
+        d_weights = jnp.where(is_live[:, None, :seen], jnp.concatenate([d_whitener, -d_gain], axis=1), 0.0)
+        d_response = matmul(d_weights, matrix[..., :seen, :]) + (to_errors(d_matrix) if moves else 0.0)
         d_cross = matmul(before, response.mT) + matmul(covariance, d_response.mT)
     return (
         found._replace(cross=found.cross if with_cross else None),

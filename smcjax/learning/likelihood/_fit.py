@@ -16,7 +16,7 @@ from smcjax._numerics._host import bookkeeping, xp
 from smcjax._numerics._linalg import matmul
 from smcjax._numerics._settings import verb
 from smcjax._numerics._warnings import ConvergenceWarning, warn
-from smcjax._numerics.cpu import quick_jit, row_by_row
+from smcjax._numerics.cpu import for_linear_algebra, quick_jit, row_by_row
 from smcjax.filters._advice import warn_of
 from smcjax.filters._filter import on_device
 from smcjax.filters._health import Health
@@ -159,7 +159,8 @@ def fit(
     if optimizer is not None or not problem.skips_filtering:
         result, health = _fit(problem, *job)
     elif is_concrete(problem):
-        result, health = _fit(problem.padded(), *job)
+        with for_linear_algebra():
+            result, health = _fit(problem.padded(), *job)
         health = jax.tree.map(lambda rows: on_host(rows)[: problem.num_rows], health)
     else:
         result, health = row_by_row(_fit, problem, *job)

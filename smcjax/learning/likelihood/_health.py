@@ -225,7 +225,7 @@ def _add_collinear(
     largest = xp.abs(centre.by_term).max(axis=0)
     scores = xp.where(is_held[None] | (largest[None] == 0), 0.0, centre.by_term / largest[None])
     scores = xp.concatenate([scores, xp.diag(xp.as_float(is_held | (largest == 0)))])
-    upper = xp.linalg.qr(xp.nan_to_num(scores / xp.linalg.norm(scores, axis=0)[None]), mode="r")
+    upper = xp.upper_factor(xp.nan_to_num(scores / xp.linalg.norm(scores, axis=0)[None]))
     is_long = (centre.by_term != 0).any(axis=1).sum() > size
     _, strengths, directions = xp.decompose("svd", upper)
     is_null = is_long & (strengths < collinearity_limit())

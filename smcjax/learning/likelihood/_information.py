@@ -34,11 +34,21 @@ class _Probes(NamedTuple):
     num_rounds: Array
     total: Array
     squares: Array
+    asymmetry: Array  # of the last round, which is all error
     is_enough: Array
 
 
+class _Axes(NamedTuple):
+    """Axes in which the information is the identity, the weakest first."""
+
+    columns: Array
+    least: Array  # eigenvalue of the information in the axes that were probed
+    num_passes: Array
+    is_final: Array
+
+
 def assess(problem: Problem, coordinates: Array, centre: Scores, is_held: Array, key: Array) -> Curvature:
-    """Probe along the axes of the scores' metric. An exact score is probed again, along the curvature's."""
+    """Probe along the scores' axes. If those suit an exact score ill, probe again along the curvature's."""
     is_random, size = problem.method.is_random, len(coordinates)
     axes, reach = _first_axes(centre, coordinates, problem.space.is_constrained, is_held, is_random)
     max_rounds = int(np.clip(_PROBE_STEPS / (size * problem.num_rows), 16, 128)) if is_random else 1
@@ -51,37 +61,41 @@ def assess(problem: Problem, coordinates: Array, centre: Scores, is_held: Array,
     def probe_along(axes: Array) -> _Probes:
         def probe_all(probes: _Probes) -> _Probes:
             def probe(done: tuple[Array, Array]) -> tuple[Array, Array]:
-                above, below, number = _pair(coordinates, axes, is_held, reach, done[0], probes.num_rounds)
-                pair_key = _fold_in(key, number) if is_random else key
-                return _add_pair(done, scores_at(above, pair_key), scores_at(below, pair_key), reach)
+                point, number = _probe_point(coordinates, axes, is_held, reach, done[0], probes.num_rounds)
+                return _add_probe(done, scores_at(point, _fold_in(key, number) if is_random else key), reach)
 
-            _, rows = _loop.repeat(probe, (zero, zeros), until=lambda done: on_host(done[0]) >= size)
+            _, rows = _loop.repeat(probe, (zero, zeros), until=lambda done: on_host(done[0]) >= 2 * size)
             return _add_round(probes, rows, axes, is_held, max_rounds)
 
         zero, zeros, no = np.int32(0), np.zeros((size, size), coordinates.dtype), np.False_
-        start = _Probes(zero, zeros, zeros, no)  # type: ignore[arg-type]
+        start = _Probes(zero, zeros, zeros, zeros, no)  # type: ignore[arg-type]
         return _loop.repeat(probe_all, start, until=lambda probes: probes.is_enough)
 
-    for _ in range(1 if is_random else 2):
-        axes, least = _whiten(axes, probe_along(axes))
-    return _conclude(centre, axes, least, is_held, is_random)
+    def refine(found: _Axes) -> _Axes:
+        return _whiten(found, probe_along(found.columns), is_random)
+
+    first: Any = _Axes(axes, np.zeros((), coordinates.dtype), np.int32(0), np.False_)  # type: ignore[arg-type]
+    found = _loop.repeat(refine, first, until=lambda found: found.is_final)
+    return _conclude(centre, found.columns, found.least, is_held, is_random)
 
 
 _fold_in = quick_jit(_random.fold_in)
 
 
 @bookkeeping
-def _pair(
-    coordinates: Array, axes: Array, is_held: Array, reach: Array, axis: Array, round_: Array
-) -> tuple[Array, Array, Array]:
-    offset = xp.where(is_held, 0.0, reach * axes[:, axis])
-    return coordinates + offset, coordinates - offset, round_ * len(axes) + axis
+def _probe_point(
+    coordinates: Array, axes: Array, is_held: Array, reach: Array, count: Array, round_: Array
+) -> tuple[Array, Array]:
+    """Below and then above the point along each axis; and a number that the two share, for their key."""
+    axis, side = count // 2, 2 * (count % 2) - 1
+    return coordinates + xp.where(is_held, 0.0, side * reach * axes[:, axis]), round_ * len(axes) + axis
 
 
 @bookkeeping
-def _add_pair(done: tuple[Array, Array], above: Array, below: Array, reach: Array) -> tuple[Array, Array]:
-    axis, rows = done
-    return axis + 1, xp.with_entry(rows, axis, xp.atleast_2d(below - above).sum(axis=0) / (2 * reach))
+def _add_probe(done: tuple[Array, Array], scores: Array, reach: Array) -> tuple[Array, Array]:
+    count, rows = done
+    share = xp.atleast_2d(scores).sum(axis=0) * (1 - 2 * (count % 2)) / (2 * reach)
+    return count + 1, xp.with_entry(rows, count // 2, rows[count // 2] + share)
 
 
 @bookkeeping
@@ -97,7 +111,9 @@ def _first_axes(
     is_long = (centre.by_term != 0).any(axis=1).sum() > 2 * len(is_held)
     damping = xp.where(is_constrained, 1.0, xp.where(is_long, 0.0, 0.01 * metric.units**2))
     axes = metric.sharpened(xp.where(is_long, 0.0, 1.0)).inverse_root(damping)
-    reach = xp.clip(20 * metric.resolution(point), 8 * xp.eps ** (1 / 3), 1.0)
+    reach = xp.clip(
+        20 * metric.resolution(point), (8 if len(point) <= MAX_FORWARD else 40) * xp.eps ** (1 / 3), 1.0
+    )
     return xp.where(is_held[:, None] | is_held[None], xp.eye(len(axes)), axes), xp.where(
         is_random, 0.7, reach
     )
@@ -108,19 +124,25 @@ def _add_round(probes: _Probes, rows: Array, axes: Array, is_held: Array, max_ro
     """It is enough once the Monte Carlo error of a standard error is about 7% in the weakest direction."""
     # A held coordinate is given a unit bowl of its own.
     information = xp.matmul(xp.where(is_held[None], axes.T, rows), axes)
-    information = (information + information.T) / 2
+    information, asymmetry = (information + information.T) / 2, (information - information.T) / 2
     count, total, squares = probes.num_rounds + 1, probes.total + information, probes.squares + information**2
     error = xp.sqrt(xp.diagonal(squares - total**2 / count).mean()) / count
     is_resolved = (count >= 8) & (error < 0.14 * xp.decompose("eigvalsh", total / count)[0])
-    return _Probes(count, total, squares, is_resolved | (count >= max_rounds))
+    return _Probes(count, total, squares, asymmetry, is_resolved | (count >= max_rounds))
 
 
 @bookkeeping
-def _whiten(axes: Array, probes: _Probes) -> tuple[Array, Array]:
-    """Axes in which the information is the identity, the weakest first, and its least eigenvalue."""
+def _whiten(probed: _Axes, probes: _Probes, is_random: bool) -> _Axes:
     eigenvalues, vectors = xp.decompose("eigh", probes.total / probes.num_rounds)
     lengths = xp.maximum(xp.abs(eigenvalues), 1e-4) ** -0.5
-    return xp.matmul(axes, vectors) * lengths[None, :], eigenvalues[0]
+    is_final = ((eigenvalues[0] > 0.2) & (eigenvalues[-1] < 5)) | (probed.num_passes > 0) | is_random
+    if len(lengths) > MAX_FORWARD:
+        # So many probes are dear, and show their own error.
+        errors = xp.matmul(xp.matmul(vectors.T, probes.asymmetry), vectors) * xp.outer(lengths, lengths)
+        is_final |= (eigenvalues[0] > 1e-3) & (xp.abs(errors).max() < 0.02)
+    return _Axes(
+        xp.matmul(probed.columns, vectors) * lengths[None, :], eigenvalues[0], probed.num_passes + 1, is_final
+    )
 
 
 @bookkeeping

@@ -2,6 +2,9 @@
 
 Its first guess at the Hessian is the diagonal of BHHH's, from a few backward passes with random signs. So its
 cost does not grow with the number of parameters, and its steps do not depend on their units.
+
+A variance that an early step sends towards zero has no slope left to come back by. So constrained coordinates
+are tied to their start by a weak spring, which is let go once the search has all but settled.
 """
 
 from typing import Any, NamedTuple
@@ -29,6 +32,8 @@ class _Search(NamedTuple):
     length: Array
     secants: Array  # (2, K, p): the last steps, and the falls of the score along them
     num_quiet: Array
+    tether: Array  # (p,) stiffness of each coordinate's pull towards the start
+    start: Array
 
 
 class QuasiNewton(Fitter):
@@ -59,6 +64,8 @@ class QuasiNewton(Fitter):
             np.ones((), start.dtype),
             secants,
             np.int32(0),
+            on_host(problem.is_searched_by_ratio).astype(start.dtype),
+            start,
         )
         return _loop.repeat(
             step, _Search(*fields), until=lambda search: on_host(search.outcome.status) != Status.RUNNING
@@ -78,8 +85,10 @@ def _judge(
     """Accept or reject the trial, and choose the next."""
     outcome, eps = search.outcome, jnp.finfo(value.dtype).eps
     is_first, move = outcome.num_iterations == 0, search.trial - outcome.coordinates
-    is_finite, rise = jnp.isfinite(value) & jnp.isfinite(score).all(), value - outcome.value
-    promised, slope = jnp.sum(search.score * move), jnp.sum(score * move)
+    is_finite = jnp.isfinite(value) & jnp.isfinite(score).all()
+    before, after = (search.tether * (at - search.start) for at in (outcome.coordinates, search.trial))
+    rise = value - outcome.value - jnp.sum((before + after) * move) / 2
+    promised, slope = jnp.sum((search.score - before) * move), jnp.sum((score - after) * move)
     # Within the value's rounding, the slopes tell whether it rose (Hager and Zhang 2005).
     is_level = (rise > -4 * eps * jnp.abs(value)) & (slope > -0.9 * promised)
     accepted = is_finite & (is_first | (rise > 1e-4 * promised + 4 * eps * jnp.abs(value)) | is_level)
@@ -99,23 +108,38 @@ def _judge(
     information = jnp.where(measured.any() & jnp.isfinite(measured).all(), measured, search.information)
     # A constrained coordinate with no slope must not be sent far.
     diagonal = jnp.where(is_constrained, information + 1, jnp.where(information > 0, information, 1.0))
-    direction = _two_loops(score, diagonal, *secants)
-    gain = jnp.sum(score * direction) / 2
+    tether = jnp.where(search.num_quiet >= _PATIENCE // 2, 0.0, search.tether)
+    uphill = score - tether * (point - search.start)
+    direction = _two_loops(uphill, diagonal, secants[0], secants[1] + tether[None] * secants[0])
+    gain = jnp.sum(uphill * direction) / 2
     shorter = jnp.clip(jnp.nan_to_num(promised / (promised - slope)), 0.1, 0.5)
     length = jnp.where(
         accepted, jnp.where(is_telling | is_first, 1.0, 4 * search.length), search.length * shorter
     )
     step = length * direction
     excess = jnp.maximum(jnp.abs(step * is_constrained).max(), 1.0)
-    num_quiet = jnp.where(gain < jnp.clip(eps * jnp.abs(value) / 10, 1e-5, 1e-2), search.num_quiet + 1, 0)
-    is_stuck = jnp.all(jnp.abs(step) <= eps * jnp.abs(point)) | (length < eps**2)
+    tolerance = jnp.where(tether.any(), 0.1, jnp.clip(eps * jnp.abs(value) / 10, 1e-5, 1e-2))
+    num_quiet = jnp.where(gain < tolerance, search.num_quiet + 1, 0)
+    is_stuck = (jnp.all(jnp.abs(step) <= eps * jnp.abs(point)) | (length < eps**2)) & ~(
+        tether.any() & (gain < 0.1)
+    )
     stops = {
         Status.NOT_FINITE: ~is_finite & (is_first | is_stuck),
         Status.CONVERGED: (num_quiet >= _PATIENCE) | (is_stuck & (gain < 0.05)),
         Status.STALLED: is_stuck | ~jnp.isfinite(gain),
     }
     outcome = outcome.record(point, value, search.trial, stops)
-    return _Search(outcome, score, information, point + step / excess, length / excess, secants, num_quiet)
+    return _Search(
+        outcome,
+        score,
+        information,
+        point + step / excess,
+        length / excess,
+        secants,
+        num_quiet,
+        tether,
+        search.start,
+    )
 
 
 def _two_loops(score: Array, diagonal: Array, steps: Array, falls: Array) -> Array:

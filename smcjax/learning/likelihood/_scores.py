@@ -146,7 +146,7 @@ class Metric(NamedTuple):
         is_significant = xp.abs(scores.total) > 3 * spread * largest
         units = spread * largest / xp.sqrt(misfit(mean, is_constrained & is_significant))
         ridge = floor / spread**2 + xp.eps**0.7
-        return cls(units, xp.linalg.qr(centred / spread[None], mode="r"), ridge)
+        return cls(units, xp.upper_factor(centred / spread[None]), ridge)
 
     def sharpened(self, share: Array | float) -> "Metric":
         """With a share of its ridge, but enough to hide a collinearity that is all rounding."""
@@ -155,7 +155,7 @@ class Metric(NamedTuple):
     def with_secants(self, steps: Array, changes: Array) -> "Metric":
         """After BFGS updates for (K, p) steps and falls of the score, newest last. Zeros are skipped."""
         steps, changes = steps * self.units[None], changes / self.units[None]
-        root = xp.linalg.qr(xp.concatenate([self.root, xp.diag(xp.sqrt(self.ridge))]), mode="r")
+        root = xp.upper_factor(xp.concatenate([self.root, xp.diag(xp.sqrt(self.ridge))]))
 
         def stretch(root: Array, step: Array, change: Array) -> Array:
             ratio = xp.sum(step * change) / xp.sum(xp.matmul(root, step) ** 2)
@@ -179,7 +179,7 @@ class Metric(NamedTuple):
         """A matrix S such that S S' is the inverse of the matrix plus diag(`damping`)."""
         extra = xp.minimum(damping / self.units / self.units, 1e36) + self.ridge
         scales = xp.sqrt(1 + extra)
-        upper = xp.linalg.qr(xp.concatenate([self.root, xp.diag(xp.sqrt(extra))]) / scales[None], mode="r")
+        upper = xp.upper_factor(xp.concatenate([self.root, xp.diag(xp.sqrt(extra))]) / scales[None])
         return xp.invert_upper(upper) / self.units[:, None] / scales[:, None]
 
     def solve(self, right: Array, damping: Array | float = 0.0) -> Array:
