@@ -87,7 +87,12 @@ def uniform(key: Array, shape: tuple[int, ...] = (), index: ArrayLike = 0) -> Ar
 
 def normal(key: Array, shape: tuple[int, ...] = (), index: ArrayLike = 0) -> Array:
     """Standard normal draws by the Box-Muller transform. The tails end at 6.66 (probability 3e-11)."""
-    radius, angle = _polar(*bits(key, shape, index))
+    return normal_of(*bits(key, shape, index))
+
+
+def normal_of(first: Array, second: Array) -> Array:
+    """The standard normal draw that two random words stand for."""
+    radius, angle = _polar(first, second)
     return radius * sine(angle)
 
 

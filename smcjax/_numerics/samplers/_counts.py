@@ -2,13 +2,14 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from smcjax._numerics import _random
 from smcjax._numerics._checks import is_concrete
 from smcjax._numerics._trees import as_float
-from smcjax._numerics.samplers import _tuning
+from smcjax._numerics.samplers import _expansion, _tuning
 from smcjax._numerics.samplers._batch import PENDING, Seed, count_true, over_lanes, until_accepted
 from smcjax._numerics.samplers._gamma import gamma
 from smcjax._numerics.samplers._inversion import invert
@@ -78,6 +79,15 @@ def _counts(seed: Seed, mean: Array, count: Array | None = None) -> Array:
         by_inversion,
         lambda: jnp.where(is_small, jnp.zeros_like(seed.first, int), PENDING),
     )
+    if mean.dtype == np.float32:
+        is_large = mean >= _tuning.EXPANSION_FROM
+        draws = lax.cond(
+            count_true(is_large) > 0,
+            lambda: jnp.where(
+                is_large, _expansion.draw(seed, mean, 0.0 if count is None else mean * (1 / count)), draws
+            ),
+            lambda: draws,
+        )
     return until_accepted(attempt, draws, seed, mean, count)
 
 

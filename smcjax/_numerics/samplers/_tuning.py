@@ -4,6 +4,9 @@
 # hat of the rejection method does not hold, to 60, above which the weights overflow float32.
 INVERSION_BELOW = 16.0
 
+# In float32, counts with this mean or more need no rejection. Below it the series would not be exact.
+EXPANSION_FROM = 512.0
+
 # Rejected draws move to a buffer with this share of the batch's size, as soon as they fit.
 BUFFER_SHARE = 1 / 6
 

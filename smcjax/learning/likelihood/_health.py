@@ -11,15 +11,10 @@ from smcjax._numerics import _loop
 from smcjax._numerics._checks import is_concrete
 from smcjax._numerics._host import bookkeeping, xp
 from smcjax.learning._problem import Problem
+from smcjax.learning.likelihood._backward import sketch_scores
 from smcjax.learning.likelihood._information import assess
 from smcjax.learning.likelihood._replicates import Evaluation, evaluate
-from smcjax.learning.likelihood._scores import (
-    MAX_FORWARD,
-    Scores,
-    average_scores,
-    collinearity_limit,
-    sketch_scores,
-)
+from smcjax.learning.likelihood._scores import MAX_FORWARD, Scores, average_scores, collinearity_limit
 
 # In unconstrained coordinates: near on each side, then far on each side. The start is tried too.
 _JUMPS = np.array([-1.0, 1.0, -3.0, 3.0, -20.0, 20.0])
@@ -122,7 +117,7 @@ def examine(
     is_random, is_constrained = problem.method.is_random, problem.space.is_constrained
     centre = None
     if has_scores and len(point) > MAX_FORWARD:
-        centre = sketch_scores(problem.increments, point, centre_key, problem.num_rows)
+        centre = sketch_scores(problem, point, centre_key)
     elif has_scores:
         centre = average_scores(
             problem.increments, point, centre_key, 8 if is_random else 1, problem.num_rows

@@ -14,7 +14,8 @@ from smcjax._numerics._checks import on_host
 from smcjax._numerics._host import bookkeeping, xp
 from smcjax._numerics.cpu import quick_jit
 from smcjax.learning._problem import Problem
-from smcjax.learning.likelihood._scores import MAX_FORWARD, Metric, Scores, average_scores, backward_score
+from smcjax.learning.likelihood._backward import backward_score
+from smcjax.learning.likelihood._scores import MAX_FORWARD, Metric, Scores, average_scores
 
 # A short series is cheap, and may have more rounds of probes.
 _PROBE_STEPS = 60_000
@@ -55,7 +56,7 @@ def assess(problem: Problem, coordinates: Array, centre: Scores, is_held: Array,
 
     def scores_at(point: Array, key: Array) -> Array:
         if size > MAX_FORWARD:
-            return backward_score(problem.increments, point, key, problem.num_rows)[1]
+            return backward_score(problem, point, key).score
         return average_scores(problem.increments, point, key, 1, problem.num_rows).by_term
 
     def probe_along(axes: Array) -> _Probes:
@@ -139,7 +140,8 @@ def _whiten(probed: _Axes, probes: _Probes, is_random: bool) -> _Axes:
     if len(lengths) > MAX_FORWARD:
         # So many probes are dear, and show their own error.
         errors = xp.matmul(xp.matmul(vectors.T, probes.asymmetry), vectors) * xp.outer(lengths, lengths)
-        is_final |= (eigenvalues[0] > 1e-3) & (xp.abs(errors).max() < 0.02)
+        is_resolved = (eigenvalues[0] > 1e-4) & (xp.abs(errors).max() < 0.02)
+        is_final, eigenvalues = is_final | is_resolved, xp.where(is_resolved, 1.0, eigenvalues)
     return _Axes(
         xp.matmul(probed.columns, vectors) * lengths[None, :], eigenvalues[0], probed.num_passes + 1, is_final
     )

@@ -18,7 +18,8 @@ from smcjax._numerics._checks import on_host
 from smcjax._numerics.cpu import tuned_jit
 from smcjax.learning._problem import Problem
 from smcjax.learning.likelihood._ascent import Ascent, Fitter, Progress, Status
-from smcjax.learning.likelihood._scores import NUM_SIGNS, backward_score, diagonal_information, misfit
+from smcjax.learning.likelihood._backward import NUM_SIGNS, backward_score, diagonal_information
+from smcjax.learning.likelihood._scores import misfit
 
 _MEMORY = 200
 _PATIENCE = 20  # iterations in a row that must promise next to nothing
@@ -46,9 +47,9 @@ class QuasiNewton(Fitter):
         progress: Progress | None,
     ) -> Ascent:
         def step(search: _Search) -> _Search:
-            value, score = backward_score(problem.increments, search.trial, key, problem.num_rows)
+            value, score, _ = backward_score(problem, search.trial, key)
             point, count = search.outcome.coordinates, _num_probes(search.outcome.num_iterations)
-            information = diagonal_information(problem.increments, point, key, problem.num_rows, count)
+            information = diagonal_information(problem, point, key, count)
             search = _judge(
                 search, value, score, information, problem.is_searched_by_ratio, np.int32(problem.num_rows)
             )

@@ -8,10 +8,13 @@ import numpy as np
 from jax import Array, lax
 
 from smcjax._numerics import _random, _trees
+from smcjax._numerics._checks import on_host
 from smcjax._numerics.cpu import tuned_jit
 from smcjax.diagnostics._likelihood import combine_runs
 from smcjax.filters._health import Health
 from smcjax.learning._problem import Problem
+from smcjax.learning.likelihood._backward import backward_score
+from smcjax.learning.likelihood._scores import MAX_FORWARD
 
 MAX_RUNS = 16
 
@@ -26,6 +29,10 @@ class Evaluation(NamedTuple):
 
 def evaluate(problem: Problem, coordinates: Array, key: Array, num_runs: int = MAX_RUNS) -> Evaluation:
     """Any number of runs up to `MAX_RUNS` shares one compilation."""
+    if not problem.method.is_random and problem.space.size > MAX_FORWARD:
+        # The fit has compiled this already.
+        value, _, health = backward_score(problem, coordinates, key)
+        return Evaluation(value, 0 * on_host(value), health)
     return _evaluate(problem, coordinates, key, np.int32(num_runs))
 
 

@@ -3,7 +3,6 @@
 Berndt, Hall, Hall and Hausman 1974, Estimation and Inference in Nonlinear Structural Models.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,14 +13,13 @@ from jax import Array
 
 from smcjax._numerics import _loop, _random
 from smcjax._numerics._checks import is_concrete, on_host
-from smcjax._numerics._host import bookkeeping, xp
+from smcjax._numerics._host import xp
 from smcjax._numerics.cpu import tuned_jit
 
 Terms = Callable[[Array, Array], Array]
 
 # A forward derivative costs about a filter run for each coordinate, so it serves only so many.
 MAX_FORWARD = 64
-NUM_SIGNS = 16
 
 
 class Scores(NamedTuple):
@@ -80,47 +78,6 @@ def _add_run(terms: Terms, coordinates: Array, key: Array, stream: Any, scores: 
         scores.value_scatter + jnp.where(share > 0, share * value_change**2, 0.0),
         scores.scatter + jnp.where(share > 0, share * jnp.outer(change.sum(axis=0), change.sum(axis=0)), 0.0),
     )
-
-
-def backward_score(terms: Terms, coordinates: Array, key: Array, num_terms: int) -> tuple[Array, Array]:
-    """The objective and its gradient, by one backward pass."""
-    return _pull_back(terms, coordinates, key, np.ones(num_terms, coordinates.dtype))
-
-
-def diagonal_information(terms: Terms, coordinates: Array, key: Array, num_terms: int, count: Any) -> Array:
-    """The (p,) scatter of the terms' scores, from `count` backward passes with random signs; or zeros."""
-    signs = _signs(num_terms, coordinates.dtype)
-
-    def add(done: tuple[Any, Any]) -> tuple[Any, Any]:
-        row = (signs if is_concrete(done[0]) else jnp.asarray(signs))[done[0]]
-        return done[0] + 1, done[1] + on_host(_pull_back(terms, coordinates, key, row)[1]) ** 2 / count
-
-    start: Any = (np.int32(0), np.zeros(len(coordinates), coordinates.dtype))
-    return _loop.repeat(add, start, until=lambda done: done[0] >= count)[1]
-
-
-@functools.lru_cache(maxsize=1)
-def _signs(num_terms: int, dtype: Any) -> np.ndarray:
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (NUM_SIGNS, num_terms))
-    return (signs - signs.mean(axis=1, keepdims=True) * (num_terms > 8)).astype(dtype)
-
-
-def sketch_scores(terms: Terms, coordinates: Array, key: Array, num_terms: int) -> Scores:
-    """Stand-ins for the terms' scores, with their total and the diagonal of their scatter."""
-    information = diagonal_information(terms, coordinates, key, num_terms, NUM_SIGNS)
-    return _stand_ins(*backward_score(terms, coordinates, key, num_terms), information)
-
-
-@bookkeeping
-def _stand_ins(value: Array, score: Array, information: Array) -> Scores:
-    spread, zero = xp.diag(xp.sqrt(information / 2)), xp.zeros(())
-    return Scores(zero + 1, value, xp.vstack([spread, -spread, score[None]]), zero, xp.zeros_like(spread))
-
-
-@tuned_jit
-def _pull_back(terms: Terms, coordinates: Array, key: Array, weights: Any) -> tuple[Array, Array]:
-    values, pull_back = jax.vjp(lambda point: terms(point, key), coordinates)
-    return values.sum(), pull_back(weights)[0]
 
 
 class Metric(NamedTuple):
