@@ -11,7 +11,7 @@ from scipy import special, stats
 import smcjax as sj
 from smcjax._numerics import samplers
 from smcjax._numerics._names import named_leaves
-from smcjax._numerics.samplers import _inversion, _transformed_rejection, _tuning
+from smcjax._numerics.samplers import _expansion, _inversion, _transformed_rejection, _tuning
 from smcjax._storage._migrations import migrate
 from tests.reference import assert_mean_close, keys
 from tests.test_settings import run_alone
@@ -288,3 +288,19 @@ methods = sj.ParticleFilter(4000), sj.ParticleFilter(4000, mesh=mesh)
 runs = [sj.filter(model, [50, 90, 200], method, key=keys[0]) for method in methods]
 np.testing.assert_allclose(*(run.log_likelihood for run in runs), atol=0.05)
 """)
+
+
+@pytest.mark.parametrize("probability", [0, 0.02, 0.25, 0.5])
+def test_the_expansion_is_exact_to_float32_from_where_it_starts(float64, probability):
+    mean = _tuning.EXPANSION_FROM
+    law = stats.binom(round(mean / probability), probability) if probability else stats.poisson(mean)
+    variance = law.var()
+    counts = np.arange(int(mean - 6 * variance**0.5), int(mean + 6 * variance**0.5))
+    scores = (counts + 0.5 - mean) / variance**0.5
+    for _ in range(40):
+        scores -= (
+            np.asarray(_expansion.quantile(scores, variance, probability)) - (counts + 0.5 - mean)
+        ) / variance**0.5
+    masses, exact = np.diff(stats.norm.cdf(scores)), law.pmf(counts[1:])
+    assert np.abs(masses - exact).sum() / 2 < np.finfo(np.float32).eps
+    np.testing.assert_allclose(masses, exact, rtol=5e-4)

@@ -36,7 +36,7 @@ _MESSAGES = {
     Status.CONVERGED: "The fit converged in {count} iterations.",
     Status.OUT_OF_ITERATIONS: "The fit did not converge in {count} iterations. Raise max_iterations, "
     "start nearer, centre any covariates, or freeze a parameter that the data do not determine.",
-    Status.TOO_NOISY: "The fit did not converge in {count} iterations, as its scores are noisy. Use more "
+    Status.TOO_NOISY: "The fit did not converge in {count} iterations, as its runs are noisy. Use more "
     "particles, pass max_iterations to go on, or freeze a parameter that the data do not "
     "determine.",
     Status.NO_DATA: "The fit did not converge: every observation is missing, so there is no information. "
