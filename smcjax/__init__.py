@@ -1,16 +1,17 @@
 """Differentiable filtering in JAX: write a state-space model once, then filter, smooth and fit it."""
 
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
+
 from smcjax import (
-    control,
     diagnostics,
     gradients,
     kernels,
     models,
     moves,
-    networks,
     proposals,
     resampling,
-    tracking,
 )
 from smcjax._numerics._warnings import (
     ConvergenceWarning,
@@ -22,6 +23,7 @@ from smcjax._numerics._warnings import (
     WeightCollapseWarning,
 )
 from smcjax._storage import load, save
+from smcjax._storage._cache import enable_compilation_cache
 from smcjax.distributions import (
     Bernoulli,
     Beta,
@@ -101,6 +103,9 @@ from smcjax.model import Model, Panel, Series, Target
 from smcjax.model._parameters import covariance, interval, positive, real, simplex
 from smcjax.smoothing import SmoothResult, smooth
 
+if TYPE_CHECKING:
+    from smcjax import control, networks, tracking
+
 __version__ = "0.1.0"
 
 __all__ = [
@@ -178,6 +183,7 @@ __all__ = [
     "control",
     "covariance",
     "diagnostics",
+    "enable_compilation_cache",
     "filter",
     "fit",
     "fit_online",
@@ -204,3 +210,14 @@ __all__ = [
     "smooth",
     "tracking",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """The applications load when they are first used, so that a plain fit starts sooner."""
+    if name not in ("control", "networks", "tracking"):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return importlib.import_module(f"{__name__}.{name}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -9,7 +9,7 @@ import jax
 import typer
 
 import smcjax as sj
-from smcjax.cli._cache import compilation_caching
+from smcjax._storage._cache import compilation_caching
 from smcjax.cli._config import ALIASES, gather
 from smcjax.cli._console import collecting_notes, flag, say
 from smcjax.cli._demo import demo_settings, run_demo

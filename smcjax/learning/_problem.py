@@ -14,6 +14,7 @@ from jax import Array
 from smcjax._numerics import _random
 from smcjax.filters import _filter
 from smcjax.filters._advice import require_determined
+from smcjax.filters._health import Health
 from smcjax.filters._method import Method, method_key
 from smcjax.filters._results import FilterResult
 from smcjax.gradients._backward import PaRISWherePossible
@@ -115,11 +116,14 @@ class Problem(eqx.Module):
         own_key = key if self.method.is_random else None
         return _filter.run_for_likelihood(self.model(coordinates), self.method, self.series, own_key)
 
+    def terms(self, coordinates: Array, key: Array) -> tuple[Array, Health | None]:
+        """The (T,) terms of the log-likelihood, and the run's health if the method is exact."""
+        result = self.filter(coordinates, key)
+        assert result.log_likelihood_increments is not None
+        return result.log_likelihood_increments, None if self.method.is_random else result.health
+
     def increments(self, coordinates: Array, key: Array) -> Array:
-        """The (T,) terms of the log-likelihood."""
-        increments = self.filter(coordinates, key).log_likelihood_increments
-        assert increments is not None
-        return increments
+        return self.terms(coordinates, key)[0]
 
     def log_likelihood(self, coordinates: Array, key: Array) -> Array:
         return self.increments(coordinates, key).sum()

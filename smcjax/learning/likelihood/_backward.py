@@ -24,7 +24,7 @@ class Pass(NamedTuple):
 
     value: Array
     score: Array
-    health: Health
+    health: Health | None
 
 
 def backward_score(problem: Problem, coordinates: Array, key: Array) -> Pass:
@@ -65,9 +65,5 @@ def _stand_ins(value: Array, score: Array, information: Array) -> Scores:
 
 @tuned_jit
 def _pull_back(problem: Problem, coordinates: Array, key: Array, weights: Any) -> Pass:
-    def terms(point: Array) -> tuple[Any, Health]:
-        result = problem.filter(point, key)
-        return result.log_likelihood_increments, result.health
-
-    values, pull_back, health = jax.vjp(terms, coordinates, has_aux=True)
+    values, pull_back, health = jax.vjp(lambda point: problem.terms(point, key), coordinates, has_aux=True)
     return Pass(values.sum(), pull_back(weights)[0], health)

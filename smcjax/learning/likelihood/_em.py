@@ -78,10 +78,10 @@ class _Update(eqx.Module):
             problem.model(coordinates), problem.series, *_random.split(key)
         )
 
-        def expected_terms(point: Array, key: Array) -> Array:
+        def expected_terms(point: Array, key: Array) -> tuple[Array, None]:
             bound = BoundModel(problem.model(point), _trees.take(problem.series.inputs, 0))
             terms = log_joint_terms(bound, problem.series, *pairs)
-            return terms.mean(axis=1) if weights is None else jnp.sum(weights * terms, axis=1)
+            return terms.mean(axis=1) if weights is None else jnp.sum(weights * terms, axis=1), None
 
         best = maximise(
             expected_terms,

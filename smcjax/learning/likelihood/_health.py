@@ -13,7 +13,7 @@ from smcjax._numerics._host import bookkeeping, xp
 from smcjax.learning._problem import Problem
 from smcjax.learning.likelihood._backward import sketch_scores
 from smcjax.learning.likelihood._information import assess
-from smcjax.learning.likelihood._replicates import Evaluation, evaluate
+from smcjax.learning.likelihood._replicates import Evaluation, evaluate_beside_scores
 from smcjax.learning.likelihood._scores import MAX_FORWARD, Scores, average_scores, collinearity_limit
 
 # In unconstrained coordinates: near on each side, then far on each side. The start is tried too.
@@ -119,11 +119,9 @@ def examine(
     if has_scores and len(point) > MAX_FORWARD:
         centre = sketch_scores(problem, point, centre_key)
     elif has_scores:
-        centre = average_scores(
-            problem.increments, point, centre_key, 8 if is_random else 1, problem.num_rows
-        )
+        centre = average_scores(problem.terms, point, centre_key, 8 if is_random else 1, problem.num_rows)
     if centre is None or is_random or problem.method.has_filter:
-        at_point = evaluate(problem, point, value_key)
+        at_point = evaluate_beside_scores(problem, point, value_key)
     else:  # its only fault, a failed search, shows as NaN
         at_point = Evaluation(centre.value, centre.value_scatter, None)
     is_suspect = _suspects(centre, is_constrained, is_random)
@@ -154,7 +152,7 @@ def _jump(
     trials, order, count = _trials(start, point, is_suspect, is_constrained, is_random)
 
     def step(done: tuple[Array, Array]) -> tuple[Array, Array]:
-        found = evaluate(problem, _trial(point, trials, order, done[0]), key, _RUNS_PER_JUMP)
+        found = evaluate_beside_scores(problem, _trial(point, trials, order, done[0]), key, _RUNS_PER_JUMP)
         return _record(done, order, found.value, found.error)
 
     blank: Any = np.zeros((), np.int32), np.full((2, *trials.shape), np.nan, trials.dtype)

@@ -57,7 +57,7 @@ def assess(problem: Problem, coordinates: Array, centre: Scores, is_held: Array,
     def scores_at(point: Array, key: Array) -> Array:
         if size > MAX_FORWARD:
             return backward_score(problem, point, key).score
-        return average_scores(problem.increments, point, key, 1, problem.num_rows).by_term
+        return average_scores(problem.terms, point, key, 1, problem.num_rows).by_term
 
     def probe_along(axes: Array) -> _Probes:
         def probe_all(probes: _Probes) -> _Probes:

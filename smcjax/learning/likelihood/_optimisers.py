@@ -36,7 +36,7 @@ class Scoring(Fitter):
         progress: Progress | None,
     ) -> Ascent:
         return maximise(
-            problem.increments,
+            problem.terms,
             start,
             key,
             num_terms=problem.num_rows,
@@ -69,7 +69,7 @@ class Polishing(Fitter):
         def step(carry: tuple[Ascent, Array]) -> tuple[Ascent, Array]:
             outcome, num_runs = carry
             scores = average_scores(
-                problem.increments,
+                problem.terms,
                 outcome.coordinates,
                 polish_key,
                 num_runs,

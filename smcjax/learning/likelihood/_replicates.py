@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array, lax
 
 from smcjax._numerics import _random, _trees
-from smcjax._numerics._checks import on_host
+from smcjax._numerics._checks import is_concrete
 from smcjax._numerics.cpu import tuned_jit
 from smcjax.diagnostics._likelihood import combine_runs
 from smcjax.filters._health import Health
 from smcjax.learning._problem import Problem
 from smcjax.learning.likelihood._backward import backward_score
-from smcjax.learning.likelihood._scores import MAX_FORWARD
+from smcjax.learning.likelihood._scores import MAX_FORWARD, value_beside_scores
 
 MAX_RUNS = 16
 
@@ -29,11 +29,20 @@ class Evaluation(NamedTuple):
 
 def evaluate(problem: Problem, coordinates: Array, key: Array, num_runs: int = MAX_RUNS) -> Evaluation:
     """Any number of runs up to `MAX_RUNS` shares one compilation."""
-    if not problem.method.is_random and problem.space.size > MAX_FORWARD:
-        # The fit has compiled this already.
-        value, _, health = backward_score(problem, coordinates, key)
-        return Evaluation(value, 0 * on_host(value), health)
     return _evaluate(problem, coordinates, key, np.int32(num_runs))
+
+
+def evaluate_beside_scores(
+    problem: Problem, coordinates: Array, key: Array, num_runs: int = MAX_RUNS
+) -> Evaluation:
+    """The same, for a caller with scores. An exact method's are compiled already, and give its value."""
+    if problem.method.is_random or not is_concrete((problem, coordinates)):
+        return evaluate(problem, coordinates, key, num_runs)
+    if problem.space.size > MAX_FORWARD:
+        value, _, health = backward_score(problem, coordinates, key)
+    else:
+        value, health = value_beside_scores(problem.terms, coordinates, key, problem.num_rows)
+    return Evaluation(value, np.zeros((), value.dtype), health)  # type: ignore[arg-type]
 
 
 @tuned_jit

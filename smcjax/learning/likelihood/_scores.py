@@ -16,7 +16,8 @@ from smcjax._numerics._checks import is_concrete, on_host
 from smcjax._numerics._host import xp
 from smcjax._numerics.cpu import tuned_jit
 
-Terms = Callable[[Array, Array], Array]
+# From coordinates and a key to the (T,) terms, and anything else that the run reports.
+Terms = Callable[[Array, Array], tuple[Array, Any]]
 
 # A forward derivative costs about a filter run for each coordinate, so it serves only so many.
 MAX_FORWARD = 64
@@ -54,21 +55,34 @@ def average_scores(
     terms: Terms, coordinates: Array, key: Array, count: Any, num_terms: int, stream: Any = 0
 ) -> Scores:
     """Differentiate the (T,) `terms(coordinates, key)` forwards, in `count` runs that `stream` sets apart."""
-    size, dtype = len(coordinates), jnp.result_type(float)
-    shapes = [(), (), (num_terms, size), (), (size, size)]
-    empty: Any = Scores(*(np.zeros(shape, dtype) for shape in shapes))  # type: ignore[arg-type]
     stream = np.int32(stream) if is_concrete(stream) else stream
     return _loop.repeat(
-        lambda scores: _add_run(terms, coordinates, key, stream, scores),
-        empty,
+        lambda scores: _add_run(terms, coordinates, key, stream, scores)[0],
+        _no_scores(num_terms, len(coordinates)),
         until=lambda scores: on_host(scores.num_runs) >= on_host(count),
     )
 
 
+def value_beside_scores(terms: Terms, coordinates: Array, key: Array, num_terms: int) -> tuple[Array, Any]:
+    """One run's objective and report, from the program of `average_scores`, so that nothing is compiled."""
+    scores, report = _add_run(terms, coordinates, key, np.int32(0), _no_scores(num_terms, len(coordinates)))
+    return scores.value, report
+
+
+def _no_scores(num_terms: int, size: int) -> Scores:
+    shapes = [(), (), (num_terms, size), (), (size, size)]
+    return Scores(*(np.zeros(shape, jnp.result_type(float)) for shape in shapes))  # type: ignore[arg-type]
+
+
 @tuned_jit
-def _add_run(terms: Terms, coordinates: Array, key: Array, stream: Any, scores: Scores) -> Scores:
+def _add_run(terms: Terms, coordinates: Array, key: Array, stream: Any, scores: Scores) -> tuple[Scores, Any]:
     run_key = _random.fold_in(_random.fold_in(key, stream), scores.num_runs)
-    by_term, values = jax.jacfwd(lambda point: (terms(point, run_key),) * 2, has_aux=True)(coordinates)
+
+    def with_values(point: Array) -> tuple[Array, tuple[Array, Any]]:
+        found = terms(point, run_key)
+        return found[0], found
+
+    by_term, (values, report) = jax.jacfwd(with_values, has_aux=True)(coordinates)
     count, share = scores.num_runs + 1, scores.num_runs / (scores.num_runs + 1)
     value_change, change = values.sum() - scores.value, by_term - scores.by_term
     return Scores(
@@ -77,7 +91,7 @@ def _add_run(terms: Terms, coordinates: Array, key: Array, stream: Any, scores: 
         scores.by_term + change / count,
         scores.value_scatter + jnp.where(share > 0, share * value_change**2, 0.0),
         scores.scatter + jnp.where(share > 0, share * jnp.outer(change.sum(axis=0), change.sum(axis=0)), 0.0),
-    )
+    ), report
 
 
 class Metric(NamedTuple):

@@ -108,8 +108,8 @@ class _Penalised(Inference):
     def has_white_scores(self) -> bool:
         return False
 
-    def increments(self, coordinates: Array, key: Array) -> Array:
-        return super().increments(coordinates, key) + self.log_prior(coordinates) / self.num_rows
+    def terms(self, coordinates: Array, key: Array) -> tuple[Array, None]:
+        return super().terms(coordinates, key)[0] + self.log_prior(coordinates) / self.num_rows, None
 
 
 def sample(
@@ -187,7 +187,7 @@ def _at_mode(inference: Inference, key: Array) -> Autoregressive:
     )
     outcome = Scoring().run(problem, start, key, 300, None)
     centre, size = outcome.coordinates, len(start)
-    scores = average_scores(problem.increments, centre, key, 1, problem.num_rows)
+    scores = average_scores(problem.terms, centre, key, 1, problem.num_rows)
     curvature = assess(problem, centre, scores, jax.device_put(np.zeros(size, bool)), key)
     covariance = np.asarray(curvature.covariance, float)
     if not (

@@ -19,6 +19,29 @@ def cache_folder() -> Path:
     return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache") / "smcjax"
 
 
+def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> Path:
+    """Keep compiled programs on disk, so that later processes need only trace their models.
+
+    It turns on JAX's persistent cache for the rest of this process, for all of its programs. Nothing else in
+    the library changes a setting of JAX. The folder holds code: trust whoever can write to it. It only grows,
+    and may be deleted at any time.
+
+    Args:
+        folder: Where to keep them. None is a folder that JAX has been given, or else `smcjax` in the user's
+            cache folder, which the command uses too.
+
+    Returns:
+        The folder.
+    """
+    path = Path(folder or jax.config.values["jax_compilation_cache_dir"] or cache_folder()).expanduser()
+    try:
+        options = _options(path)
+    except OSError as error:
+        raise OSError(f"The cache folder {path} cannot be made ({error.strerror}). Pass another.") from None
+    _update(options | {"jax_enable_compilation_cache": True})
+    return path
+
+
 @contextlib.contextmanager
 def compilation_caching(enabled: bool) -> Iterator[None]:
     """Use the cache inside the block. A folder that JAX has already been given is kept."""
@@ -40,10 +63,13 @@ def _changes(enabled: bool) -> dict[str, Any]:
     if jax.config.values["jax_compilation_cache_dir"]:
         return {}
     try:
-        folder = cache_folder()
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # it holds code, so others may not write to it
+        return _options(cache_folder())
     except (OSError, RuntimeError):
         return {}
+
+
+def _options(folder: Path) -> dict[str, Any]:
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # it holds code, so others may not write to it
     return {"jax_compilation_cache_dir": str(folder), "jax_persistent_cache_min_compile_time_secs": 0.0}
 
 
