@@ -35,7 +35,7 @@ class _Namespace:
     @property
     def eps(self) -> float:
         """That of JAX's float type, whatever NumPy has promoted a value to."""
-        return float(np.finfo(np.float64 if jax.config.x64_enabled else np.float32).eps)
+        return float(np.finfo(jax.dtypes.canonicalize_dtype(np.float64)).eps)
 
     def as_float(self, value: Any) -> Any:
         return self.asarray(value, jnp.result_type(float))

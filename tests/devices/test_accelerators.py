@@ -55,6 +55,15 @@ def test_gradients_lower_with_full_precision(name):
     assert all("HIGHEST" in line for line in products)
 
 
+@pytest.mark.parametrize("parallel", [False, True])
+def test_the_diffuse_likelihood_lowers_with_full_precision(parallel):
+    y = np.arange(40.0)
+    score = jax.grad(lambda model: sj.log_likelihood(model, y, sj.Kalman(parallel=parallel)))
+    products = assert_lowers(jax.jit(score), sj.models.Structural.from_data(y, seasonal=6))
+    assert products
+    assert all("HIGHEST" in line for line in products)
+
+
 def test_a_host_callback_does_not_pass_as_lowered():
     with pytest.raises((AssertionError, NotImplementedError, ValueError), match="callback"):
         assert_lowers(jax.jit(lambda x: jax.pure_callback(np.sin, x, x)), jnp.ones(()))
@@ -83,6 +92,12 @@ READY_MADE = {
     "JumpMarkovTarget": lambda: sj.models.JumpMarkovTarget(0.5, 1.0, 0.8, [30, 10, 30, 10], [30, 2, 30, 2]),
     "LinearGaussian": lambda: sj.models.LinearGaussian(EYE, EYE, EYE, EYE, 0, EYE),
     "LocalLevel": lambda: sj.models.LocalLevel(1, 1),
+    "SARIMA": lambda: sj.models.SARIMA(
+        variance=1, ar=[0.5], seasonal_ma=[0.3], differences=1, period=4, diffuse=False
+    ),
+    "Structural": lambda: sj.models.Structural.from_data(
+        np.arange(20.0), seasonal=12, harmonics=3, autoregressive=2, diffuse=False
+    ),
     "SIR": lambda: sj.models.SIR(1.5, 0.5, 0.5, population=100),
     "SkewedTField": lambda: sj.models.SkewedTField.on_grid(9),
     "StochasticVolatility": lambda: sj.models.StochasticVolatility(0, 0.9, 0.3),

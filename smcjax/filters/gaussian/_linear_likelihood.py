@@ -134,7 +134,7 @@ def _filter_means(
     ) - known
     is_mean = np.arange(columns.shape[1]) == 0
 
-    def step(columns: Array, row: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def step(columns: Array, row: Any) -> tuple[Array, Any]:
         index, offset, live = row
         image = matmul(row_of(blocks.matrix, index), columns) + jnp.where(is_mean[None], offset[:, None], 0.0)
         excess, following = jnp.split(jnp.where(live[:, None], image, 0.0), [seen])

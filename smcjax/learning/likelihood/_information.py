@@ -68,8 +68,9 @@ def assess(problem: Problem, coordinates: Array, centre: Scores, is_held: Array,
             _, rows = _loop.repeat(probe, (zero, zeros), until=lambda done: on_host(done[0]) >= 2 * size)
             return _add_round(probes, rows, axes, is_held, max_rounds)
 
-        zero, zeros, no = np.int32(0), np.zeros((size, size), coordinates.dtype), np.False_
-        start = _Probes(zero, zeros, zeros, zeros, no)  # type: ignore[arg-type]
+        blank: Any = np.int32(0), np.zeros((size, size), coordinates.dtype), np.False_
+        zero, zeros, no = blank
+        start = _Probes(zero, zeros, zeros, zeros, no)
         return _loop.repeat(probe_all, start, until=lambda probes: probes.is_enough)
 
     def refine(found: _Axes) -> _Axes:
