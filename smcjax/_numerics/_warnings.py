@@ -1,7 +1,10 @@
 """The library's warnings."""
 
+import contextlib
+import contextvars
 import sys
 import warnings
+from collections.abc import Iterator
 
 _INTERNAL = ("smcjax", "jax", "equinox", "contextlib", "functools")
 
@@ -34,8 +37,31 @@ class PrecisionWarning(SmcjaxWarning, UserWarning):
     """Digits were lost to the floating-point type."""
 
 
+Held = list[tuple[str, type[SmcjaxWarning]]]
+_held: contextvars.ContextVar[Held | None] = contextvars.ContextVar("held_warnings", default=None)
+
+
+@contextlib.contextmanager
+def held_warnings() -> Iterator[Held]:
+    """Collect the warnings of work that may be discarded. If it is kept, `release` them."""
+    held: Held = []
+    token = _held.set(held)
+    try:
+        yield held
+    finally:
+        _held.reset(token)
+
+
+def release(held: Held) -> None:
+    for message, category in held:
+        warn(message, category)
+
+
 def warn(message: str, category: type[SmcjaxWarning]) -> None:
     """Warn at the caller's own line, however deep in the library or in JAX this is."""
+    if (held := _held.get()) is not None:
+        held.append((message, category))
+        return
     frame, level = sys._getframe(1), 2
     while frame.f_back is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _INTERNAL:
         frame, level = frame.f_back, level + 1

@@ -24,6 +24,7 @@ from smcjax.distributions._foreign import as_distribution
 from smcjax.filters._filter import filter, prepare, run
 from smcjax.filters._method import Method, advance, is_builtin
 from smcjax.filters._states import FilterState
+from smcjax.filters.choice._choose import choose, read
 from smcjax.model._model import Model
 from smcjax.model._series import Series
 from smcjax.model._target import BoundModel, Target, draw_each
@@ -36,7 +37,7 @@ _PREDICTION_STREAM = 2**32 - 2
 def residuals(
     model: Model,
     observations: Any,
-    method: Method,
+    method: Method | None = None,
     *,
     key: Array | None = None,
     inputs: Any = None,
@@ -52,7 +53,7 @@ def residuals(
     Args:
         model: The state-space model.
         observations: One series of (T, ...) arrays, with NaN where missing.
-        method: Such as `sj.Kalman()` or `sj.ParticleFilter(1000)`.
+        method: Such as `sj.Kalman()` or `sj.ParticleFilter(1000)`; by default that of `sj.choose_method`.
         key: A JAX key, for a method that draws random numbers.
         inputs: (T, ...) arrays, as in `sj.filter`.
         num_samples: How many draws of the state any method but a Kalman filter predicts by. Unless the
@@ -62,6 +63,9 @@ def residuals(
     Returns:
         Arrays shaped like the observations, with NaN where they are missing.
     """
+    if method is None:
+        choice = choose(model, read(model, observations, inputs), "filter")
+        method, key = choice.method, choice.key(key)
     series, filter_key = prepare(model, observations, method, inputs, key)
     key = jax.random.key(0) if key is None else _random.as_key(key)
     num_samples = check_count("num_samples", num_samples)

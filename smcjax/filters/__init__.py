@@ -7,6 +7,7 @@ from smcjax.filters._results import Filtered, FilterResult, PanelResult, SmoothR
 from smcjax.filters._simulate import forecast, simulate
 from smcjax.filters._smooth import smooth
 from smcjax.filters._states import Estimate, FilterState, GaussianState, ParticleState
+from smcjax.filters.choice._choose import choose_method
 from smcjax.filters.finite._filter import FiniteState
 from smcjax.filters.gaussian._ensemble import EnsembleKalman
 from smcjax.filters.gaussian._flow import FlowFilter
@@ -40,6 +41,7 @@ __all__ = [
     "SmoothResult",
     "TwistedParticleFilter",
     "UnscentedKalman",
+    "choose_method",
     "filter",
     "forecast",
     "log_likelihood",

@@ -20,7 +20,7 @@ from smcjax.filters._advice import require_determined, warn_if_rank_changes, war
 from smcjax.filters._failure import explain_nan, first_nan
 from smcjax.filters._health import Health, take_health
 from smcjax.filters._method import Method, is_builtin, method_key, resume, series_key
-from smcjax.filters._results import FilterResult, PanelResult
+from smcjax.filters._results import FilterResult, PanelResult, with_method
 from smcjax.filters._states import FilterState
 from smcjax.filters.whole_path._laplace import refuse_to_filter
 from smcjax.model import _layout
@@ -38,7 +38,7 @@ _JOINED_BYTES = 2**28
 def filter(
     model: Model,
     observations: Any,
-    method: Method,
+    method: Method | None = None,
     *,
     key: Array | None = None,
     inputs: Any = None,
@@ -55,8 +55,8 @@ def filter(
     Args:
         model: The state-space model.
         observations: (T, ...) arrays, or a pytree of them, with NaN where missing; or an `sj.Panel`.
-        method: Such as `sj.Kalman()` or `sj.ParticleFilter(1000)`.
-        key: A JAX key, for a method that draws random numbers.
+        method: Such as `sj.Kalman()` or `sj.ParticleFilter(1000)`; by default that of `sj.choose_method`.
+        key: A JAX key, for a method that draws random numbers. With no method it defaults to a fixed one.
         inputs: (T, ...) arrays. Row t serves the transition into step t and the observation at t.
         state: A result's `state`. With the same key, this call continues that run. For a panel, a list of
             one state for each series.
@@ -66,6 +66,13 @@ def filter(
     Returns:
         A `FilterResult`, or a `PanelResult` of them.
     """
+    if method is None:
+        from smcjax.filters.choice._choose import choose, continues, read  # its pilot needs this module
+
+        accepts = None if state is None else continues(model, state)
+        choice = choose(model, read(model, observations, inputs), "filter", accepts)
+        options = {"key": choice.key(key), "inputs": inputs, "state": state, "history": history}
+        return with_method(filter(model, observations, choice.method, **options), choice.method)
     if isinstance(method, Method) and not method.has_filter:
         refuse_to_filter(method)
     return filter_quietly(model, observations, method, key, inputs, state, history, on_doubt=warn_of)
@@ -103,7 +110,12 @@ def filter_quietly(
 
 @verb
 def log_likelihood(
-    model: Model, observations: Any, method: Method, *, key: Array | None = None, inputs: Any = None
+    model: Model,
+    observations: Any,
+    method: Method | None = None,
+    *,
+    key: Array | None = None,
+    inputs: Any = None,
 ) -> Array:
     """The log marginal likelihood, as a scalar whose `jax.grad` estimates the score.
 
@@ -112,10 +124,15 @@ def log_likelihood(
     Args:
         model: The state-space model.
         observations: (T, ...) arrays with NaN where missing, or an `sj.Panel`, whose series are summed over.
-        method: A method that has a likelihood.
-        key: A JAX key, for a method that draws random numbers.
+        method: A method that has a likelihood; by default that of `sj.choose_method`.
+        key: A JAX key, for a method that draws random numbers. With no method it defaults to a fixed one.
         inputs: (T, ...) arrays, as in `sj.filter`.
     """
+    if method is None:
+        from smcjax.filters.choice._choose import choose, read  # its pilot needs this module
+
+        choice = choose(model, read(model, observations, inputs), "log_likelihood")
+        method, key = choice.method, choice.key(key)
     require_likelihood(method)
     _layout.check_model(model)
     if isinstance(method, Method) and not method.is_random:

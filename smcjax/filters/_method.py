@@ -1,6 +1,7 @@
 """What every filtering method offers, and the loop through time that they share."""
 
 import abc
+import copy
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -63,6 +64,15 @@ class Method(eqx.Module):
     def num_devices(self) -> int:
         """How many devices share the state."""
         return 1
+
+    def __str__(self) -> str:
+        return vars(self).get("_reason") or repr(self)
+
+    def _explained(self, reason: str) -> Self:
+        """A copy that prints why it was chosen. That is no field, so no cache or file sees it."""
+        method = copy.copy(self)
+        vars(method)["_reason"] = reason
+        return method
 
     @verb
     def init(self, model: Model) -> FilterState:

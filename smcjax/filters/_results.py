@@ -1,11 +1,14 @@
 """What the verbs `filter` and `smooth` return, and what a smoother is given."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
 from jax import Array
 from jaxtyping import PyTree
 
+from smcjax._numerics._checks import is_concrete
+from smcjax._numerics._snapshot import Snapshot
 from smcjax.filters._health import Health
 from smcjax.model._panel import Panel
 from smcjax.model._series import Series
@@ -38,6 +41,12 @@ class FilterResult(eqx.Module):
     state: Any
     history: Any
     health: Health = None  # type: ignore[assignment]
+    _method: Snapshot | None = eqx.field(static=True, default=None, kw_only=True, repr=False)
+
+    @property
+    def method(self) -> Any:
+        """The method that the verb chose, which prints the reason; None if the call named one."""
+        return None if self._method is None else self._method.tree
 
     @staticmethod
     def _of_steps(state: Any, estimates: Any, history: Any) -> "FilterResult":
@@ -96,8 +105,17 @@ class SmoothResult(eqx.Module):
     pairs: tuple[PyTree, PyTree] | None = None
     health: Health = None  # type: ignore[assignment]
     pair_weights: Array | None = None
+    _method: Snapshot | None = eqx.field(static=True, default=None, kw_only=True, repr=False)
 
+    method = FilterResult.method
     to_frame = FilterResult.to_frame
+
+
+def with_method(result: Any, method: Any) -> Any:
+    """The result, with the method in its structure, where it passes out of `jit` and stays out of files."""
+    if isinstance(result, PanelResult):
+        return PanelResult._like(result, [with_method(own, method) for own in result])
+    return dataclasses.replace(result, _method=Snapshot(method)) if is_concrete(method) else result
 
 
 class PanelResult(Panel):
@@ -106,6 +124,11 @@ class PanelResult(Panel):
     Args:
         series: The results, as a list or by name.
     """
+
+    @property
+    def method(self) -> Any:
+        """As in `FilterResult`: one method serves all the series."""
+        return next(iter(self)).method
 
     @property
     def log_likelihood(self) -> Array | None:

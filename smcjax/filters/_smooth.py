@@ -18,7 +18,8 @@ from smcjax._numerics._warnings import ModelWarning, warn
 from smcjax.filters import _filter
 from smcjax.filters._advice import require_determined, warn_if_rank_changes, warn_of
 from smcjax.filters._method import Method, is_builtin, method_key, series_key
-from smcjax.filters._results import Filtered, PanelResult, SmoothResult
+from smcjax.filters._results import Filtered, PanelResult, SmoothResult, with_method
+from smcjax.filters.choice._choose import choose, read
 from smcjax.model import _layout
 from smcjax.model._model import Model
 from smcjax.model._panel import Panel, as_panel, join
@@ -34,7 +35,7 @@ _BACKWARD_STREAM = 2**32 - 2
 def smooth(
     model: Model,
     observations: Any,
-    method: Method,
+    method: Method | None = None,
     *,
     key: Array | None = None,
     inputs: Any = None,
@@ -51,8 +52,9 @@ def smooth(
     Args:
         model: The state-space model.
         observations: (T, ...) arrays with NaN where missing, or an `sj.Panel`.
-        method: A method that has a smoother.
-        key: A JAX key. A Kalman filter needs one only to draw paths.
+        method: A method that has a smoother; by default that of `sj.choose_method`.
+        key: A JAX key. A Kalman filter needs one only to draw paths. With no method, a fixed key serves
+            particles and `num_paths`.
         inputs: (T, ...) arrays, as in `sj.filter`.
         num_paths: How many joint draws to make: by default 100 with a Kalman filter, and N with particles.
         lag: A number of steps, for a fixed-lag smoother. It draws no paths, and with particles takes
@@ -61,6 +63,14 @@ def smooth(
     Returns:
         A `SmoothResult`, or a `PanelResult` of them.
     """
+    if method is None:
+        accepts = None if lag is None else lambda method: offers(method, "lag")
+        choice = choose(model, read(model, observations, inputs), "smooth", accepts)
+        key = jax.random.key(0) if key is None and num_paths is not None else choice.key(key)
+        smoothed = smooth(
+            model, observations, choice.method, key=key, inputs=inputs, num_paths=num_paths, lag=lag
+        )
+        return with_method(smoothed, choice.method)
     _layout.check_model(model)
     key = method_key(method, key) if key is None or not isinstance(method, Method) else _random.as_key(key)
     warn_if_rank_changes(model)

@@ -1,5 +1,6 @@
 """The verb `fit`."""
 
+import functools
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -15,15 +16,18 @@ from smcjax._numerics._checks import check_count, is_concrete, on_host
 from smcjax._numerics._host import bookkeeping, xp
 from smcjax._numerics._linalg import matmul
 from smcjax._numerics._settings import verb
+from smcjax._numerics._snapshot import Snapshot
 from smcjax._numerics._warnings import ConvergenceWarning, warn
 from smcjax._numerics.cpu import for_linear_algebra, quick_jit, row_by_row
 from smcjax.filters._advice import warn_of
 from smcjax.filters._filter import on_device
 from smcjax.filters._health import Health
 from smcjax.filters._method import Method
+from smcjax.filters._results import with_method
 from smcjax.learning._problem import Problem
 from smcjax.learning._space import ParameterSpace
 from smcjax.learning.likelihood._ascent import Fitter, Progress, Status
+from smcjax.learning.likelihood._choice import fit_by_choice
 from smcjax.learning.likelihood._health import Findings, FitHealth, examine
 from smcjax.learning.likelihood._optimisers import Polishing, as_fitter, can_examine
 from smcjax.learning.likelihood._replicates import evaluate
@@ -92,6 +96,12 @@ class FitResult(eqx.Module):
     log_likelihood_error: Array = None  # type: ignore[assignment]
     health: FitHealth = None  # type: ignore[assignment]
     starts: Any = None
+    _method: Snapshot | None = eqx.field(static=True, default=None, kw_only=True, repr=False)
+
+    @property
+    def method(self) -> Any:
+        """The method used, which prints the reason if the fit chose it. None if it held traced arrays."""
+        return None if self._method is None else self._method.tree
 
     @property
     def message(self) -> str:
@@ -113,7 +123,7 @@ class FitResult(eqx.Module):
 def fit(
     model: Model,
     observations: Any,
-    method: Method,
+    method: Method | None = None,
     *,
     key: Array | None = None,
     inputs: Any = None,
@@ -138,8 +148,9 @@ def fit(
         model: The model, with its parameters at their starting values.
         observations: (T, ...) arrays with NaN where missing; or an `sj.Panel` or list of series of any
             lengths.
-        method: A method that has a likelihood.
-        key: A JAX key, for a method that draws random numbers.
+        method: A method that has a likelihood. By default it is that of `sj.choose_method`, a model with no
+            gradient gets `sj.IteratedFiltering()`, and a fit by particles that fails is tried once more.
+        key: A JAX key, for a method that draws random numbers. With no method it defaults to a fixed one.
         inputs: (T, ...) arrays, as in `sj.filter`. For several series, one item for each.
         frozen: Names of parameters to hold at their values in `model`, such as `"scale"` or `"network.bias"`,
             or of some entries, such as `"matrix[0, 1:]"`; or a dict from names to boolean masks.
@@ -151,6 +162,15 @@ def fit(
             1000 free numbers, or past 64 with particles.
         progress: A function `(iteration, log_likelihood)`, called outside compiled code.
     """
+    if method is None:
+        named = functools.partial(
+            fit,
+            frozen=frozen,
+            max_iterations=max_iterations,
+            standard_errors=standard_errors,
+            progress=progress,
+        )
+        return fit_by_choice(named, model, observations, inputs, key, optimizer)
     problem, key = Problem.prepare(model, observations, method, inputs, key, frozen)
     if max_iterations is not None:
         max_iterations = check_count("max_iterations", max_iterations)
@@ -170,7 +190,7 @@ def fit(
         # Short of the maximum, an exact filter's misfit says nothing more.
         if result.converged or method.is_random:
             warn_of(health, result.model, method)
-    return result
+    return with_method(result, method)
 
 
 def _fit(

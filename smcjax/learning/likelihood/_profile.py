@@ -17,6 +17,7 @@ from smcjax._numerics._warnings import ConvergenceWarning, warn
 from smcjax.filters._method import Method
 from smcjax.learning._problem import Problem
 from smcjax.learning.likelihood._ascent import Status
+from smcjax.learning.likelihood._choice import choose_for_fit
 from smcjax.learning.likelihood._mcap import MIN_POINTS, adjust
 from smcjax.learning.likelihood._optimisers import as_fitter
 from smcjax.learning.likelihood._replicates import evaluate
@@ -66,8 +67,8 @@ class Profile(eqx.Module):
 def profile_likelihood(
     model: Model,
     observations: Any,
-    method: Method,
-    name: str,
+    method: Method | None = None,
+    name: str | None = None,
     *,
     key: Array | None = None,
     inputs: Any = None,
@@ -89,8 +90,9 @@ def profile_likelihood(
     Args:
         model: The model, best as `sj.fit` left it.
         observations: (T, ...) arrays with NaN where missing, or an `sj.Panel`.
-        method: A method that has a likelihood.
+        method: A method that has a likelihood; by default that with which `sj.fit` would begin.
         name: One free number, such as `"scale"` or `"weights[0, 2]"`; not an entry of a covariance matrix.
+            It is required.
         key: A JAX key, for a method that draws random numbers.
         inputs: (T, ...) arrays, as in `sj.filter`.
         frozen: Names of parameters to hold at their values in `model`, as in `sj.fit`.
@@ -98,6 +100,10 @@ def profile_likelihood(
         optimizer: As in `sj.fit`, such as `sj.IteratedFiltering()`.
         num_points: How many fits an adjusted interval adds, at least 10. More lower its Monte Carlo error.
     """
+    if name is None:
+        raise TypeError("sj.profile_likelihood needs the parameter to profile. Pass it as name=.")
+    if method is None:
+        method, key, optimizer = choose_for_fit(model, observations, inputs, key, optimizer)
     check_values("level", level, lambda share: (share > 0) & (share < 1), "strictly between 0 and 1")
     num_points = check_count("num_points", num_points, MIN_POINTS)
     problem, key = Problem.prepare(model, observations, method, inputs, key, frozen)

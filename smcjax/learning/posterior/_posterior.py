@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 
 from smcjax._numerics import _trees
 from smcjax._numerics._names import named_leaves
+from smcjax._numerics._snapshot import Snapshot
 from smcjax.diagnostics import _chains
 from smcjax.diagnostics._pareto import PARETO_LIMIT
 from smcjax.learning._space import CoordinateNames, ParameterSpace
@@ -20,6 +21,7 @@ from smcjax.learning.posterior._bayes import Point
 __all__ = ["Posterior"]
 
 R_HAT_LIMIT = 1.05
+VARIANCE_LIMIT = 4.0  # of the log-likelihood
 
 
 class ChainState(NamedTuple):
@@ -64,6 +66,12 @@ class Posterior(eqx.Module):
     log_evidence: Array | None = None
     log_evidence_error: Array | None = None
     pareto_k: Array | None = None
+    _method: Snapshot | None = eqx.field(static=True, default=None, kw_only=True, repr=False)
+
+    @property
+    def method(self) -> Any:
+        """The method that the verb chose, which prints the reason; None if the call named one."""
+        return None if self._method is None else self._method.tree
 
     def model(self, chain: Array | int, draw: Array | int) -> Any:
         """One draw as a model that any verb takes. The indices may be mapped over with `jax.vmap`.

@@ -1,5 +1,6 @@
 """The verb `sample_posterior`."""
 
+import functools
 import time
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, NoReturn
@@ -25,15 +26,15 @@ from smcjax.learning._space import CoordinateNames, ParameterSpace
 from smcjax.learning.likelihood._replicates import evaluate
 from smcjax.learning.posterior import _importance
 from smcjax.learning.posterior._bayes import Inference, LogPrior, Sampler
+from smcjax.learning.posterior._choice import sample_by_choice
 from smcjax.learning.posterior._importance import ImportanceSampler
 from smcjax.learning.posterior._marginal import MarginalMetropolis
-from smcjax.learning.posterior._posterior import R_HAT_LIMIT, ChainState, Posterior
+from smcjax.learning.posterior._posterior import R_HAT_LIMIT, VARIANCE_LIMIT, ChainState, Posterior
 from smcjax.model._model import Model
 
 __all__ = ["sample_posterior"]
 
 _CHUNK_SECONDS = 0.5
-_VARIANCE_LIMIT = 4.0
 
 
 class _Record(NamedTuple):
@@ -50,10 +51,10 @@ class _Record(NamedTuple):
 def sample_posterior(
     model: Model,
     observations: Any,
-    method: Method,
-    log_prior: LogPrior,
+    method: Method | None = None,
+    log_prior: LogPrior | None = None,
     *,
-    key: Array,
+    key: Array | None = None,
     inputs: Any = None,
     frozen: str | Iterable[str] = (),
     num_draws: int = 1000,
@@ -73,10 +74,11 @@ def sample_posterior(
     Args:
         model: The model, at whose parameters every chain starts.
         observations: (T, ...) arrays with NaN where missing; or an `sj.Panel` or list of independent series.
-        method: A method that has a likelihood.
+        method: A method that has a likelihood. By default it is that of `sj.choose_method`, and a run that
+            fails its diagnostics is tried once more, with more particles or another sampler.
         log_prior: A function from a model to its log prior density, up to a constant, over the parameters as
-            they are declared; for a covariance, over its lower triangle.
-        key: A JAX key.
+            they are declared; for a covariance, over its lower triangle. It is required.
+        key: A JAX key. With no method it defaults to a fixed one.
         inputs: (T, ...) arrays, as in `sj.filter`. For several series, one item for each.
         frozen: Names of parameters to hold at their values in `model`, as in `sj.fit`.
         num_draws: The iterations that each chain keeps.
@@ -90,6 +92,18 @@ def sample_posterior(
             chunks.
         mesh: Devices that share the chains' filters equally. The method must then have no mesh of its own.
     """
+    if log_prior is None:
+        raise TypeError(
+            "sj.sample_posterior needs a prior. Pass log_prior=, a function from a model to its log density."
+        )
+    if method is None:
+        counts = {"num_draws": num_draws, "num_warmup": num_warmup, "num_chains": num_chains}
+        named = functools.partial(
+            sample_posterior, log_prior=log_prior, progress=progress, mesh=mesh, **counts
+        )
+        return sample_by_choice(
+            named, model, observations, inputs=inputs, key=key, frozen=frozen, sampler=sampler, state=state
+        )
     key = _random.as_key(key)
     problem, _ = Problem.prepare(model, observations, method, inputs, key, frozen)
     is_traced = not is_concrete((problem, key, state))
@@ -281,7 +295,7 @@ def _explain_start(inference: Inference, key: Array) -> NoReturn:
 def _warn(posterior: Posterior, num_invalid: int) -> None:
     messages = []
     variance = posterior.log_likelihood_variance
-    if variance is not None and float(variance) > _VARIANCE_LIMIT:
+    if variance is not None and float(variance) > VARIANCE_LIMIT:
         count = posterior.suggested_num_particles
         messages.append(
             f"The log-likelihood estimate has variance {float(variance):.3g}, so chains stick at lucky "

@@ -1,0 +1,102 @@
+"""The methods that are exact or consistent on a model, best first."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import jax
+
+from smcjax.filters._method import Method
+from smcjax.filters.choice._structure import Structure
+from smcjax.filters.finite._filter import FiniteState
+from smcjax.filters.gaussian._kalman import Kalman
+from smcjax.filters.mcmc._filter import SequentialMCMC
+from smcjax.filters.particle._filter import ParticleFilter
+from smcjax.filters.rao_blackwellised._filter import RaoBlackwellised
+from smcjax.filters.whole_path._twisted import TwistedParticleFilter
+from smcjax.proposals import Laplace, Linearised
+
+_MAX_VALUES = 1024  # a step of the forward algorithm costs their square
+_HIGH_DIMENSION = 20
+_MAX_PATH_DIMENSION = 256  # a whole-path method keeps several matrices for each step
+
+
+class Candidate(NamedTuple):
+    """A family of methods, and why it suits the model."""
+
+    name: str  # the call that makes one, with {} for the number of particles
+    make: Callable[[int], Method]
+    why: str
+    count: int = 0  # of particles, by default
+    cost: float = 1.0  # of a run with that many, roughly, in runs of the bootstrap filter
+    is_reserve: bool = False  # slow to compile or to run, so tried only if the others do badly
+    is_proved: bool = True  # if not, one run tells whether it serves
+
+    @property
+    def method(self) -> Method:
+        # A result can keep its method only if that holds no traced array.
+        with jax.ensure_compile_time_eval():
+            return self.make(self.count)
+
+    @property
+    def label(self) -> str:
+        return self.name.format(self.count)
+
+
+def candidates(structure: Structure) -> Iterator[Candidate]:
+    """Lazily, so that a model with an exact method is traced no further."""
+    if structure.is_linear_gaussian:
+        yield Candidate("Kalman()", lambda _: Kalman(), "is linear and Gaussian, so this is exact")
+    values = structure.finite_values
+    if values is not None and math.prod(values.sizes) <= _MAX_VALUES:
+        sizes = None if values.is_initial else values.sizes
+        yield Candidate(
+            f"FiniteState(num_values={sizes})" if sizes else "FiniteState()",
+            lambda _: FiniteState(num_values=sizes),
+            f"has {math.prod(values.sizes)} states, so this is exact",
+            is_proved=values.is_proved,
+        )
+    twisted = Candidate(
+        "TwistedParticleFilter({})",
+        TwistedParticleFilter,
+        "is smooth, so the Laplace approximation of the whole path can steer the particles",
+        count=100,
+    )
+    has_path = structure.is_smooth and structure.size <= _MAX_PATH_DIMENSION
+    if structure.is_diffuse:
+        yield from [twisted] * has_path
+        return
+    is_large = structure.size >= _HIGH_DIMENSION
+    # With no pilot to show a second mode, the whole path comes first only where one is unlikely.
+    path_leads = has_path and (is_large or structure.is_latent_gaussian)
+    yield from [twisted] * path_leads
+    if linear := structure.linear_parts:
+        yield Candidate(
+            f"RaoBlackwellised({{}}, linear={linear})",
+            lambda count: RaoBlackwellised(count, linear=linear),
+            f"is linear and Gaussian in {', '.join(linear)}, given the rest of its state",
+            count=200,
+            cost=2.0,
+            is_reserve=path_leads,
+        )
+    if structure.is_smooth and is_large:
+        yield Candidate(
+            "SequentialMCMC({})",
+            SequentialMCMC,
+            f"is smooth, and its state of {structure.size} entries is too large for weights alone",
+            count=200,
+            cost=30.0,
+            is_reserve=True,
+        )
+    yield Candidate("ParticleFilter({})", ParticleFilter, "needs only to be simulated for this", count=1000)
+    yield from [twisted] * (has_path and not path_leads)
+    if structure.is_smooth and not is_large:
+        proposal = Linearised if structure.has_gaussian_noise else Laplace
+        yield Candidate(
+            f"ParticleFilter({{}}, proposal={proposal.__name__}())",
+            lambda count: ParticleFilter(count, proposal=proposal()),
+            "is smooth, so each observation can guide the particles",
+            count=500,
+            cost=3.0 if proposal is Linearised else 10.0,
+            is_reserve=True,
+        )
