@@ -3,9 +3,9 @@
     python -m benchmarks.choice [part of a model's name ...]
 
 An exact method is scored by its seconds. A random one is scored by its mean squared error times its seconds,
-which does not depend on the number of particles. The error is taken about the most precise method's value, so
-a filter that has collapsed cannot win by a small variance. Beside an exact method, a random one is charged for
-a standard error of 0.1. The pilot is timed apart, once compiled: a model and its data pay for it once.
+which hardly depends on the number of particles. The error is taken about the most precise method's value, so
+a filter that has collapsed cannot win by a small variance. Beside an exact method, a random one is charged
+for a standard error of 0.1. The pilot is timed apart, once compiled: a model and its data pay for it once.
 """
 
 import math
@@ -33,43 +33,43 @@ KALMAN = {"Kalman()": sj.Kalman()}
 class Regimes(sj.Model):
     stay: jax.Array = sj.interval(0, 1)
 
-    def initial(self):
+    def initial(self) -> sj.Distribution:
         return sj.Categorical(jnp.ones(3) / 3)
 
-    def transition(self, x, u):
+    def transition(self, x: Any, u: None) -> sj.Distribution:
         return sj.Categorical(jnp.where(jnp.arange(3) == x, self.stay, (1 - self.stay) / 2))
 
-    def observation(self, x, u):
+    def observation(self, x: Any, u: None) -> sj.Distribution:
         return sj.Poisson(jnp.array([1.0, 4.0, 12.0])[x])
 
 
 class Threshold(sj.Model):
     scale: jax.Array = sj.positive()
 
-    def initial(self):
+    def initial(self) -> sj.Distribution:
         return sj.Normal(0.0, 1.0)
 
-    def transition(self, x, u):
+    def transition(self, x: Any, u: None) -> sj.Distribution:
         return sj.Normal(jnp.where(x > 0, 0.9 * x - 1, 0.5 * x + 1), self.scale)
 
-    def observation(self, x, u):
+    def observation(self, x: Any, u: None) -> sj.Distribution:
         return sj.Normal(x, 1.0)
 
 
 class SEIR(models.Compartments):
     contact: jax.Array = sj.positive()
 
-    def initial_counts(self):
+    def initial_counts(self) -> dict[str, int]:
         return {"S": 5000, "E": 20, "I": 10, "R": 0, "cases": 0}
 
-    def flows(self, x, u, t):
+    def flows(self, x: Any, u: None, t: jax.Array) -> list[Flow]:
         return [
             Flow("S", "E", self.contact * x["I"] / 5030),
             Flow("E", "I", 0.3, counter="cases"),
             Flow("I", "R", 0.2),
         ]
 
-    def observation(self, x, u):
+    def observation(self, x: Any, u: None) -> sj.Distribution:
         return sj.Poisson(0.5 * x["cases"] + 0.5)
 
 

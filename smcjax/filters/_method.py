@@ -2,6 +2,7 @@
 
 import abc
 import copy
+import weakref
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -23,6 +24,9 @@ from smcjax.model import _data, _layout, _series
 from smcjax.model._model import Model
 from smcjax.model._series import Series
 from smcjax.model._target import BoundModel, Target
+
+# By identity, since any attribute would change a method's tree, and so have it compiled again.
+_REASONS: dict[int, str] = {}
 
 
 class Method(eqx.Module):
@@ -66,12 +70,13 @@ class Method(eqx.Module):
         return 1
 
     def __str__(self) -> str:
-        return vars(self).get("_reason") or repr(self)
+        return _REASONS.get(id(self)) or repr(self)
 
     def _explained(self, reason: str) -> Self:
-        """A copy that prints why it was chosen. That is no field, so no cache or file sees it."""
+        """A copy that prints why it was chosen."""
         method = copy.copy(self)
-        vars(method)["_reason"] = reason
+        _REASONS[id(method)] = reason
+        weakref.finalize(method, _REASONS.pop, id(method))
         return method
 
     @verb

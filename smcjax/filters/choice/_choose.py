@@ -169,7 +169,7 @@ def _describe_lack(structure: Structure, purpose: Purpose) -> str:
         "options."
     )
     return (
-        f"Here {structure.name} needs a particle filter, which cannot draw from the sj.Diffuse in its initial "
-        "law. Give it a proper one, such as sj.Normal; a ready-made model takes diffuse=False."
+        f"Here {structure.name} needs a particle filter, which cannot draw from the sj.Diffuse in its "
+        "initial law. Give it a proper one, such as sj.Normal; a ready-made model takes diffuse=False."
         + (others if any(candidates(structure)) else "")
     )

@@ -1,4 +1,4 @@
-"""What a model's trace proves of it. Parameters, states and data are abstract, so a fact holds for them all."""
+"""What a model's trace proves of it. Its arrays are abstract, so a fact holds for all their values."""
 
 import functools
 from collections.abc import Callable
@@ -79,7 +79,7 @@ class Structure:
 
     @functools.cached_property
     def linear_parts(self) -> tuple[str, ...]:
-        """Parts of the state that are linear and Gaussian given the others, of which there is at least one."""
+        """Parts of the state that are linear and Gaussian given the others. Never all of them."""
         return self._prove(_linear_parts) if len(jax.tree.leaves(self.layout)) > 1 else ()
 
     @functools.cached_property
@@ -149,7 +149,7 @@ def _is_gaussian(part: Distribution) -> bool:
 
 
 def _is_affine(part_at: Callable[[PyTree], Distribution], values: PyTree) -> bool:
-    """Whether the part is Gaussian, with a mean that is affine in the values and noise that is free of them."""
+    """Whether the part is Gaussian, with a mean affine in the values, and noise free of them."""
     if not _is_gaussian(part_at(values)):
         return False
     mean, factor = degrees(lambda at: (_trees.flatten(part_at(at).mean), part_at(at).factor), values)
