@@ -11,6 +11,7 @@ for a standard error of 0.1. The pilot is timed apart, once compiled: a model an
 import math
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -174,6 +175,7 @@ def row(case: Case) -> list[Any]:
 
 
 def main() -> None:
+    warnings.simplefilter("ignore", sj.WeightCollapseWarning)  # some of the rivals do collapse
     wanted = [case for case in cases() if any(word in case.name for word in sys.argv[1:] or [""])]
     header = ["model", "choice", "choosing, s", "its score", "best by hand", "its score", "ratio"]
     print_table("Seconds if exact, else squared error x seconds", header, map(row, wanted))

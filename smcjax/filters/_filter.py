@@ -128,15 +128,17 @@ def log_likelihood(
         key: A JAX key, for a method that draws random numbers. With no method it defaults to a fixed one.
         inputs: (T, ...) arrays, as in `sj.filter`.
     """
-    if method is None:
-        from smcjax.filters.choice._choose import choose, read  # its pilot needs this module
-
-        choice = choose(model, read(model, observations, inputs), "log_likelihood")
-        method, key = choice.method, choice.key(key)
-    require_likelihood(method)
     _layout.check_model(model)
+    series = None
+    if method is None:
+        from smcjax.filters.choice._choose import choose  # its pilot needs this module
+
+        series = as_series(model, observations, inputs)
+        choice = choose(model, series, "log_likelihood")
+        method, key = choice.candidate.method, choice.key(key)
+    require_likelihood(method)
     if isinstance(method, Method) and not method.is_random:
-        value, is_sound = _shortcut(model, method, as_series(model, observations, inputs))
+        value, is_sound = _shortcut(model, method, series or as_series(model, observations, inputs))
         # Whatever is in doubt, the filter finds out and explains.
         if value is not None and (not is_concrete(is_sound) or is_sound):
             return value

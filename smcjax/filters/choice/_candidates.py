@@ -1,5 +1,6 @@
 """The methods that are exact or consistent on a model, best first."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -27,24 +28,39 @@ class Candidate(NamedTuple):
     name: str  # the call that makes one, with {} for the number of particles
     make: Callable[[int], Method]
     why: str
-    count: int = 0  # of particles, by default
-    cost: float = 1.0  # of a run with that many, roughly, in runs of the bootstrap filter
+    num_particles: int = 0  # none if it is exact
+    cost: float = 1.0  # of a run with the default number, roughly, in runs of the bootstrap filter
     is_reserve: bool = False  # slow to compile or to run, so tried only if the others do badly
     is_proved: bool = True  # if not, one run tells whether it serves
 
     @property
     def method(self) -> Method:
-        # A result can keep its method only if that holds no traced array.
-        with jax.ensure_compile_time_eval():
-            return self.make(self.count)
+        return _build(self.make, self.num_particles)
 
     @property
     def label(self) -> str:
-        return self.name.format(self.count)
+        return self.name.format(self.num_particles)
+
+
+@functools.lru_cache(maxsize=64)
+def _build(make: Callable[[int], Method], count: int) -> Method:
+    # A result can keep its method only if that holds no traced array.
+    with jax.ensure_compile_time_eval():
+        return make(count)
 
 
 def candidates(structure: Structure) -> Iterator[Candidate]:
     """Lazily, so that a model with an exact method is traced no further."""
+    yield from _listed(_exact, structure)
+    yield from _listed(_consistent, structure)
+
+
+@functools.lru_cache(maxsize=128)
+def _listed(find: Callable[[Structure], Iterator[Candidate]], structure: Structure) -> tuple[Candidate, ...]:
+    return tuple(find(structure))
+
+
+def _exact(structure: Structure) -> Iterator[Candidate]:
     if structure.is_linear_gaussian:
         yield Candidate("Kalman()", lambda _: Kalman(), "is linear and Gaussian, so this is exact")
     values = structure.finite_values
@@ -56,11 +72,14 @@ def candidates(structure: Structure) -> Iterator[Candidate]:
             f"has {math.prod(values.sizes)} states, so this is exact",
             is_proved=values.is_proved,
         )
+
+
+def _consistent(structure: Structure) -> Iterator[Candidate]:
     twisted = Candidate(
         "TwistedParticleFilter({})",
         TwistedParticleFilter,
         "is smooth, so the Laplace approximation of the whole path can steer the particles",
-        count=100,
+        num_particles=100,
     )
     has_path = structure.is_smooth and structure.size <= _MAX_PATH_DIMENSION
     if structure.is_diffuse:
@@ -75,20 +94,22 @@ def candidates(structure: Structure) -> Iterator[Candidate]:
             f"RaoBlackwellised({{}}, linear={linear})",
             lambda count: RaoBlackwellised(count, linear=linear),
             f"is linear and Gaussian in {', '.join(linear)}, given the rest of its state",
-            count=200,
+            num_particles=200,
             cost=2.0,
             is_reserve=path_leads,
         )
     if structure.is_smooth and is_large:
         yield Candidate(
             "SequentialMCMC({})",
-            SequentialMCMC,
+            lambda count: SequentialMCMC(count),  # its arrays have this structure's precision
             f"is smooth, and its state of {structure.size} entries is too large for weights alone",
-            count=200,
+            num_particles=200,
             cost=30.0,
             is_reserve=True,
         )
-    yield Candidate("ParticleFilter({})", ParticleFilter, "needs only to be simulated for this", count=1000)
+    yield Candidate(
+        "ParticleFilter({})", ParticleFilter, "needs only to be simulated for this", num_particles=1000
+    )
     yield from [twisted] * (has_path and not path_leads)
     if structure.is_smooth and not is_large:
         proposal = Linearised if structure.has_gaussian_noise else Laplace
@@ -96,7 +117,7 @@ def candidates(structure: Structure) -> Iterator[Candidate]:
             f"ParticleFilter({{}}, proposal={proposal.__name__}())",
             lambda count: ParticleFilter(count, proposal=proposal()),
             "is smooth, so each observation can guide the particles",
-            count=500,
+            num_particles=500,
             cost=3.0 if proposal is Linearised else 10.0,
             is_reserve=True,
         )

@@ -71,7 +71,7 @@ class Choice(NamedTuple):
 
     def key(self, given: Array | None) -> Array | None:
         """The caller's key, or a fixed one if the method needs it."""
-        return jax.random.key(0) if given is None and self.candidate.count else given
+        return jax.random.key(0) if given is None and self.candidate.num_particles else given
 
 
 def read(model: Model, observations: Any, inputs: Any) -> Series:
@@ -79,6 +79,11 @@ def read(model: Model, observations: Any, inputs: Any) -> Series:
     _layout.check_model(model)
     with held_warnings():
         return as_series(model, observations, inputs)
+
+
+def can_run(*arguments: Any) -> bool:
+    """Whether a run on these would give numbers now."""
+    return is_concrete(arguments) and not is_compiling()
 
 
 def is_bootstrap(method: Method) -> bool:
@@ -100,20 +105,21 @@ def choose(
 ) -> Choice:
     """Among the methods that the verb and `accepts` take. A fit's particles may grow by `max_growth`."""
     structure, rivals = structure_of(model, series), []
-    can_run = is_concrete((model, series)) and not is_compiling()
     for candidate in candidates(structure):
         if not _serves(candidate.method, purpose, structure) or (accepts and not accepts(candidate.method)):
             continue
-        if candidate.count:
+        if candidate.num_particles:
             rivals.append(candidate)
-        elif candidate.is_proved or (can_run and not try_method(model, series, candidate.method).fault):
+        elif candidate.is_proved or (
+            can_run(model, series) and not try_method(model, series, candidate.method).fault
+        ):
             return Choice(candidate, (f"{structure.name} {candidate.why}.",))
     if not rivals:
         raise TypeError(_describe_lack(structure, purpose))
-    is_tuned = purpose in ("fit", "sample_posterior")
-    if not can_run or (len(rivals) == 1 and not is_tuned):
+    is_tuned, is_traced = purpose in ("fit", "sample_posterior"), not can_run(model, series)
+    if is_traced or (len(rivals) == 1 and not is_tuned):
         choice = _consistent(structure, rivals[0])
-        choice = choice if can_run else choice.adding("The call was traced, so no pilot was run.")
+        choice = choice.adding("The call was traced, so no pilot was run.") if is_traced else choice
     else:
         ranked = compare(model, series, rivals)
         best, trial = ranked[0]
@@ -147,7 +153,9 @@ def _with_enough_particles(
     # A fit needs a precise score too, so only a posterior takes fewer than the default.
     least = 1 / 8 if purpose == "sample_posterior" else 1
     growth = max_growth if trial.fault else min(max(trial.variance / wanted, least), max_growth)
-    return candidate._replace(count=int(candidate.count * 2.0 ** math.ceil(math.log2(growth))))
+    return candidate._replace(
+        num_particles=int(candidate.num_particles * 2.0 ** math.ceil(math.log2(growth)))
+    )
 
 
 def _describe_pilot(ranked: list[tuple[Candidate, Trial]]) -> str:

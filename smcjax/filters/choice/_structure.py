@@ -185,6 +185,7 @@ def _linear_parts(target: Target, x: PyTree) -> tuple[str, ...]:
 
 def _is_linear_in(target: Target, x: PyTree, chosen: list[int]) -> bool:
     """Whether each part that draws or reads these leaves of the state is Gaussian, and affine in them."""
+    tree: Any
     leaves, tree = jax.tree.flatten(x)
     values, key = {at: leaves[at] for at in chosen}, jax.random.key(0)
     pieces = _pieces(target.observation(x), target.y)

@@ -51,10 +51,10 @@ def fit_by_choice(
     # What suited the start may not suit the estimate.
     second = choose(result.model, series, "fit", accepts, _MAX_GROWTH)
     if status == Status.TOO_NOISY and second.candidate.name == tried.name:
-        count = max(second.candidate.count, 4 * tried.count)
-        second = second._replace(candidate=second.candidate._replace(count=count))
+        count = max(second.candidate.num_particles, 4 * tried.num_particles)
+        second = second._replace(candidate=second.candidate._replace(num_particles=count))
     has_failed = not (result.converged and np.isfinite(result.log_likelihood))
-    is_stronger = second.candidate.name != tried.name or second.candidate.count > tried.count
+    is_stronger = second.candidate.name != tried.name or second.candidate.num_particles > tried.num_particles
     if is_stronger and (has_failed or tried.name in second.faulty):
         note = f"A first fit with {tried.label} could not be trusted, so this one went on from its end."
         return attempt(result.model, second.adding(note), optimizer)

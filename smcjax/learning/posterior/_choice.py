@@ -9,9 +9,8 @@ from jax import Array
 
 from smcjax._numerics._checks import is_concrete
 from smcjax._numerics._warnings import held_warnings, release
-from smcjax._numerics.cpu import is_compiling
 from smcjax.filters._results import with_method
-from smcjax.filters.choice._choose import Choice, Test, choose, is_bootstrap, read
+from smcjax.filters.choice._choose import Choice, Test, can_run, choose, is_bootstrap, read
 from smcjax.learning._space import ParameterSpace
 from smcjax.learning.likelihood._scores import MAX_FORWARD
 from smcjax.learning.posterior._gibbs import ParticleGibbs
@@ -37,7 +36,7 @@ def sample_by_choice(
     """`sample` is the verb, with its other options bound."""
     series, accepts = read(model, observations, inputs), _suiting(sampler)
     key = jax.random.key(0) if key is None else key
-    is_traced = is_compiling() or not is_concrete((model, series, key))
+    is_traced = not can_run(model, series, key)
 
     def attempt(start: Model, choice: Choice, sampler: Any) -> Posterior:
         options = {"key": key, "inputs": inputs, "frozen": frozen, "sampler": sampler, "state": state}
@@ -63,7 +62,9 @@ def sample_by_choice(
             # What suited the start may not suit the posterior.
             centre = _typical_draw(posterior)
             second = choose(centre, series, "sample_posterior", accepts, _MAX_GROWTH)
-            is_stronger = second.candidate.name != tried.name or second.candidate.count > tried.count
+            is_stronger = (
+                second.candidate.name != tried.name or second.candidate.num_particles > tried.num_particles
+            )
             variance = posterior.log_likelihood_variance
             is_noisy = variance is not None and not variance <= VARIANCE_LIMIT
             needs_chains = sampler is None and can_weigh and not has_converged

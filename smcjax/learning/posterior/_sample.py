@@ -97,7 +97,7 @@ def sample_posterior(
             "sj.sample_posterior needs a prior. Pass log_prior=, a function from a model to its log density."
         )
     if method is None:
-        counts = {"num_draws": num_draws, "num_warmup": num_warmup, "num_chains": num_chains}
+        counts: dict[str, Any] = {"num_draws": num_draws, "num_warmup": num_warmup, "num_chains": num_chains}
         named = functools.partial(
             sample_posterior, log_prior=log_prior, progress=progress, mesh=mesh, **counts
         )
