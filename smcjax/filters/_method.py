@@ -1,6 +1,8 @@
 """What every filtering method offers, and the loop through time that they share."""
 
 import abc
+import copy
+import weakref
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -22,6 +24,9 @@ from smcjax.model import _data, _layout, _series
 from smcjax.model._model import Model
 from smcjax.model._series import Series
 from smcjax.model._target import BoundModel, Target
+
+# By identity, since any attribute would change a method's tree, and so have it compiled again.
+_REASONS: dict[int, str] = {}
 
 
 class Method(eqx.Module):
@@ -63,6 +68,16 @@ class Method(eqx.Module):
     def num_devices(self) -> int:
         """How many devices share the state."""
         return 1
+
+    def __str__(self) -> str:
+        return _REASONS.get(id(self)) or repr(self)
+
+    def _explained(self, reason: str) -> Self:
+        """A copy that prints why it was chosen."""
+        method = copy.copy(self)
+        _REASONS[id(method)] = reason
+        weakref.finalize(method, _REASONS.pop, id(method))
+        return method
 
     @verb
     def init(self, model: Model) -> FilterState:
