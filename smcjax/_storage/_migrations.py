@@ -34,6 +34,7 @@ CHANGES = [
     Change(2, "FitResult", renamed={"culprits": "is_gradient_broken"}),
     Change(3, "Binomial", added={"remainder": 0}),
     Change(3, "FitResult", added={"starts": np.nan}),
+    Change(3, "FitResult", added={"num_observed": 0, "num_flat": 0}),
     Change(3, "Profile", added={"smoothed": np.nan, "cutoff": np.nan, "estimate_error": np.nan}),
 ]
 

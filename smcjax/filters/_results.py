@@ -6,12 +6,14 @@ import equinox as eqx
 from jax import Array
 from jaxtyping import PyTree
 
+from smcjax._display._printed import Printed
 from smcjax.filters._health import Health
+from smcjax.filters._printing import panel_table, run_table
 from smcjax.model._panel import Panel
 from smcjax.model._series import Series
 
 
-class FilterResult(eqx.Module):
+class FilterResult(Printed):
     """A filter's estimates. Arrays have a leading time axis over the T observations of this call.
 
     Attributes:
@@ -60,6 +62,8 @@ class FilterResult(eqx.Module):
 
         return to_frame(self, **options)
 
+    _table = run_table
+
 
 class Filtered(FilterResult):
     """What `Method.smooth` is given: a `FilterResult` with its history, and what it was run on.
@@ -73,7 +77,7 @@ class Filtered(FilterResult):
     key: Array | None = eqx.field(kw_only=True)
 
 
-class SmoothResult(eqx.Module):
+class SmoothResult(Printed):
     """A smoother's estimates. `Method.smooth` needs to give only the first two.
 
     Attributes:
@@ -98,9 +102,10 @@ class SmoothResult(eqx.Module):
     pair_weights: Array | None = None
 
     to_frame = FilterResult.to_frame
+    _table = run_table
 
 
-class PanelResult(Panel):
+class PanelResult(Panel, Printed):
     """One result for each series of a `Panel`: `results[name]`, or `for result in results`.
 
     Args:
@@ -118,3 +123,5 @@ class PanelResult(Panel):
         import pandas as pd
 
         return pd.concat([result.to_frame(**options) for result in self], keys=self.names, names=["series"])
+
+    _table = panel_table

@@ -17,6 +17,7 @@ from smcjax._numerics._settings import verb
 from smcjax.distributions._diffuse import diffuse_entries
 from smcjax.filters._advice import describe_undetermined
 from smcjax.filters._failure import explain_nan, first_nan
+from smcjax.filters._forecast import Forecast
 from smcjax.filters._results import SmoothResult
 from smcjax.filters._states import FilterState, ParticleState
 from smcjax.model import _layout, _series
@@ -55,7 +56,8 @@ def forecast(
     key: Array,
     inputs: Any = None,
     num_samples: int = 1000,
-) -> tuple[PyTree, PyTree]:
+    after: Any = None,
+) -> Forecast:
     """Draw future paths from the predictive distribution that follows a filter's state.
 
     Args:
@@ -66,10 +68,13 @@ def forecast(
         key: A JAX key.
         inputs: (num_steps, ...) arrays, with one row for each future step.
         num_samples: How many paths to draw.
+        after: The pandas series or frame that was filtered, or its index. The forecast continues its dates,
+            periods or evenly spaced numbers.
 
     Returns:
         `(states, observations)`, each of shape (num_steps, num_samples, ...). The draws are unweighted, and
-        column j is one path.
+        column j is one path. The pair also has the observations' `mean`, `interval(level)` and
+        `to_frame()`, and prints as a table.
     """
     _layout.check_model(model)
     if isinstance(state, SmoothResult):
@@ -82,7 +87,13 @@ def forecast(
     is_flat = getattr(state, "_is_flat", np.False_)
     if is_concrete(is_flat) and np.asarray(is_flat).any():
         raise ValueError(describe_undetermined(model))
-    return _draw_paths(model, state, num_steps, key, inputs, check_count("num_samples", num_samples))
+    labels = None
+    if after is not None:
+        from smcjax.tables._horizon import continue_labels
+
+        labels = continue_labels(after, check_count("num_steps", num_steps))
+    paths = _draw_paths(model, state, num_steps, key, inputs, check_count("num_samples", num_samples))
+    return Forecast(paths, _labels=labels)
 
 
 def _ends_of(smoothed: SmoothResult) -> ParticleState:

@@ -206,6 +206,11 @@ class ParameterSpace(eqx.Module):
         return zip(self._slots, self._arrays, _trees.unflatten(coordinates, layout), strict=True)
 
 
+def named_arrays(model: eqx.Module) -> dict[str, Any]:
+    """A model's leaves, under the names that its parameters have in a space."""
+    return {jax.tree_util.keystr(path).lstrip("."): leaf for path, leaf in jax.tree.leaves_with_path(model)}
+
+
 def _arrays_of(slots: tuple[_Slot, ...], model: eqx.Module) -> tuple[Array | None, ...]:
     leaves = jax.tree.leaves(model)
     return tuple(leaves[slot.position] if slot.group else None for slot in slots)

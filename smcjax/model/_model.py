@@ -6,6 +6,7 @@ from typing import Any, dataclass_transform
 import equinox as eqx
 from jaxtyping import PyTree
 
+from smcjax._display._fields import module_html, module_text
 from smcjax.model._parameters import check_parameters, covariance, interval, positive, real, simplex
 
 __all__ = ["Model"]
@@ -22,6 +23,12 @@ class Model(eqx.Module):
 
     def __check_init__(self) -> None:
         check_parameters(self)
+
+    def __repr__(self) -> str:
+        return module_text(self)
+
+    def _repr_html_(self) -> str | None:
+        return module_html(self)
 
     @abc.abstractmethod
     def initial(self) -> Any:

@@ -37,6 +37,10 @@ class Constraint:
         """The log determinant of the derivative of `constrain`."""
         return jnp.zeros(())
 
+    def bounds(self, value: np.ndarray, is_free: np.ndarray) -> tuple[Any, Any]:
+        """The ends of the range of each entry, taken alone."""
+        return -np.inf, np.inf
+
     def free_groups(self, name: str, value: Array, is_free: np.ndarray) -> list[np.ndarray]:
         """The flat indices of the entries that are not frozen, as arrays that each obey this constraint."""
         if type(self) not in (Constraint, Positive, Interval):
@@ -60,6 +64,9 @@ class Positive(Constraint):
 
     def log_jacobian(self, coordinates: Array) -> Array:
         return coordinates.sum()
+
+    def bounds(self, value: np.ndarray, is_free: np.ndarray) -> tuple[Any, Any]:
+        return 0.0, np.inf
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,6 +95,9 @@ class Interval(Constraint):
             return coordinates.sum() if np.isinf(self.high) else -coordinates.sum()
         slopes = jax.nn.log_sigmoid(coordinates) + jax.nn.log_sigmoid(-coordinates)
         return jnp.sum(slopes + math.log(self.high - self.low))
+
+    def bounds(self, value: np.ndarray, is_free: np.ndarray) -> tuple[Any, Any]:
+        return self.low, self.high
 
 
 @dataclasses.dataclass(frozen=True)
@@ -133,6 +143,9 @@ class Covariance(Constraint):
         # Onto the lower triangle: row i of the factor scales i + 1 coordinates and d - i entries.
         size = int(np.sqrt(2 * coordinates.shape[-1]))
         return jnp.sum((size + 1) * coordinates[..., :size] + math.log(2))
+
+    def bounds(self, value: np.ndarray, is_free: np.ndarray) -> tuple[Any, Any]:
+        return np.where(np.eye(value.shape[-1], dtype=bool), 0.0, -np.inf), np.inf
 
     def free_groups(self, name: str, value: Array, is_free: np.ndarray) -> list[np.ndarray]:
         """Blocks that are uncorrelated with the rest. Other patterns would need a bound on what is free."""
@@ -183,6 +196,9 @@ class Simplex(Constraint):
     def log_jacobian(self, coordinates: Array) -> Array:
         # Onto all the entries but one, as for a Dirichlet density.
         return self._log_entries(coordinates).sum()
+
+    def bounds(self, value: np.ndarray, is_free: np.ndarray) -> tuple[Any, Any]:
+        return 0.0, np.sum(value * is_free, axis=-1, keepdims=True)
 
     def free_groups(self, name: str, value: Array, is_free: np.ndarray) -> list[np.ndarray]:
         """Each row's free entries, which keep their total. One alone is therefore fixed too."""

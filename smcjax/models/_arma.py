@@ -1,6 +1,7 @@
 """Autoregressive moving averages in state-space form, and coefficients that stay stationary."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
@@ -54,6 +55,11 @@ class Stationary(Constraint):
         lags = np.arange(1, len(coordinates) + 1)
         below, above = (np.log(2) + jax.nn.log_sigmoid(side * coordinates) for side in (-2, 2))
         return jnp.sum((lags // 2 + 1) * below + ((lags + 1) // 2) * above)
+
+    def bounds(self, value: np.ndarray, is_free: np.ndarray) -> tuple[Any, Any]:
+        # With no root in the unit disc, no coefficient is larger than the binomial one.
+        largest = np.array([math.comb(len(value), lag + 1) for lag in range(len(value))], float)
+        return -largest, largest
 
 
 def stationary() -> Any:

@@ -1,7 +1,7 @@
 """Everything that is tied to XLA's CPU back end. Each function gives the same values on any device."""
 
 from smcjax._numerics.cpu._batches import row_by_row
-from smcjax._numerics.cpu._compile import compiled, for_linear_algebra, quick_jit, tuned_jit
+from smcjax._numerics.cpu._compile import compiled, for_linear_algebra, is_compiling, quick_jit, tuned_jit
 from smcjax._numerics.cpu._fusion import materialise
 from smcjax._numerics.cpu._prefix_sum import nearest_integer, prefix_sum
 from smcjax._numerics.cpu._reductions import largest, total, weighted_sum
@@ -9,6 +9,7 @@ from smcjax._numerics.cpu._reductions import largest, total, weighted_sum
 __all__ = [
     "compiled",
     "for_linear_algebra",
+    "is_compiling",
     "largest",
     "materialise",
     "nearest_integer",

@@ -10,6 +10,9 @@ import numpy as np
 import optax
 from jax import Array
 
+from smcjax._display._printed import Printed
+from smcjax._display._progress import Bar, shows_progress
+from smcjax._display._summary import Summary
 from smcjax._numerics import _trees
 from smcjax._numerics._checks import check_count, is_concrete, on_host
 from smcjax._numerics._host import bookkeeping, xp
@@ -23,6 +26,7 @@ from smcjax.filters._health import Health
 from smcjax.filters._method import Method
 from smcjax.learning._problem import Problem
 from smcjax.learning._space import ParameterSpace
+from smcjax.learning.likelihood import _summary
 from smcjax.learning.likelihood._ascent import Fitter, Progress, Status
 from smcjax.learning.likelihood._health import Findings, FitHealth, examine
 from smcjax.learning.likelihood._optimisers import Polishing, as_fitter, can_examine
@@ -60,8 +64,8 @@ class Trace(NamedTuple):
     parameters: dict[str, Array]
 
 
-class FitResult(eqx.Module):
-    """A maximum likelihood estimate, from `sj.fit`.
+class FitResult(Printed):
+    """A maximum likelihood estimate, from `sj.fit`. It prints as its `summary()`.
 
     Attributes:
         model: The fitted model.
@@ -74,6 +78,7 @@ class FitResult(eqx.Module):
         trace: The `log_likelihood` at each iteration, and the `parameters` by name (empty past 1000 numbers).
             Under `jit` or `vmap` it keeps its full length, padded with NaN.
         log_likelihood_error: The Monte Carlo standard error of `log_likelihood`; 0 if nothing is random.
+        num_observed: How many numbers were observed; 0 in a result from an older file, which did not say.
         health: Boundaries, flat directions and other cautions, which `message` spells out.
         starts: With `sj.IteratedFiltering`, where each of its S starts ended, best first: (S,)
             `log_likelihood` and `log_likelihood_error`, and `parameters` by name. It prints as a table.
@@ -89,6 +94,8 @@ class FitResult(eqx.Module):
     _status: Array
     _is_gradient_broken: Array  # (p,), the coordinates whose gradient was not finite
     _space: ParameterSpace
+    num_observed: Array = eqx.field(kw_only=True, default=0)
+    _num_flat: Array = eqx.field(kw_only=True, default=0)  # the entries of the start that are `sj.Diffuse`
     log_likelihood_error: Array = None  # type: ignore[assignment]
     health: FitHealth = None  # type: ignore[assignment]
     starts: Any = None
@@ -108,8 +115,37 @@ class FitResult(eqx.Module):
             status += f" There the Laplace log-likelihood is off by {float(self.health.laplace_error):.2g}."
         return " ".join([status, *(self.health._cautions() if self.health else [])])
 
+    @property
+    def aic(self) -> Any:
+        """Akaike's criterion, 2 k - 2 `log_likelihood`, for k free numbers. Lower is better."""
+        return _summary.aic(self)
+
+    @property
+    def bic(self) -> Any:
+        """Schwarz's criterion, k log n - 2 `log_likelihood`, for n observed numbers.
+
+        Each flat entry of `sj.Diffuse` uses up one of those, as differencing does, and is not counted in k.
+        """
+        return _summary.bic(self)
+
+    def summary(self, level: float = _summary.LEVEL) -> Summary:
+        """A table of the parameters, with the log-likelihood, AIC, BIC and any caution.
+
+        It is a dict with a row for each number, such as `scale` or `noise[1, 0]`, and has `to_frame()`. A row
+        holds the `estimate`, its `standard_error`, the `lower` and `upper` ends of a Wald interval, and a
+        `note`: "frozen", "boundary", "undetermined" or "". A bounded number's interval is taken in its log or
+        logit, so it keeps within the range.
+
+        Args:
+            level: The confidence of the intervals.
+        """
+        return _summary.summarise(self, level)
+
+    _table = _summary.fit_table
+
 
 @verb
+@shows_progress("Fitting", "iteration", Bar.climb)
 def fit(
     model: Model,
     observations: Any,
@@ -121,7 +157,7 @@ def fit(
     optimizer: optax.GradientTransformation | Fitter | None = None,
     max_iterations: int | None = None,
     standard_errors: bool = True,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
 ) -> FitResult:
     """Estimate the model's parameters by maximum likelihood.
 
@@ -149,13 +185,13 @@ def fit(
             for EM and 300 for IF2.
         standard_errors: Whether to compute them, from the observed information. There are none with IF2, past
             1000 free numbers, or past 64 with particles.
-        progress: A function `(iteration, log_likelihood)`, called outside compiled code.
+        progress: True for a bar, or a function `(iteration, log_likelihood)`, called outside compiled code.
     """
     problem, key = Problem.prepare(model, observations, method, inputs, key, frozen)
     if max_iterations is not None:
         max_iterations = check_count("max_iterations", max_iterations)
     fitter, start = as_fitter(optimizer, problem, max_iterations), problem.space.coordinates(model)
-    job = (fitter, start, key, max_iterations, standard_errors, progress)
+    job = (fitter, start, key, max_iterations, standard_errors, progress if callable(progress) else None)
     if optimizer is not None or not problem.skips_filtering:
         result, health = _fit(problem, *job)
     elif is_concrete(problem):
@@ -216,6 +252,7 @@ def _fit(
         _status=status[0],
         _is_gradient_broken=culprits,
         _space=space,
+        **_summary.count_data(problem),
         log_likelihood_error=at_point.error,
         health=health,
         starts=outcome.starts,

@@ -11,6 +11,7 @@ import optax
 from jax import Array
 from jaxtyping import PyTree
 
+from smcjax._display._printed import Printed
 from smcjax._numerics import _loop, _trees
 from smcjax._numerics._checks import check_values, is_concrete
 from smcjax._numerics._settings import verb
@@ -21,6 +22,7 @@ from smcjax.filters._method import Method, advance
 from smcjax.filters._states import FilterState
 from smcjax.gradients._backward import PaRISWherePossible
 from smcjax.learning._optax import check_optimizer
+from smcjax.learning._printing import online_table
 from smcjax.learning._space import ParameterSpace
 from smcjax.learning.likelihood._ascent import MAX_TRACED
 from smcjax.learning.likelihood._fit import Trace
@@ -47,7 +49,7 @@ class OnlineState(eqx.Module):
     culprits: Array  # (p,), the coordinates to blame for that
 
 
-class OnlineResult(eqx.Module):
+class OnlineResult(Printed):
     """The estimates of `sj.fit_online`.
 
     Attributes:
@@ -62,6 +64,8 @@ class OnlineResult(eqx.Module):
     trace: Trace
     state: OnlineState
     failed_at: Array
+
+    _table = online_table
 
 
 @verb

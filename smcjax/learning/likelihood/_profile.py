@@ -4,19 +4,21 @@ import dataclasses
 from collections.abc import Callable, Iterable
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 from scipy.special import ndtri
 
+from smcjax._display._printed import Printed
+from smcjax._display._progress import Bar, shows_progress
 from smcjax._numerics import _random
 from smcjax._numerics._checks import check_count, check_values, is_concrete, suggest
 from smcjax._numerics._settings import verb
 from smcjax._numerics._warnings import ConvergenceWarning, warn
 from smcjax.filters._method import Method
+from smcjax.learning._printing import profile_table
 from smcjax.learning._problem import Problem
-from smcjax.learning.likelihood._ascent import Status
+from smcjax.learning.likelihood._ascent import Progress, Status
 from smcjax.learning.likelihood._mcap import MIN_POINTS, adjust
 from smcjax.learning.likelihood._optimisers import as_fitter
 from smcjax.learning.likelihood._replicates import evaluate
@@ -33,7 +35,7 @@ _EXTENSION = np.array([0.1, 0.2, 0.3, 0.4])
 _MAX_EXTENSIONS = 5
 
 
-class Profile(eqx.Module):
+class Profile(Printed):
     """The highest log-likelihood at each of some values of one parameter.
 
     Attributes:
@@ -61,8 +63,11 @@ class Profile(eqx.Module):
     cutoff: float | None = None
     estimate_error: float | None = None
 
+    _table = profile_table
+
 
 @verb
+@shows_progress("Profiling", "fit", Bar.climb)
 def profile_likelihood(
     model: Model,
     observations: Any,
@@ -75,6 +80,7 @@ def profile_likelihood(
     level: float = 0.95,
     optimizer: Any = None,
     num_points: int = 16,
+    progress: Progress | bool | None = None,
 ) -> Profile:
     """The profile likelihood of one parameter, and the values that a likelihood-ratio test does not reject.
 
@@ -97,6 +103,7 @@ def profile_likelihood(
         level: The interval's confidence.
         optimizer: As in `sj.fit`, such as `sj.IteratedFiltering()`.
         num_points: How many fits an adjusted interval adds, at least 10. More lower its Monte Carlo error.
+        progress: True for a bar, or a function `(num_fits, log_likelihood)`, called after each fit.
     """
     check_values("level", level, lambda share: (share > 0) & (share < 1), "strictly between 0 and 1")
     num_points = check_count("num_points", num_points, MIN_POINTS)
@@ -111,7 +118,7 @@ def profile_likelihood(
         raise ValueError(
             f"{name} is a covariance matrix. To profile a variance, declare it with sj.positive()."
         )
-    search = _Search(problem, optimizer, key, names.index(name))
+    search = _Search(problem, optimizer, key, names.index(name), progress)
     centre = search.solve(None, np.asarray(problem.space.coordinates(model)))
     distance = float(ndtri((1 + level) / 2))
     lower, upper = (search.end(centre, side, distance) for side in (-1, 1))
@@ -186,8 +193,8 @@ class _Point:
 class _Search:
     """The fits along one coordinate."""
 
-    def __init__(self, problem: Problem, optimizer: Any, key: Array, index: int) -> None:
-        self.problem, self.key, self.index = problem, key, index
+    def __init__(self, problem: Problem, optimizer: Any, key: Array, index: int, progress: Any) -> None:
+        self.problem, self.key, self.index, self.progress = problem, key, index, progress
         self.fitter = as_fitter(optimizer, problem, None)
         self.points: list[_Point] = []
         self.num_failed = 0
@@ -206,6 +213,8 @@ class _Search:
             )
         value, error, _ = evaluate(problem, jax.device_put(found), value_key)
         self.points.append(_Point(found, float(value), float(error)))
+        if self.progress is not None:
+            self.progress(len(self.points), float(value))
         # Far below the maximum, only the fall matters.
         self.num_failed += not has_converged and float(value) > self.points[0].value - 10
         return self.points[-1]

@@ -1,15 +1,13 @@
 """The ranking of a fit's starts."""
 
-import equinox as eqx
 import numpy as np
 from jax import Array
 
-from smcjax._numerics._checks import is_concrete
+from smcjax._display._printed import Printed
+from smcjax._display._table import Column, Table, decimals, entry_columns
 
-_MAX_COLUMNS = 8
 
-
-class Starts(eqx.Module):
+class Starts(Printed):
     """Where each of S starts ended, best first. It prints as a table.
 
     Attributes:
@@ -22,17 +20,13 @@ class Starts(eqx.Module):
     log_likelihood_error: Array
     parameters: dict[str, Array]
 
-    def __str__(self) -> str:
-        if not is_concrete(self) or self.log_likelihood.ndim != 1:
-            return repr(self)
-        columns = [
-            ["log-likelihood", *(f"{value:.2f}" for value in np.asarray(self.log_likelihood))],
-            ["error", *(f"{value:.2f}" for value in np.asarray(self.log_likelihood_error))],
+    def _table(self) -> Table:
+        columns, notes = entry_columns(self.parameters, self.log_likelihood.ndim)
+        values, errors = np.asarray(self.log_likelihood), np.asarray(self.log_likelihood_error)
+        first = [
+            Column("log-likelihood", values.ravel(), decimals),
+            Column("error", errors.ravel(), decimals),
         ]
-        for name, rows in self.parameters.items():
-            values = np.asarray(rows)
-            for index in list(np.ndindex(values.shape[1:]))[: _MAX_COLUMNS + 2 - len(columns)]:
-                label = name + (str(list(index)) if index else "")
-                columns.append([label, *(f"{row[index]:.4g}" for row in values)])
-        padded = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
-        return "\n".join("  ".join(row) for row in zip(*padded, strict=True))
+        if values.ndim > 1:
+            first.insert(0, Column("member", [str(list(at[:-1])) for at in np.ndindex(values.shape)]))
+        return Table(columns=[*first, *columns], notes=notes)

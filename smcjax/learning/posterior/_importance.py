@@ -118,7 +118,7 @@ def sample(
     key: Array,
     state: ImportanceState | None,
     counts: tuple[int, int, int],
-    progress: Callable[[int, int], object] | None,
+    progress: Callable[[int, int], object] | bool | None,
 ) -> Draws | None:
     """`counts` are those of the chains, the draws and the warm-up. None if the start has no density."""
     num_chains, num_draws, num_warmup = counts
@@ -132,7 +132,7 @@ def sample(
         proposal = _adapt(evaluator, proposal, max(num_chains * num_warmup // 8, 100 * inference.space.size))
 
     def report(done: int) -> None:
-        if progress is not None:
+        if callable(progress):
             progress(min(done // num_chains, num_draws), num_draws)
 
     drawn = evaluator(proposal.sample(evaluator.rng, num_chains * num_draws), report)

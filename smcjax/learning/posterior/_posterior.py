@@ -10,10 +10,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from smcjax._numerics import _trees
+from smcjax._display._printed import Printed
+from smcjax._display._summary import Summary
 from smcjax._numerics._names import named_leaves
 from smcjax.diagnostics import _chains
 from smcjax.diagnostics._pareto import PARETO_LIMIT
+from smcjax.learning._printing import posterior_frame, posterior_table
 from smcjax.learning._space import CoordinateNames, ParameterSpace
 from smcjax.learning.posterior._bayes import Point
 
@@ -32,7 +34,7 @@ class ChainState(NamedTuple):
     coordinates: CoordinateNames
 
 
-class Posterior(eqx.Module):
+class Posterior(Printed):
     """The MCMC draws of `sj.sample_posterior`, after the warm-up.
 
     The summaries are computed in NumPy, so call them outside `jit`.
@@ -75,10 +77,11 @@ class Posterior(eqx.Module):
         values = {name: jnp.asarray(value)[chain, draw] for name, value in self.parameters.items()}
         return self._space.fill(self.draws, values)
 
-    def summary(self) -> dict[str, dict[str, float]]:
+    def summary(self) -> Summary:
         """For each free number, such as `scale` or `noise[0, 1]`: its moments, quantiles and diagnostics.
 
-        `standard_error` is the Monte Carlo error of the mean, and `ess` the effective sample size.
+        `standard_error` is the Monte Carlo error of the mean, and `ess` the effective sample size. The
+        result is a dict of dicts that prints as a table, and has `to_frame()`.
         """
         table = {}
         for name, value in self.parameters.items():
@@ -101,7 +104,12 @@ class Posterior(eqx.Module):
                 }
                 label = name + (str(list(index)) if index else "")
                 table[label] = {column: float(cell) for column, cell in row.items()}
-        return table
+        cautions = []
+        if not all(row["r_hat"] < R_HAT_LIMIT for row in table.values()):
+            cautions.append(f"The chains have not converged: every R-hat should be under {R_HAT_LIMIT}.")
+        if self.pareto_k is not None and not float(self.pareto_k) <= PARETO_LIMIT:
+            cautions.append(f"The draws cannot be trusted: the Pareto k should be under {PARETO_LIMIT}.")
+        return Summary(table, posterior_frame(self, cautions))
 
     @property
     def converged(self) -> bool:
@@ -146,5 +154,4 @@ class Posterior(eqx.Module):
             return arviz.from_dict(**groups, dims=dimensions)
         return arviz.from_dict(groups, dims=dimensions)
 
-    def __repr__(self) -> str:
-        return f"Posterior(parameters={_trees.describe(self.parameters)})"
+    _table = posterior_table

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jaxtyping import PyTree
 
+from smcjax._display._progress import Bar, shows_progress
 from smcjax._numerics import _random, _sharding, _trees
 from smcjax._numerics._checks import check_count, is_concrete
 from smcjax._numerics._memory import require_memory
@@ -47,6 +48,7 @@ class _Record(NamedTuple):
 
 
 @verb
+@shows_progress("Sampling", "iteration", Bar.count)
 def sample_posterior(
     model: Model,
     observations: Any,
@@ -61,7 +63,7 @@ def sample_posterior(
     num_chains: int = 4,
     sampler: Sampler | ImportanceSampler | None = None,
     state: Any = None,
-    progress: Callable[[int, int], object] | None = None,
+    progress: Callable[[int, int], object] | bool | None = None,
     mesh: Mesh | None = None,
 ) -> Posterior:
     """Sample the posterior of the parameters by MCMC; with a particle filter, by particle MCMC.
@@ -86,8 +88,8 @@ def sample_posterior(
             `sj.ImportanceSampler()`. The others are `sj.MarginalLangevin()` and `sj.ParticleGibbs()` (PGAS).
         state: A result's `state`. With the other arguments as before, this call draws more, with no second
             warm-up.
-        progress: A function `(done, total)` of iterations, called about twice a second, between compiled
-            chunks.
+        progress: True for a bar, or a function `(done, total)` of iterations, called about twice a second,
+            between compiled chunks.
         mesh: Devices that share the chains' filters equally. The method must then have no mesh of its own.
     """
     key = _random.as_key(key)
@@ -158,7 +160,7 @@ def sample_posterior(
             continue
         if np.isneginf(state.points.log_density).all():
             _explain_start(inference, key)
-        if progress is not None:
+        if callable(progress):
             progress(stop, total)
         done, length = (
             stop,

@@ -11,12 +11,16 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
+from smcjax._display._printed import Printed
+from smcjax._display._progress import Bar, shows_progress
 from smcjax._numerics import _random, _trees
 from smcjax._numerics._checks import check_count, is_concrete
 from smcjax._numerics._settings import verb
 from smcjax._numerics._warnings import SamplerWarning, warn
+from smcjax._numerics.cpu import is_compiling
 from smcjax.filters._filter import filter, prepare, require_likelihood
 from smcjax.filters._method import Method
+from smcjax.learning._printing import running_table
 from smcjax.learning._space import CoordinateNames, ParameterSpace
 from smcjax.learning.posterior._bayes import Inference, LogPrior
 from smcjax.learning.posterior._tempering import Sample, assimilate, unstarted
@@ -51,7 +55,7 @@ class _Row(NamedTuple):
     acceptance: Array
 
 
-class RunningPosterior(eqx.Module):
+class RunningPosterior(Printed):
     """The posterior after the last observation, and its course over the T observations of this call.
 
     Attributes:
@@ -81,8 +85,11 @@ class RunningPosterior(eqx.Module):
     acceptance: Array
     state: PopulationState
 
+    _table = running_table
+
 
 @verb
+@shows_progress("Sampling", "step", Bar.count)
 def smc_squared(
     model: Model,
     observations: Any,
@@ -95,6 +102,7 @@ def smc_squared(
     frozen: str | Iterable[str] = (),
     num_samples: int = 1000,
     state: PopulationState | None = None,
+    progress: Callable[[int, int], object] | bool | None = None,
 ) -> RunningPosterior:
     """The posterior and the evidence after each step, by SMC² (Chopin, Jacob and Papaspiliopoulos 2013).
 
@@ -117,6 +125,7 @@ def smc_squared(
             free numbers.
         state: A result's `state`. With the same key and only the new observations, this call continues that
             run. It compiles again whenever the length of the whole series passes a power of two.
+        progress: True for a bar, or a function `(done, total)`, called after each step outside `jit`.
     """
     require_likelihood(method)
     key = _random.as_key(key)
@@ -139,7 +148,9 @@ def smc_squared(
     padded = jax.tree.map(lambda leaf: arrays.pad(leaf, [(0, padding)] + [(0, 0)] * (leaf.ndim - 1)), series)
     inference = Inference(model, method, space, Series(*padded), log_prior)
     first = np.array(num_steps - num_new, np.int32)
-    state, rows, values = _run(inference, key, state._replace(series=None), first, num_new)
+    job = (inference, key, state._replace(series=None), first, num_new)
+    is_reported = callable(progress) and is_concrete(job) and not is_compiling()
+    state, rows, values = _run_in_steps(*job, progress) if is_reported else _run(*job)
     if is_concrete(rows):
         _check_outcome(inference, key, state, rows, int(first))
     return RunningPosterior(
@@ -214,6 +225,18 @@ def _run(
 
     state, rows = lax.scan(step, state, first + jnp.arange(num_new, dtype=jnp.int32))
     return state, rows, inference.space.values(state.samples.position)
+
+
+def _run_in_steps(
+    inference: Inference, key: Array, state: PopulationState, first: np.ndarray, num_new: int, progress: Any
+) -> tuple[PopulationState, _Row, dict[str, Array]]:
+    """`_run`, with a report after each step."""
+    rows = []
+    for done in range(num_new):
+        state, row, values = _run(inference, key, state, np.array(first + done, np.int32), 1)
+        rows.append(jax.device_get(row))
+        progress(done + 1, num_new)
+    return state, jax.device_put(jax.tree.map(lambda *parts: np.concatenate(parts), *rows)), values
 
 
 def _check_draws(space: ParameterSpace, positions: Array, log_priors: Array) -> None:
