@@ -58,7 +58,7 @@ def _following(index: pd.Index, count: int) -> pd.Index:
             "To be continued, the index needs times that increase, with none missing or repeated."
         )
     if isinstance(index, pd.DatetimeIndex):
-        frequency = index.freq or index.inferred_freq
+        frequency = index.freq or pd.DatetimeIndex(index, freq="infer").freq
         if frequency is None:
             raise ValueError(
                 "The dates have no frequency, and none can be inferred, so they cannot be continued. Give "

@@ -98,7 +98,8 @@ def test_entries_are_named_by_a_frames_columns_or_by_their_place():
 )
 def test_an_index_is_continued(whole):
     for past in (whole[:5], pd.Series(0.0, whole[:5]), {"y": pd.Series(0.0, whole[:5])}):
-        pd.testing.assert_index_equal(continue_labels(past, 2).times, whole[5:], exact=False)
+        times = continue_labels(past, 2).times
+        assert (list(times), times.dtype, times.name) == (list(whole[5:]), whole.dtype, whole.name)
 
 
 def test_plain_dates_and_a_column_of_dates_are_continued():

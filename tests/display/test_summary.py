@@ -160,6 +160,7 @@ def log_prior(model):
     return -model.state_variance
 
 
+@pytest.mark.filterwarnings("ignore::smcjax.SamplerWarning")
 @pytest.mark.parametrize("sampler", [sj.MarginalMetropolis(), sj.ImportanceSampler()])
 def test_a_posteriors_summary_is_a_table_and_a_dict(sampler, capsys):
     posterior = sj.sample_posterior(
@@ -179,6 +180,8 @@ def test_a_posteriors_summary_is_a_table_and_a_dict(sampler, capsys):
     apart = {"state_variance": posterior.parameters["state_variance"] + 9 * np.arange(4)[:, None]}
     assert "not converged" in str(dataclasses.replace(posterior, parameters=apart))
     assert "not converged" not in str(posterior)
+    assert "cannot be trusted" in str(dataclasses.replace(posterior, pareto_k=np.float32(0.8)))
+    assert "cannot be trusted" not in str(dataclasses.replace(posterior, pareto_k=np.float32(0.6)))
 
 
 def test_a_running_posterior_is_the_same_with_progress():
