@@ -7,14 +7,16 @@ import equinox as eqx
 from jax import Array
 from jaxtyping import PyTree
 
+from smcjax._display._printed import Printed
 from smcjax._numerics._checks import is_concrete
 from smcjax._numerics._snapshot import Snapshot
 from smcjax.filters._health import Health
+from smcjax.filters._printing import panel_table, run_table
 from smcjax.model._panel import Panel
 from smcjax.model._series import Series
 
 
-class FilterResult(eqx.Module):
+class FilterResult(Printed):
     """A filter's estimates. Arrays have a leading time axis over the T observations of this call.
 
     Attributes:
@@ -69,6 +71,8 @@ class FilterResult(eqx.Module):
 
         return to_frame(self, **options)
 
+    _table = run_table
+
 
 class Filtered(FilterResult):
     """What `Method.smooth` is given: a `FilterResult` with its history, and what it was run on.
@@ -82,7 +86,7 @@ class Filtered(FilterResult):
     key: Array | None = eqx.field(kw_only=True)
 
 
-class SmoothResult(eqx.Module):
+class SmoothResult(Printed):
     """A smoother's estimates. `Method.smooth` needs to give only the first two.
 
     Attributes:
@@ -109,6 +113,7 @@ class SmoothResult(eqx.Module):
 
     method = FilterResult.method
     to_frame = FilterResult.to_frame
+    _table = run_table
 
 
 def with_method(result: Any, method: Any) -> Any:
@@ -118,7 +123,7 @@ def with_method(result: Any, method: Any) -> Any:
     return dataclasses.replace(result, _method=Snapshot(method)) if is_concrete(method) else result
 
 
-class PanelResult(Panel):
+class PanelResult(Panel, Printed):
     """One result for each series of a `Panel`: `results[name]`, or `for result in results`.
 
     Args:
@@ -141,3 +146,5 @@ class PanelResult(Panel):
         import pandas as pd
 
         return pd.concat([result.to_frame(**options) for result in self], keys=self.names, names=["series"])
+
+    _table = panel_table
