@@ -25,7 +25,7 @@ from jaxtyping import PyTree
 from smcjax._numerics._checks import is_concrete
 from smcjax._numerics._names import named_leaves, path_name
 from smcjax._numerics._warnings import PrecisionWarning, warn
-from smcjax._storage._migrations import FORMAT, migrate, places
+from smcjax._storage._migrations import FORMAT, OF_ANY_LENGTH, migrate, places
 from smcjax.model._parameters import check_parameters
 
 __all__ = ["load", "save"]
@@ -200,10 +200,11 @@ def restore(contents: Contents, like: PyTree, source: str) -> Any:
                     f"{mismatch} {old} stood where {new} does now. Put the state's fields back in their "
                     "order."
                 )
-    narrowed = []
+    narrowed, searches = [], tuple(prefix for owner in OF_ANY_LENGTH for prefix in places(owner, like))
     for name in wanted:
         value, leaf = contents.values[name], leaves[name]
-        if np.shape(value) != np.shape(leaf):
+        fixed = np.s_[int(name.startswith(searches)) :]
+        if np.ndim(value) != np.ndim(leaf) or np.shape(value)[fixed] != np.shape(leaf)[fixed]:
             raise ValueError(f"{mismatch} {name} has shape {np.shape(value)} instead of {np.shape(leaf)}.")
         families = (_family(value), _family(leaf))
         is_number = families == ("integers", "floats") or (families[0] == "floats" and type(leaf) is int)

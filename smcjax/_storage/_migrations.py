@@ -33,10 +33,13 @@ CHANGES = [
     Change(2, "FilterState", renamed={"rounding": "compensation"}),
     Change(2, "FitResult", renamed={"culprits": "is_gradient_broken"}),
     Change(3, "Binomial", added={"remainder": 0}),
-    Change(3, "FitResult", added={"starts": np.nan}),
+    Change(3, "FitResult", added={"starts": np.nan, "standard_error": np.nan}),
     Change(3, "FitResult", added={"num_observed": 0, "num_flat": 0}),
     Change(3, "Profile", added={"smoothed": np.nan, "cutoff": np.nan, "estimate_error": np.nan}),
 ]
+
+# Their arrays have a row for each step of a search, so no template can know the length.
+OF_ANY_LENGTH = ("Trace", "Profile")
 
 
 def migrate(values: dict[str, Any], version: int, like: PyTree) -> dict[str, Any]:

@@ -57,7 +57,7 @@ def forecast(
     inputs: Any = None,
     num_samples: int = 1000,
     after: Any = None,
-) -> Forecast:
+) -> Any:
     """Draw future paths from the predictive distribution that follows a filter's state.
 
     Args:
@@ -74,7 +74,7 @@ def forecast(
     Returns:
         `(states, observations)`, each of shape (num_steps, num_samples, ...). The draws are unweighted, and
         column j is one path. The pair also has the observations' `mean`, `interval(level)` and
-        `to_frame()`, and prints as a table.
+        `to_frame()`, and prints as a table; under `jit` or `vmap`, only if `after` is given.
     """
     _layout.check_model(model)
     if isinstance(state, SmoothResult):
@@ -93,7 +93,8 @@ def forecast(
 
         labels = continue_labels(after, check_count("num_steps", num_steps))
     paths = _draw_paths(model, state, num_steps, key, inputs, check_count("num_samples", num_samples))
-    return Forecast(paths, _labels=labels)
+    # A transformation's `out_axes`, or the other branch of a `cond`, is matched against a plain pair.
+    return Forecast(paths, _labels=labels) if labels is not None or is_concrete(paths) else paths
 
 
 def _ends_of(smoothed: SmoothResult) -> ParticleState:

@@ -123,3 +123,11 @@ def test_plain_dates_and_a_column_of_dates_are_continued():
 def test_times_that_cannot_be_continued_name_the_fix(filtered, past, message):
     with pytest.raises((TypeError, ValueError), match=message):
         sj.forecast(MODEL, filtered.state, 3, key=KEY, after=past)
+
+
+def test_with_no_dates_a_traced_forecast_is_a_plain_pair(filtered):
+    def paths(key):
+        return sj.forecast(MODEL, filtered.state, 3, key=key, num_samples=5)
+
+    states, observations = jax.vmap(paths, out_axes=(0, 1))(jax.random.split(KEY))
+    assert (states.shape, observations.shape) == ((2, 3, 5), (3, 2, 5))

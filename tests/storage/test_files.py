@@ -194,3 +194,14 @@ def test_a_covariance_is_not_matched_by_position_after_the_states_fields_move(pa
     sj.save(path, sj.GaussianState(first, jnp.diag(jnp.array([1.0, 2.0]))))
     with pytest.raises(ValueError, match=r"mean\.x stood where mean\.v does"):
         sj.load(path, sj.GaussianState(second, jnp.eye(2)))
+
+
+def test_a_fit_loads_into_a_template_that_took_more_iterations(tmp_path):
+    y = np.random.default_rng(0).normal(size=(2, 50))
+    y = y[0].cumsum() + y[1]
+    near, far = (sj.fit(sj.models.LocalLevel(start, 1), y, sj.Kalman()) for start in (1, 1e4))
+    assert near.num_iterations < far.num_iterations
+    sj.save(tmp_path / "fit", near)
+    np.testing.assert_array_equal(
+        sj.load(tmp_path / "fit", far).trace.log_likelihood, near.trace.log_likelihood
+    )
