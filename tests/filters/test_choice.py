@@ -150,6 +150,7 @@ def test_a_linear_model_gets_exact_answers_that_say_so(tmp_path):
     assert "exact" in str(fitted.method)
     named = sj.fit(model, Y, sj.Kalman())
     assert named.method == sj.Kalman()
+    assert jax.tree.map(lambda leaf: leaf, named).method is None
     sj.save(tmp_path / "fit", named)
     assert sj.load(tmp_path / "fit", fitted).model.a == fitted.model.a
 

@@ -1,6 +1,7 @@
 """The verb `fit`."""
 
 import functools
+import weakref
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -39,6 +40,8 @@ from smcjax.model._model import Model
 
 __all__ = ["FitResult", "fit"]
 
+# Outside the results' pytrees, so that fits by different methods keep one structure.
+_NAMED_METHODS: dict[int, Method] = {}
 _MAX_REMAINING_GAIN = 0.25
 _MESSAGES = {
     Status.CONVERGED: "The fit converged in {count} iterations.",
@@ -107,8 +110,8 @@ class FitResult(Printed):
 
     @property
     def method(self) -> Any:
-        """The method used, which prints the reason if the fit chose it. None if it held traced arrays."""
-        return None if self._method is None else self._method.tree
+        """The method used, which prints the reason if it was chosen. A named one is lost in `jit`."""
+        return _NAMED_METHODS.get(id(self)) if self._method is None else self._method.tree
 
     @property
     def message(self) -> str:
@@ -206,7 +209,8 @@ def fit(
             standard_errors=standard_errors,
             progress=progress,
         )
-        return fit_by_choice(named, model, observations, inputs, key, optimizer)
+        result = fit_by_choice(named, model, observations, inputs, key, optimizer)
+        return with_method(result, result.method)
     problem, key = Problem.prepare(model, observations, method, inputs, key, frozen)
     if max_iterations is not None:
         max_iterations = check_count("max_iterations", max_iterations)
@@ -226,7 +230,9 @@ def fit(
         # Short of the maximum, an exact filter's misfit says nothing more.
         if result.converged or method.is_random:
             warn_of(health, result.model, method)
-    return with_method(result, method)
+    _NAMED_METHODS[id(result)] = method
+    weakref.finalize(result, _NAMED_METHODS.pop, id(result))
+    return result
 
 
 def _fit(
