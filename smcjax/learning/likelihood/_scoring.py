@@ -107,8 +107,11 @@ def _judge(search: _Search, found: Scores, is_constrained: Any, is_random: bool,
         for share in (search.ridge_share, 0.0)
     )
     num_setbacks = search.num_setbacks + (~accepted & (search.ridge_share < 1))
+    negligible = 0.1 if is_random else min(0.1, 300 * eps**0.5)
     is_hiding = (
-        (sharpest > 4 * usual + 0.1) & (num_setbacks < _MAX_SETBACKS) & (len(scores.by_term) > 2 * len(point))
+        (sharpest > 4 * usual + negligible)
+        & (num_setbacks < _MAX_SETBACKS)
+        & (len(scores.by_term) > 2 * len(point))
     )
     if is_random:
         is_hiding &= sharpest > 10 * _in_metric(scores.noise, metric.sharpened(0.0), damping)
