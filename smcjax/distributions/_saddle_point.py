@@ -10,16 +10,14 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from smcjax._numerics.samplers._arithmetic import polynomial
-
-_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
+from smcjax._numerics.samplers._arithmetic import STIRLING, polynomial
 
 
 def log_peak(shape: Array) -> Array:
     """log(a^a exp(-a) / gamma(a)), for a positive shape a."""
     is_large = shape > (4 if shape.dtype == np.float32 else 12)
     small, inverse = jnp.where(is_large, 1.0, shape), 1 / jnp.where(is_large, shape, 1.0)
-    series = inverse * polynomial(_STIRLING, inverse**2)
+    series = inverse * polynomial(STIRLING[:6], inverse**2)
     direct = (small + 1) * jnp.log(small) - small - gammaln(small + 1)
     return jnp.where(
         is_large, 0.5 * jnp.log(jnp.where(is_large, shape, 1.0) / (2 * math.pi)) - series, direct

@@ -14,7 +14,7 @@ from smcjax.model._model import Model
 from smcjax.model._parameters import Covariance, declared, is_singular
 from smcjax.proposals._prior import Prior
 
-_HIGH_DIMENSION = 20
+HIGH_DIMENSION = 20
 
 
 def warn_of(health: Health | None, model: Model, method: Any, *, of_misfit: bool = True) -> None:
@@ -150,7 +150,7 @@ def _advice(method: Any, layout: Any, *, is_rare: bool, is_first: bool) -> str:
         remedy = ", or sj.RaoBlackwellised(n) if the real part of the state is linear" if mixed else ""
         return f"{suspect}Use more particles{remedy}."
     size = _trees.size(layout)
-    if size >= _HIGH_DIMENSION:
+    if size >= HIGH_DIMENSION:
         return f"{suspect}With {size} entries in the state, use sj.SequentialMCMC or sj.EnsembleKalman."
     if isinstance(method.proposal, Prior):
         return f"{suspect}Let the observation guide the particles: proposal=sj.proposals.Laplace()."

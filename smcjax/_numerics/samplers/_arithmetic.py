@@ -5,6 +5,9 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array
 
+# Stirling's series for log(x!), in odd powers of 1 / x.
+STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
+
 
 def polynomial(coefficients: Sequence[float], x: Array) -> Array:
     """The sum of coefficients[i] x^i, by Horner's rule."""

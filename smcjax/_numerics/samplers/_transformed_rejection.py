@@ -11,11 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smcjax._numerics.samplers._arithmetic import polynomial
+from smcjax._numerics.samplers._arithmetic import STIRLING, polynomial
 from smcjax._numerics.samplers._batch import PENDING, Seed
 from smcjax._numerics.samplers._limits import to_integer
-
-_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 
 
 def attempt(trial: Array, seed: Seed, mean: Array, count: Array | None = None) -> Array:
@@ -67,7 +65,7 @@ def _stirling_error(value: Array) -> Array:
     """log(value!) less Stirling's formula, for whole numbers from 1."""
     num_terms, num_listed = (3, 3) if value.dtype == np.float32 else (7, 9)
     reciprocal = 1 / value
-    error = reciprocal * polynomial(_STIRLING[:num_terms], reciprocal**2)
+    error = reciprocal * polynomial(STIRLING[:num_terms], reciprocal**2)
     for k in range(1, num_listed + 1):
         exact = math.log(math.factorial(k) / (k / math.e) ** k / math.sqrt(2 * math.pi * k))
         error = jnp.where(value == k, exact, error)

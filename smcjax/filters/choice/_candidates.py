@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import jax
 
+from smcjax.filters._advice import HIGH_DIMENSION
 from smcjax.filters._method import Method
 from smcjax.filters.choice._structure import Structure
 from smcjax.filters.finite._filter import FiniteState
@@ -18,7 +19,6 @@ from smcjax.filters.whole_path._twisted import TwistedParticleFilter
 from smcjax.proposals import Laplace, Linearised
 
 _MAX_VALUES = 1024  # a step of the forward algorithm costs their square
-_HIGH_DIMENSION = 20
 _MAX_PATH_DIMENSION = 256  # a whole-path method keeps several matrices for each step
 
 
@@ -85,7 +85,7 @@ def _consistent(structure: Structure) -> Iterator[Candidate]:
     if structure.is_diffuse:
         yield from [twisted] * has_path
         return
-    is_large = structure.size >= _HIGH_DIMENSION
+    is_large = structure.size >= HIGH_DIMENSION
     # With no pilot to show a second mode, the whole path comes first only where one is unlikely.
     path_leads = has_path and (is_large or structure.is_latent_gaussian)
     yield from [twisted] * path_leads

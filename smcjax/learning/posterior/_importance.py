@@ -28,8 +28,8 @@ from smcjax.filters.whole_path._laplace import WholePathMethod
 from smcjax.learning._space import CoordinateNames
 from smcjax.learning.likelihood._ascent import Status
 from smcjax.learning.likelihood._information import assess
-from smcjax.learning.likelihood._optimisers import MAX_FORWARD, Scoring
-from smcjax.learning.likelihood._scores import average_scores
+from smcjax.learning.likelihood._optimisers import Scoring
+from smcjax.learning.likelihood._scores import MAX_FORWARD, average_scores
 from smcjax.learning.posterior._autoregressive import Autoregressive
 from smcjax.learning.posterior._bayes import Inference
 from smcjax.model import _layout
