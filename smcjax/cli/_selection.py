@@ -15,7 +15,7 @@ from smcjax.cli._job import Job
 from smcjax.cli._transforms import transform_of
 from smcjax.filters._advice import require_determined
 from smcjax.learning._problem import Problem
-from smcjax.learning.likelihood._replicates import evaluate_beside_scores
+from smcjax.learning.likelihood.search._replicates import evaluate_beside_scores
 
 
 class Candidate(NamedTuple):

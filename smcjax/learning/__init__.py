@@ -1,12 +1,12 @@
 """Fitting parameters, in a batch or online, and sampling their posterior."""
 
-from smcjax.learning.likelihood._em import EM
 from smcjax.learning.likelihood._fit import fit
-from smcjax.learning.likelihood._health import FitHealth
-from smcjax.learning.likelihood._iterated import IteratedFiltering
 from smcjax.learning.likelihood._online import OnlineResult, fit_online
 from smcjax.learning.likelihood._profile import Profile, profile_likelihood
-from smcjax.learning.likelihood._result import FitResult
+from smcjax.learning.likelihood.iterated_filtering._if2 import IteratedFiltering
+from smcjax.learning.likelihood.reporting._health import FitHealth
+from smcjax.learning.likelihood.reporting._result import FitResult
+from smcjax.learning.likelihood.search._em import EM
 from smcjax.learning.posterior._gibbs import ParticleGibbs
 from smcjax.learning.posterior._importance import ImportanceSampler
 from smcjax.learning.posterior._marginal import MarginalLangevin, MarginalMetropolis

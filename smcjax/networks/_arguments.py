@@ -14,7 +14,7 @@ from smcjax._numerics._checks import check_count, check_values, is_concrete
 from smcjax._numerics._warnings import SmcjaxWarning, warn
 from smcjax.filters.gaussian._kalman import Kalman
 from smcjax.filters.particle._filter import ParticleFilter
-from smcjax.learning.likelihood._em import EM
+from smcjax.learning.likelihood.search._em import EM
 from smcjax.model import _data
 from smcjax.networks._graph import Network
 from smcjax.networks._kalman import KalmanTracker

@@ -14,7 +14,7 @@ from smcjax._numerics import _random, _trees
 from smcjax._numerics._checks import check_count, check_values, is_concrete
 from smcjax._numerics._settings import verb
 from smcjax.filters._method import Method
-from smcjax.learning.likelihood._em import EM
+from smcjax.learning.likelihood.search._em import EM
 from smcjax.model import _data, _layout
 from smcjax.model._model import Model
 from smcjax.model._target import BoundModel

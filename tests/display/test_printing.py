@@ -9,7 +9,7 @@ import pytest
 
 import smcjax as sj
 from smcjax._display._table import Column, Table
-from smcjax.learning.likelihood._starts import Starts
+from smcjax.learning.likelihood.iterated_filtering._ranked_starts import Starts
 
 KEY = jax.random.key(0)
 MODEL = sj.models.LocalLevel(state_variance=1.5, observation_variance=4, initial_variance=100)

@@ -13,8 +13,8 @@ from scipy import optimize, stats
 
 import smcjax as sj
 from smcjax.filters._results import with_method
-from smcjax.learning.likelihood._ascent import Status
 from smcjax.learning.likelihood._choice import fit_by_choice
+from smcjax.learning.likelihood.search._ascent import Status
 
 Y = np.array([0.4, 1.9, 0.8, 2.4, 3.1, 1.7, 2.2, 4.0, 3.3, 5.1, 4.2, 4.4])
 COUNTS = np.array([1.0, 0, 3, 2, 5, 1, 0, 2])

@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 
 import smcjax as sj
 from smcjax.learning._problem import Problem
-from smcjax.learning.likelihood._swarm import filter_swarm
+from smcjax.learning.likelihood.iterated_filtering._swarm_filter import filter_swarm
 from tests.fused.helpers import assert_most_agree, kernel_texts
 from tests.reference import Autoregression, exact_gaussian, keys
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import smcjax as sj
 from smcjax.learning import _host_terms
 from smcjax.learning._problem import Problem
-from smcjax.learning.likelihood._backward import whitening_axes
+from smcjax.learning.likelihood.search._reverse_scores import whitening_axes
 
 
 class Regression(sj.Model):

@@ -11,9 +11,9 @@ from smcjax._numerics._warnings import held_warnings, release
 from smcjax.filters._method import Method
 from smcjax.filters.choice._choose import Choice, Test, choose, has_smoother, is_bootstrap, read
 from smcjax.filters.choice._structure import Structure, structure_of
-from smcjax.learning.likelihood._ascent import Status
-from smcjax.learning.likelihood._em import EM
-from smcjax.learning.likelihood._iterated import IteratedFiltering
+from smcjax.learning.likelihood.iterated_filtering._if2 import IteratedFiltering
+from smcjax.learning.likelihood.search._ascent import Status
+from smcjax.learning.likelihood.search._em import EM
 from smcjax.model._model import Model
 
 _MAX_GROWTH = 16

@@ -23,14 +23,14 @@ from smcjax.filters._method import Method
 from smcjax.filters._results import with_method
 from smcjax.learning._optax import optax
 from smcjax.learning._problem import Problem
-from smcjax.learning.likelihood import _summary
-from smcjax.learning.likelihood._ascent import Fitter, Progress, Status
 from smcjax.learning.likelihood._choice import fit_by_choice
-from smcjax.learning.likelihood._delta_method import to_parameters
-from smcjax.learning.likelihood._health import Findings, FitHealth, examine
-from smcjax.learning.likelihood._optimisers import Polishing, as_fitter, can_examine
-from smcjax.learning.likelihood._replicates import evaluate
-from smcjax.learning.likelihood._result import FitResult, Trace
+from smcjax.learning.likelihood.reporting import _summary
+from smcjax.learning.likelihood.reporting._delta_method import to_parameters
+from smcjax.learning.likelihood.reporting._health import Findings, FitHealth, examine
+from smcjax.learning.likelihood.reporting._result import FitResult, Trace
+from smcjax.learning.likelihood.search._ascent import Fitter, Progress, Status
+from smcjax.learning.likelihood.search._optimisers import Polishing, as_fitter, can_examine
+from smcjax.learning.likelihood.search._replicates import evaluate
 from smcjax.model._model import Model
 
 __all__ = ["fit"]

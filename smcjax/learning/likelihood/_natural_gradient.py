@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from smcjax.learning._optax import optax
-from smcjax.learning.likelihood._scores import Metric, misfit
+from smcjax.learning.likelihood.search._scores import Metric, misfit
 
 _WARM_UP = 20
 

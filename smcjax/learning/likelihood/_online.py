@@ -23,9 +23,9 @@ from smcjax.gradients._backward import PaRISWherePossible
 from smcjax.learning._optax import check_optimizer, optax
 from smcjax.learning._printing import online_table
 from smcjax.learning._space import ParameterSpace
-from smcjax.learning.likelihood._ascent import MAX_TRACED
 from smcjax.learning.likelihood._natural_gradient import natural_gradient
-from smcjax.learning.likelihood._result import Trace
+from smcjax.learning.likelihood.reporting._result import Trace
+from smcjax.learning.likelihood.search._ascent import MAX_TRACED
 from smcjax.model._model import Model
 from smcjax.model._series import Series
 from smcjax.model._target import BoundModel

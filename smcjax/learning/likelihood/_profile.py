@@ -18,11 +18,11 @@ from smcjax._numerics._warnings import ConvergenceWarning, warn
 from smcjax.filters._method import Method
 from smcjax.learning._printing import profile_table
 from smcjax.learning._problem import Problem
-from smcjax.learning.likelihood._ascent import Progress, Status
 from smcjax.learning.likelihood._choice import choose_for_fit
 from smcjax.learning.likelihood._mcap import MIN_POINTS, adjust
-from smcjax.learning.likelihood._optimisers import as_fitter
-from smcjax.learning.likelihood._replicates import evaluate
+from smcjax.learning.likelihood.search._ascent import Progress, Status
+from smcjax.learning.likelihood.search._optimisers import as_fitter
+from smcjax.learning.likelihood.search._replicates import evaluate
 from smcjax.model._model import Model
 
 __all__ = ["Profile", "profile_likelihood"]

@@ -12,7 +12,7 @@ from smcjax._numerics._warnings import held_warnings, release
 from smcjax.filters._results import with_method
 from smcjax.filters.choice._choose import Choice, Test, can_run, choose, is_bootstrap, read
 from smcjax.learning._space import ParameterSpace
-from smcjax.learning.likelihood._scores import MAX_FORWARD
+from smcjax.learning.likelihood.search._scores import MAX_FORWARD
 from smcjax.learning.posterior._gibbs import ParticleGibbs
 from smcjax.learning.posterior._importance import ImportanceSampler
 from smcjax.learning.posterior._marginal import MarginalLangevin, MarginalMetropolis

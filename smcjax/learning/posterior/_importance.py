@@ -26,10 +26,10 @@ from smcjax.filters._running import run_hook
 from smcjax.filters._smooth import run_smoother
 from smcjax.filters.whole_path._laplace import WholePathMethod
 from smcjax.learning._space import CoordinateNames
-from smcjax.learning.likelihood._ascent import Status
-from smcjax.learning.likelihood._information import assess
-from smcjax.learning.likelihood._optimisers import Scoring
-from smcjax.learning.likelihood._scores import MAX_FORWARD, average_scores
+from smcjax.learning.likelihood.reporting._observed_information import assess
+from smcjax.learning.likelihood.search._ascent import Status
+from smcjax.learning.likelihood.search._optimisers import Scoring
+from smcjax.learning.likelihood.search._scores import MAX_FORWARD, average_scores
 from smcjax.learning.posterior._autoregressive import Autoregressive
 from smcjax.learning.posterior._bayes import Inference
 from smcjax.model import _layout

@@ -24,7 +24,7 @@ from smcjax.filters._advice import warn_of
 from smcjax.filters._method import Method
 from smcjax.learning._problem import Problem
 from smcjax.learning._space import CoordinateNames, ParameterSpace
-from smcjax.learning.likelihood._replicates import evaluate
+from smcjax.learning.likelihood.search._replicates import evaluate
 from smcjax.learning.posterior import _importance
 from smcjax.learning.posterior._bayes import Inference, LogPrior, Sampler
 from smcjax.learning.posterior._choice import sample_by_choice

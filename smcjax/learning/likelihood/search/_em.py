@@ -14,8 +14,8 @@ from smcjax.filters._method import is_builtin, series_key
 from smcjax.filters._smooth import run_smoother
 from smcjax.filters.particle._smoother import consecutive, log_joint_terms
 from smcjax.learning._problem import Problem
-from smcjax.learning.likelihood._ascent import Ascent, Fitter, Progress, Step, ascend
-from smcjax.learning.likelihood._scoring import maximise
+from smcjax.learning.likelihood.search._ascent import Ascent, Fitter, Progress, Step, ascend
+from smcjax.learning.likelihood.search._bhhh import maximise
 from smcjax.model._model import Model
 from smcjax.model._series import Series
 from smcjax.model._target import BoundModel

@@ -15,7 +15,7 @@ from smcjax._numerics.cpu import tuned_jit
 from smcjax.filters._health import Health
 from smcjax.learning._host_terms import guess_information
 from smcjax.learning._problem import Problem
-from smcjax.learning.likelihood._scores import Scores
+from smcjax.learning.likelihood.search._scores import Scores
 
 NUM_SIGNS = 16
 _LEAST_FELT = 0.02  # of the measured information

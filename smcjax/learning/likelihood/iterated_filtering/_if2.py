@@ -19,11 +19,11 @@ from smcjax._numerics.cpu import quick_jit
 from smcjax.filters.particle._filter import require_plain
 from smcjax.learning._problem import Problem
 from smcjax.learning._space import ParameterSpace
-from smcjax.learning.likelihood._ascent import Ascent, Fitter, Progress, Status
-from smcjax.learning.likelihood._passes import Round, Swarm, advance
-from smcjax.learning.likelihood._pattern_search import Point, best_neighbour
-from smcjax.learning.likelihood._starts import Starts
-from smcjax.learning.likelihood._swarm import belonging_to
+from smcjax.learning.likelihood.iterated_filtering._passes import Round, Swarm, advance
+from smcjax.learning.likelihood.iterated_filtering._ranked_starts import Starts
+from smcjax.learning.likelihood.iterated_filtering._ridge_check import Point, best_neighbour
+from smcjax.learning.likelihood.iterated_filtering._swarm_filter import belonging_to
+from smcjax.learning.likelihood.search._ascent import Ascent, Fitter, Progress, Status
 from smcjax.model._model import Model
 
 __all__ = ["IteratedFiltering"]

@@ -13,8 +13,8 @@ from jax import Array
 from smcjax._numerics import _loop
 from smcjax._numerics._checks import is_concrete, on_host
 from smcjax._numerics._host import bookkeeping, xp
-from smcjax.learning.likelihood._ascent import Ascent, Progress, Status
-from smcjax.learning.likelihood._scores import Metric, Scores, Terms, average_scores
+from smcjax.learning.likelihood.search._ascent import Ascent, Progress, Status
+from smcjax.learning.likelihood.search._scores import Metric, Scores, Terms, average_scores
 
 # What a random objective may fall short of its maximum by, in expectation.
 _RANDOM_TOLERANCE = 0.01

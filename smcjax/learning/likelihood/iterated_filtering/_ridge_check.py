@@ -13,7 +13,7 @@ from jax import Array
 from smcjax._numerics import _loop, _random, _trees
 from smcjax._numerics.cpu import quick_jit
 from smcjax.learning._problem import Problem
-from smcjax.learning.likelihood._replicates import evaluate
+from smcjax.learning.likelihood.search._replicates import evaluate
 
 _DISTANCES = np.outer([1.0, 3.0, 9.0, 27.0], [1, -1]).ravel()  # in the lengths of the axes
 _MAX_AXES = 6

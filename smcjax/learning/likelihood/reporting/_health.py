@@ -11,10 +11,10 @@ from smcjax._numerics import _loop
 from smcjax._numerics._checks import is_concrete
 from smcjax._numerics._host import bookkeeping, xp
 from smcjax.learning._problem import Problem
-from smcjax.learning.likelihood._backward import sketch_scores
-from smcjax.learning.likelihood._information import assess
-from smcjax.learning.likelihood._replicates import Evaluation, evaluate_beside_scores
-from smcjax.learning.likelihood._scores import MAX_FORWARD, Scores, average_scores, collinearity_limit
+from smcjax.learning.likelihood.reporting._observed_information import assess
+from smcjax.learning.likelihood.search._replicates import Evaluation, evaluate_beside_scores
+from smcjax.learning.likelihood.search._reverse_scores import sketch_scores
+from smcjax.learning.likelihood.search._scores import MAX_FORWARD, Scores, average_scores, collinearity_limit
 
 # In unconstrained coordinates: near on each side, then far on each side. The start is tried too.
 _JUMPS = np.array([-1.0, 1.0, -3.0, 3.0, -20.0, 20.0])

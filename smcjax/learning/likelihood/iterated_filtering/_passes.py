@@ -15,8 +15,8 @@ from smcjax._numerics import _random, _trees
 from smcjax._numerics.cpu import tuned_jit
 from smcjax.filters.particle._filter import ParticleFilter
 from smcjax.learning._problem import Problem
-from smcjax.learning.likelihood._ascent import Ascent
-from smcjax.learning.likelihood._swarm import filter_swarm
+from smcjax.learning.likelihood.iterated_filtering._swarm_filter import filter_swarm
+from smcjax.learning.likelihood.search._ascent import Ascent
 
 # Shares of a round.
 _ADAPTING = 0.5

@@ -14,8 +14,8 @@ from smcjax._numerics._checks import is_concrete, on_host
 from smcjax._numerics._host import bookkeeping, xp
 from smcjax._numerics.cpu import quick_jit
 from smcjax.learning._problem import Problem
-from smcjax.learning.likelihood._backward import backward_score, whitening_axes
-from smcjax.learning.likelihood._scores import MAX_FORWARD, Metric, Scores, average_scores
+from smcjax.learning.likelihood.search._reverse_scores import backward_score, whitening_axes
+from smcjax.learning.likelihood.search._scores import MAX_FORWARD, Metric, Scores, average_scores
 
 # A short series is cheap, and may have more rounds of probes.
 _PROBE_STEPS = 60_000

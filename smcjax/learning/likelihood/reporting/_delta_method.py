@@ -11,7 +11,7 @@ from smcjax._numerics import _trees
 from smcjax._numerics._linalg import matmul
 from smcjax._numerics.cpu import quick_jit
 from smcjax.learning._space import ParameterSpace
-from smcjax.learning.likelihood._health import Findings
+from smcjax.learning.likelihood.reporting._health import Findings
 from smcjax.model._model import Model
 
 

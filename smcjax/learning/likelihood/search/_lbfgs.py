@@ -24,14 +24,14 @@ from smcjax._numerics._checks import is_concrete, on_host
 from smcjax._numerics._linalg import matmul
 from smcjax._numerics.cpu import tuned_jit
 from smcjax.learning._problem import Problem
-from smcjax.learning.likelihood._ascent import Ascent, Fitter, Progress, Status
-from smcjax.learning.likelihood._backward import (
+from smcjax.learning.likelihood.search._ascent import Ascent, Fitter, Progress, Status
+from smcjax.learning.likelihood.search._reverse_scores import (
     NUM_SIGNS,
     backward_score,
     diagonal_information,
     whitening_axes,
 )
-from smcjax.learning.likelihood._scores import misfit
+from smcjax.learning.likelihood.search._scores import misfit
 
 _MEMORY = 200
 _FIRST_GUESS = 32  # iterations on the diagonal alone

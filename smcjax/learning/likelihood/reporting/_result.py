@@ -12,9 +12,9 @@ from smcjax._display._summary import Summary
 from smcjax._numerics._snapshot import Snapshot
 from smcjax.filters._method import Method
 from smcjax.learning._space import ParameterSpace
-from smcjax.learning.likelihood import _summary
-from smcjax.learning.likelihood._ascent import Status
-from smcjax.learning.likelihood._health import FitHealth
+from smcjax.learning.likelihood.reporting import _summary
+from smcjax.learning.likelihood.reporting._health import FitHealth
+from smcjax.learning.likelihood.search._ascent import Status
 
 # Outside the results' pytrees, so that fits by different methods keep one structure.
 _NAMED_METHODS: dict[int, Method] = {}

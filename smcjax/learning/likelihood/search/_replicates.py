@@ -13,8 +13,8 @@ from smcjax._numerics.cpu import tuned_jit
 from smcjax.diagnostics._likelihood import combine_runs
 from smcjax.filters._health import Health
 from smcjax.learning._problem import Problem
-from smcjax.learning.likelihood._backward import backward_score
-from smcjax.learning.likelihood._scores import MAX_FORWARD, value_beside_scores
+from smcjax.learning.likelihood.search._reverse_scores import backward_score
+from smcjax.learning.likelihood.search._scores import MAX_FORWARD, value_beside_scores
 
 MAX_RUNS = 16
 

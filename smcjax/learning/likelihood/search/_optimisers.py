@@ -14,11 +14,11 @@ from smcjax._numerics._linalg import matmul
 from smcjax._numerics.cpu import quick_jit
 from smcjax.learning._optax import optax
 from smcjax.learning._problem import Problem
-from smcjax.learning.likelihood._ascent import Ascent, Fitter, GradientUpdate, Progress, Status, ascend
-from smcjax.learning.likelihood._health import examine
-from smcjax.learning.likelihood._quasi_newton import QuasiNewton
-from smcjax.learning.likelihood._scores import MAX_FORWARD, Scores, average_scores
-from smcjax.learning.likelihood._scoring import maximise
+from smcjax.learning.likelihood.reporting._health import examine
+from smcjax.learning.likelihood.search._ascent import Ascent, Fitter, GradientUpdate, Progress, Status, ascend
+from smcjax.learning.likelihood.search._bhhh import maximise
+from smcjax.learning.likelihood.search._lbfgs import QuasiNewton
+from smcjax.learning.likelihood.search._scores import MAX_FORWARD, Scores, average_scores
 
 # An exact likelihood has its Hessian, and so its standard errors, up to this many coordinates.
 _MAX_EXAMINED = 1000

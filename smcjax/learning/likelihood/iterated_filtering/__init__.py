@@ -1,0 +1,1 @@
+"""Iterated filtering (IF2), which fits a model that can only be simulated."""

@@ -1,0 +1,1 @@
+"""The optimisers that climb a likelihood, and the scores that they climb by."""
