@@ -14,6 +14,11 @@ def is_concrete(tree: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_batched(tree: Any) -> bool:
+    """Whether `vmap` is the innermost transformation that traces a leaf."""
+    return any(hasattr(leaf, "batch_dim") for leaf in jax.tree.leaves(tree))
+
+
 def on_host(value: Any) -> Any:
     """A NumPy array if the value is known, so that arithmetic on it compiles nothing."""
     return value if isinstance(value, jax.core.Tracer) else np.asarray(value)

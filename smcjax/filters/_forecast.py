@@ -142,5 +142,9 @@ class Forecast(tuple[PyTree, PyTree]):
         return [(SequenceKey(at), part) for at, part in enumerate(self)], (self._rank, self._labels)
 
     @classmethod
-    def tree_unflatten(cls, static: tuple[int, Any], paths: Iterable[PyTree]) -> Self:
-        return cls(paths, *static)
+    def tree_unflatten(cls, static: tuple[int, Any], paths: Iterable[PyTree]) -> tuple[PyTree, PyTree]:
+        states, observations = paths
+        # JAX checks a loop's carry on abstract values. A plain pair may start a loop that carries forecasts.
+        if any(isinstance(leaf, jax.core.ShapedArray) for leaf in jax.tree.leaves(observations)):
+            return states, observations
+        return cls((states, observations), *static)

@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from smcjax._numerics import _loop, _random, _trees
-from smcjax._numerics._checks import check_count, is_concrete
+from smcjax._numerics._checks import check_count, is_batched, is_concrete
 from smcjax._numerics._memory import require_memory
 from smcjax._numerics._settings import verb
 from smcjax.distributions._diffuse import diffuse_entries
@@ -74,7 +74,7 @@ def forecast(
     Returns:
         `(states, observations)`, each of shape (num_steps, num_samples, ...). The draws are unweighted, and
         column j is one path. The pair also has the observations' `mean`, `interval(level)` and
-        `to_frame()`, and prints as a table; under `jit` or `vmap`, only if `after` is given.
+        `to_frame()`, and prints as a table; under `vmap`, only if `after` is given.
     """
     _layout.check_model(model)
     if isinstance(state, SmoothResult):
@@ -93,8 +93,8 @@ def forecast(
 
         labels = continue_labels(after, check_count("num_steps", num_steps))
     paths = _draw_paths(model, state, num_steps, key, inputs, check_count("num_samples", num_samples))
-    # A transformation's `out_axes`, or the other branch of a `cond`, is matched against a plain pair.
-    return Forecast(paths, _labels=labels) if labels is not None or is_concrete(paths) else paths
+    # `vmap` matches a pair of `out_axes` only against a plain pair.
+    return paths if labels is None and is_batched(paths) else Forecast(paths, _labels=labels)
 
 
 def _ends_of(smoothed: SmoothResult) -> ParticleState:

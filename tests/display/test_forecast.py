@@ -125,9 +125,39 @@ def test_times_that_cannot_be_continued_name_the_fix(filtered, past, message):
         sj.forecast(MODEL, filtered.state, 3, key=KEY, after=past)
 
 
-def test_with_no_dates_a_traced_forecast_is_a_plain_pair(filtered):
+def test_with_no_dates_a_vmapped_forecast_is_a_plain_pair(filtered):
     def paths(key):
         return sj.forecast(MODEL, filtered.state, 3, key=key, num_samples=5)
 
     states, observations = jax.vmap(paths, out_axes=(0, 1))(jax.random.split(KEY))
     assert (states.shape, observations.shape) == ((2, 3, 5), (3, 2, 5))
+
+
+def few_paths(state, key):
+    return sj.forecast(MODEL, state, 3, key=key, num_samples=5)
+
+
+def test_an_eager_forecast_has_the_structure_of_a_jitted_one(filtered):
+    eager, jitted = few_paths(filtered.state, KEY), jax.jit(few_paths)(filtered.state, KEY)
+    jax.tree.map(lambda one, other: assert_allclose(one, other, rtol=1e-6), eager, jitted)
+    assert list(jitted.to_frame(after=Y).index.month) == [2, 3, 4]
+    assert jax.tree.structure(tuple(jitted)) == jax.tree.structure((0, 0))
+
+
+@pytest.mark.parametrize("start_as", [lambda forecast: forecast, tuple], ids=["forecast", "pair"])
+def test_a_forecast_is_a_loops_carry(filtered, start_as):
+    keys = jax.random.split(KEY)
+    start, expected = start_as(few_paths(filtered.state, KEY)), few_paths(filtered.state, keys[-1])
+    scanned, _ = jax.lax.scan(lambda _, key: (few_paths(filtered.state, key), None), start, keys)
+    looped = jax.lax.fori_loop(
+        0, jax.numpy.int32(2), lambda at, _: few_paths(filtered.state, keys[at]), start
+    )
+    assert_allclose([scanned[1], looped[1]], [expected[1]] * 2, rtol=1e-6)
+
+
+@pytest.mark.parametrize("method", [None, sj.Kalman(), sj.ParticleFilter(20)])
+def test_other_results_have_one_structure_inside_and_outside_jit(method):
+    def run(y):
+        return sj.filter(MODEL, y, method, key=KEY)
+
+    assert jax.tree.structure(run(Y.to_numpy())) == jax.tree.structure(jax.eval_shape(run, Y.to_numpy()))
