@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import jaxprs_in_params
 from jaxtyping import PyTree
 
 from smcjax._fused import _derivatives
@@ -21,6 +20,7 @@ from smcjax._fused._source import Source, read_file
 from smcjax._fused._words import count_words, to_words
 from smcjax._numerics import _trees
 from smcjax._numerics._contracts import floats
+from smcjax._numerics._jaxpr import contains
 
 BLOCK, STEP = "block", "step"
 
@@ -95,19 +95,13 @@ def run_cloud(
             f"a particle takes {4 * count_words(layout):,} bytes, over the limit of {4 * MAX_WORDS}"
         )
     lifted = recipe.lifted(captured, _trees.layout_of(rows, drop_axes=1), layout)
-    is_light = count_words(layout) <= _LIGHT_WORDS and not _has_loop(lifted.later.jaxpr)  # type: ignore[attr-defined]
+    has_loop = contains(lifted.later.jaxpr, ["while", "scan"])  # type: ignore[attr-defined]
+    is_light = count_words(layout) <= _LIGHT_WORDS and not has_loop
     job = _Job(backend, lifted, layout, threshold, count, is_light)
     table = jnp.stack([column.astype(np.uint32) for column in schedule], axis=1)
     data = _Data(rows, table, *cloud, num_steps)
     run = _derivatives.with_jacobian(lambda *given: job.run(*given)[0], job.run, captured.arrays, data)
     return run, job.kind
-
-
-def _has_loop(jaxpr: Any) -> bool:
-    return any(
-        equation.primitive.name in ("while", "scan") or any(map(_has_loop, jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
-    )
 
 
 @dataclasses.dataclass(frozen=True)

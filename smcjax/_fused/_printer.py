@@ -10,7 +10,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal, jaxprs_in_params
 
 from smcjax._fused import _control_flow
 from smcjax._fused._arrays import MOVES, RULES, each, from_entries, rows_over
@@ -20,6 +19,7 @@ from smcjax._fused._indexing import LOOK_UPS, UPDATES, Reader
 from smcjax._fused._program import Unfusable
 from smcjax._fused._scalars import FORMS, Entry, Scalars, c_type, is_key, is_known, text
 from smcjax._numerics._checks import is_concrete
+from smcjax._numerics._jaxpr import bind, body_of, contains, interpret
 
 Value = np.ndarray | Hoisted
 
@@ -32,12 +32,6 @@ _MAX_CHOICE = 8
 _IDENTITIES = {
     "copy", "copy_p", "device_put", "name", "optimization_barrier", "pvary", "random_clone", "reshard",
     "sharding_constraint", "stop_gradient",
-}  # fmt: skip
-# Each has a body, under one of these settings.
-_CALLS = {
-    "checkpoint": "jaxpr", "closed_call": "call_jaxpr", "core_call": "call_jaxpr", "jit": "jaxpr",
-    "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr", "custom_vmap_call": "call",
-    "remat2": "jaxpr",
 }  # fmt: skip
 # Hoisting maps over the steps, which these may not allow.
 _FOREIGN = {"ffi_call", "pure_callback"}
@@ -70,22 +64,12 @@ class Printer(Scalars):
 
     def run(self, closed: Any, *arguments: Value) -> list[Value]:
         """The results of a jaxpr."""
-        jaxpr, constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
-        known = dict(
-            zip([*jaxpr.constvars, *jaxpr.invars], [*map(constant, constants), *arguments], strict=True)
-        )
 
-        def read(variable: Any) -> Value:
-            layout = variable.aval
-            if isinstance(variable, Literal):
-                return constant(np.asarray(variable.val, layout.dtype))
-            return known[variable]
+        def apply(equation: Any, operands: list[Value]) -> list[Value]:
+            results = self._equation(equation, operands)
+            return [one if isinstance(one, Hoisted) else np.asarray(one, object) for one in results]
 
-        for equation in jaxpr.eqns:
-            results = self._equation(equation, [read(variable) for variable in equation.invars])
-            for variable, result in zip(equation.outvars, results, strict=True):
-                known[variable] = result if isinstance(result, Hoisted) else np.asarray(result, object)
-        return [read(variable) for variable in jaxpr.outvars]
+        return interpret(closed, arguments, constant, apply)
 
     def entries(self, value: Value) -> np.ndarray:
         """A value as an array of entries, which loads a hoisted one."""
@@ -119,8 +103,8 @@ class Printer(Scalars):
         name, settings = equation.primitive.name, equation.params
         if name in _IDENTITIES:
             return operands
-        if name in _CALLS:
-            return self._call(equation, settings[_CALLS[name]], operands)
+        if (body := body_of(equation)) is not None:
+            return self._call(equation, body, operands)
         if name == "platform_index":
             return [_control_flow.branch_for_cuda(settings["platforms"])]
         if name == "cond" and isinstance(operands[0], np.ndarray) and is_known(operands[0].item()):
@@ -169,9 +153,7 @@ class Printer(Scalars):
 
         def compute(*arrays: Any) -> Sequence[Any]:
             others = iter(arrays)
-            given = [known[at] if at in known else next(others) for at in range(len(operands))]
-            results = equation.primitive.bind(*given, **equation.params)
-            return results if equation.primitive.multiple_results else [results]
+            return bind(equation, [known[at] if at in known else next(others) for at in range(len(operands))])
 
         # A repeated operation gives the same array, so that what is printed of it is shared too.
         literals = tuple((at, array.shape, array.dtype, array.tobytes()) for at, array in known.items())
@@ -201,7 +183,7 @@ class Printer(Scalars):
             and len(equation.outvars) == 1
             and all(layout.shape == () for layout in layouts)
             and not self.can_hoist(operands)
-            and _has_own_loop(body)
+            and contains(body, ["while"], outside=["jit"])
         )
         if is_routine:
             try:
@@ -224,15 +206,6 @@ class Printer(Scalars):
             return self.program.value(c_type(result), f"{routine}({', '.join(map(text, entries, types))})")
 
         return each(call, *map(self.entries, operands))
-
-
-def _has_own_loop(body: Any) -> bool:
-    """Whether it has a `while` that is not inside a further `jit`."""
-    return any(
-        equation.primitive.name == "while"
-        or (equation.primitive.name != "jit" and any(map(_has_own_loop, jaxprs_in_params(equation.params))))
-        for equation in getattr(body, "jaxpr", body).eqns
-    )
 
 
 def _check_size(shape: tuple[int, ...]) -> None:

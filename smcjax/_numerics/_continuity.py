@@ -4,10 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import jaxprs_in_params
 from jaxtyping import PyTree
 
 from smcjax._numerics import _trees
+from smcjax._numerics._jaxpr import body_of, interpret
 
 _CONSTANT, _CONTINUOUS, _JUMPS = range(3)
 _STEPS = frozenset({"floor", "ceil", "round", "sign", "rem"})
@@ -19,25 +20,19 @@ def may_jump(function: Callable[[PyTree], PyTree], example: PyTree) -> bool:
     """Whether an output is computed from a comparison or a rounding of the argument's real numbers."""
     given = [_CONTINUOUS if _trees.is_real(leaf) else _CONSTANT for leaf in jax.tree.leaves(example)]
     # A wrapper, since JAX would look the function itself up among its earlier traces.
-    return _JUMPS in _propagate(jax.make_jaxpr(lambda x: function(x))(example).jaxpr, given)
+    return _JUMPS in _propagate(jax.make_jaxpr(lambda x: function(x))(example), given)
 
 
 def _propagate(graph: Any, given: list[int]) -> list[int]:
-    known = dict(zip(graph.invars, given, strict=True))
-
-    def read(variables: Any) -> list[int]:
-        return [_CONSTANT if isinstance(one, Literal) else known.get(one, _CONSTANT) for one in variables]
-
-    for equation in graph.eqns:
-        if any(operands := read(equation.invars)):
-            known.update(zip(equation.outvars, _of_equation(equation, operands), strict=True))
-    return read(graph.outvars)
+    return interpret(graph, given, lambda _: _CONSTANT, _of_equation)
 
 
 def _of_equation(equation: Any, operands: list[int]) -> list[int]:
+    if not any(operands):
+        return [_CONSTANT] * len(equation.outvars)
+    if (body := body_of(equation)) is not None:
+        return _propagate(body, operands)
     name, inner = equation.primitive.name, list(jaxprs_in_params(equation.params))
-    if name in ("jit", "pjit", "closed_call", "custom_jvp_call"):
-        return _propagate(inner[0], operands)
     are_real = [_trees.is_real(one.aval) for one in equation.outvars]
     if _JUMPS in operands or name in _STEPS:
         return [_JUMPS] * len(are_real)

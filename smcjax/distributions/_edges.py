@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Literal
 from jaxtyping import PyTree
+
+from smcjax._numerics._jaxpr import body_of, interpret
 
 _COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne"}
 _SAME_VALUE = {"broadcast_in_dim", "convert_element_type", "reshape", "squeeze", "copy", "stop_gradient"}
@@ -42,25 +43,17 @@ def _known(value: Any) -> _Fact:
     return _Fact(constant=float(np.asarray(value).item()) if is_number else None)
 
 
-def _follow(closed: Any, given: list[_Fact]) -> list[_Fact]:
-    graph, constants = (closed.jaxpr, closed.consts) if isinstance(closed, ClosedJaxpr) else (closed, [])
-    facts = dict(zip([*graph.constvars, *graph.invars], [*map(_known, constants), *given], strict=True))
+def _follow(graph: Any, given: list[_Fact]) -> list[_Fact]:
+    return interpret(graph, given, _known, _of_equation)
 
-    def read(var: Any) -> _Fact:
-        return _known(var.val) if isinstance(var, Literal) else facts[var]
 
-    for equation in graph.eqns:
-        inputs, name = [read(var) for var in equation.invars], equation.primitive.name
-        inner = equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
-        if name == "cond":
-            sides = [_follow(branch, inputs[1:]) for branch in equation.params["branches"]]
-            outputs = [_apply("select_n", [inputs[0], *choices]) for choices in zip(*sides, strict=True)]
-        elif inner is not None and name != "scan":
-            outputs = _follow(inner, inputs)
-        else:
-            outputs = [_apply(name, inputs)] * len(equation.outvars)
-        facts.update(zip(equation.outvars, outputs, strict=True))
-    return [read(var) for var in graph.outvars]
+def _of_equation(equation: Any, inputs: list[_Fact]) -> list[_Fact]:
+    if (body := body_of(equation)) is not None:
+        return _follow(body, inputs)
+    if equation.primitive.name == "cond":
+        sides = [_follow(branch, inputs[1:]) for branch in equation.params["branches"]]
+        return [_apply("select_n", [inputs[0], *choices]) for choices in zip(*sides, strict=True)]
+    return [_apply(equation.primitive.name, inputs)] * len(equation.outvars)
 
 
 def _apply(name: str, inputs: list[_Fact]) -> _Fact:

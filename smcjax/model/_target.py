@@ -8,13 +8,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Literal
 from jax.sharding import Mesh
 from jaxtyping import PyTree
 
 from smcjax._numerics import _random, _trees
 from smcjax._numerics._autodiff import stop_gradient
 from smcjax._numerics._contracts import check_arrays, floats
+from smcjax._numerics._jaxpr import interpret
 from smcjax.distributions._base import Distribution, nan_unless
 from smcjax.distributions._foreign import Foreign
 from smcjax.model import _layout
@@ -258,23 +258,21 @@ def _inspect(model: Model, method: str, *arguments: PyTree) -> tuple[PyTree, dic
         positions.extend(at for at, leaf in enumerate(leaves) if isinstance(leaf, Array))
         return [leaves[at] for at in positions]
 
-    graph = jax.make_jaxpr(matrices)(*arguments).jaxpr
-    used = {var for equation in graph.eqns for var in equation.invars if not isinstance(var, Literal)}
-    used |= {var for var in graph.outvars if not isinstance(var, Literal)}
-    reads_u = any(
-        var in used and _trees.is_real(var.aval)
-        for var in graph.invars[len(jax.tree.leaves(arguments[:1])) :]
-    )
-    varying = set(graph.invars)
-    for equation in graph.eqns:
-        if any(not isinstance(var, Literal) and var in varying for var in equation.invars):
-            varying.update(equation.outvars)
-    fixed = {
-        at: var.aval
-        for at, var in zip(positions, graph.outvars, strict=True)
-        if not isinstance(var, Literal) and var not in varying
-    }
-    if not any(getattr(shape, "ndim", 0) >= 2 for shape in fixed.values()):
+    graph, outputs = jax.make_jaxpr(matrices, return_shape=True)(*arguments)
+    read: set[str] = set()
+
+    def sources_of(equation: Any, operands: list[set[str]]) -> list[set[str]]:
+        sources = set().union(*operands)
+        read.update(sources)
+        return [sources] * len(equation.outvars)
+
+    # Each array stands for the set of the arguments from which it is computed.
+    x, u = jax.tree.leaves(arguments[:1]), jax.tree.leaves(arguments[1:])
+    given = [{"x"} for _ in x] + [{"real u" if _trees.is_real(leaf) else "other u"} for leaf in u]
+    found = interpret(graph, given, lambda _: set(), sources_of)
+    reads_u = "real u" in read.union(*found)
+    fixed = {at: output for at, output, sources in zip(positions, outputs, found, strict=True) if not sources}
+    if not any(output.ndim >= 2 for output in fixed.values()):
         return layout, {}, reads_u
     leaves = jax.tree.leaves(_layout.call(model, method, *arguments))
     return layout, {at: leaves[at] for at in fixed}, reads_u

@@ -13,6 +13,7 @@ from jax import Array, lax
 from smcjax._numerics import _trees
 from smcjax._numerics._angles import wrap
 from smcjax._numerics._autodiff import with_derivative
+from smcjax._numerics._dependence import with_own_matrix
 from smcjax._numerics._linalg import gram, matmul, solve_lower, standard_log_density
 from smcjax._numerics._loop import in_whole_batch
 from smcjax._numerics.cpu import materialise
@@ -39,7 +40,7 @@ def condition_jointly(
 
     y, observation = _trees.flatten(target.y), target.observation(_trees.unflatten(mean, target.layout))
     seen, size = ~jnp.isnan(y), len(y)
-    predicted, differential = jax.linearize(predict, mean)
+    predicted, differential = jax.linearize(with_own_matrix(predict, mean), mean)
     residual = jnp.where(seen, wrap(jnp.where(seen, y, 0.0) - predicted, observation.period), 0.0)
     cross = jnp.where(seen[None], jax.vmap(differential)(covariance), 0.0)
     # On CPU, a product whose left side is transposed takes a slower routine.

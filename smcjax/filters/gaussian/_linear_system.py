@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 
 from smcjax._numerics import _trees
 from smcjax._numerics._autodiff import stop_gradient
-from smcjax._numerics._dependence import Degree, degrees
+from smcjax._numerics._dependence import Degree, degrees, with_own_matrix
 from smcjax._numerics._linalg import gram, matmul
 from smcjax.distributions._base import Distribution
 from smcjax.distributions._diffuse import diffuse_entries, proper_moments
@@ -32,7 +32,8 @@ class LinearMap(NamedTuple):
     def of(cls, law_at: Callable[[PyTree], Distribution], layout: PyTree) -> "LinearMap":
         origin = jnp.zeros(_trees.size(layout))
         law = law_at(_trees.unflatten(origin, layout))
-        matrix = jax.jacfwd(lambda x: _trees.flatten(law_at(_trees.unflatten(x, layout)).mean))(origin)
+        mean_at = with_own_matrix(lambda x: _trees.flatten(law_at(_trees.unflatten(x, layout)).mean), origin)
+        matrix = jax.jacfwd(mean_at)(origin)
         return cls(matrix, _trees.flatten(law.mean), law.factor, law._full_covariance)
 
     @property
