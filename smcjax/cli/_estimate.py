@@ -21,7 +21,8 @@ from smcjax.cli._job import Job, Report
 from smcjax.cli._recipes import RECIPES
 from smcjax.cli._space import free_values
 from smcjax.filters._advice import warn_of
-from smcjax.filters._filter import filter_quietly
+from smcjax.filters._filter import filter_data
+from smcjax.model._panel import read_data
 from smcjax.tables import _frames
 from smcjax.tables._times import label_of
 
@@ -50,7 +51,8 @@ def filter_in_chunks(job: Job) -> tuple[Any, dict[str, PyTree]]:
 
     def advance(state: Any, start: int, stop: int) -> sj.FilterResult:
         observations, inputs = job.rows(start, stop)
-        result = filter_quietly(job.model, observations, job.method, job.key, inputs, state, history=True)
+        data = read_data(job.model, observations, inputs)
+        result = filter_data(job.model, data, job.method, job.key, state, history=True)
         if is_concrete(result):
             healths.append(result.health)
         return result

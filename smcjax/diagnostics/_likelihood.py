@@ -10,7 +10,7 @@ from jax.nn import logsumexp
 from smcjax._numerics import _random, _trees
 from smcjax._numerics._checks import check_count, is_concrete
 from smcjax._numerics._settings import verb
-from smcjax.filters._filter import filter_quietly, prepare, require_likelihood, run
+from smcjax.filters._filter import filter_data, prepare, require_likelihood, run
 from smcjax.filters._method import Method
 from smcjax.model._model import Model
 from smcjax.model._series import Series
@@ -66,7 +66,7 @@ def log_likelihood_error(
     error = _replicate(model, method, series, key, check_count("num_runs", num_runs, minimum=2))
     if is_concrete(error) and jnp.isnan(error.runs).any():
         run_key = None if key is None else _random.fold_in(key, jnp.argmax(jnp.isnan(error.runs)))
-        filter_quietly(model, observations, method, run_key, inputs)  # raises, and names the cause
+        filter_data(model, series, method, run_key)  # raises, and names the cause
     return error
 
 

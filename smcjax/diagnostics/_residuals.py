@@ -21,10 +21,11 @@ from smcjax._numerics._checks import check_count, is_concrete
 from smcjax._numerics._settings import verb
 from smcjax.distributions._base import Distribution
 from smcjax.distributions._foreign import as_distribution
-from smcjax.filters._filter import filter, prepare, run
-from smcjax.filters._method import Method, advance, is_builtin
+from smcjax.filters._capabilities import Capability, can
+from smcjax.filters._filter import filter_data, read_one_series, run
+from smcjax.filters._method import Method, advance, method_key
 from smcjax.filters._states import FilterState
-from smcjax.filters.choice._choose import choose, read
+from smcjax.filters.choice._choose import choose
 from smcjax.model._model import Model
 from smcjax.model._series import Series
 from smcjax.model._target import BoundModel, Target, draw_each
@@ -75,16 +76,17 @@ def residuals_and_state(
     num_samples: int = 1000,
 ) -> tuple[PyTree, FilterState]:
     """With the filter's last state, for a caller that would otherwise compile the filter too."""
+    series = read_one_series(model, observations, inputs)
     if method is None:
-        choice = choose(model, read(model, observations, inputs), "filter")
+        choice = choose(model, series, "filter")
         method, key = choice.method, choice.key(key)
-    series, filter_key = prepare(model, observations, method, inputs, key)
+    filter_key = method_key(method, key)
     key = jax.random.key(0) if key is None else _random.as_key(key)
     num_samples = check_count("num_samples", num_samples)
     scores, state = _run(model, method, series, filter_key, key, num_samples)
     log_likelihood = state.log_likelihood
     if log_likelihood is not None and is_concrete(log_likelihood) and jnp.isnan(log_likelihood):
-        filter(model, observations, method, key=key, inputs=inputs)  # raises, and names the cause
+        filter_data(model, series, method, key)  # raises, and names the cause
     return scores, state
 
 
@@ -104,7 +106,7 @@ def _run(
     def step(state: FilterState, row: tuple[PyTree, PyTree]) -> tuple[FilterState, Array]:
         return advance(method, bound, state, *row, filter_key)[0], scores_at(state, row)
 
-    if is_builtin(method, "run"):
+    if can(method, Capability.STEPWISE, "run"):
         state, scores = _loop.scan(step, start, rows)
     else:
         result = run(model, method, start, series, filter_key, True)

@@ -5,7 +5,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -19,12 +19,25 @@ from smcjax._numerics import _random, _small_matrices, _trees
 from smcjax._numerics._angles import wrap
 from smcjax._numerics._autodiff import refuse_derivative, stop_gradient, with_derivative
 from smcjax._numerics._checks import check_values, is_concrete
+from smcjax._numerics._inheritance import before_withdrawal, owner, withdraw_shortcuts
 from smcjax._numerics._linalg import factorise, gram, matmul
 from smcjax._numerics._memory import require_matrices
 from smcjax._numerics.cpu import materialise
 from smcjax.distributions._edges import has_moving_edge
 
 USE_PARTICLES = "Add it, or use sj.ParticleFilter with no proposal, which needs no moments."
+
+# A subclass of sj.Normal that writes its own `log_prob` is not Gaussian, unless it says so again.
+_STANDS_FOR = {
+    "sample_at": ("sample",),
+    "noise_size": ("sample", "sample_at"),
+    "is_gaussian": ("sample", "sample_at", "log_prob"),
+    "observed_log_prob": ("log_prob",),
+    "differentiate_at": ("log_prob",),
+    "has_fixed_support": ("log_prob",),
+    "_has_no_moving_edge": ("log_prob",),
+    "factor": ("covariance",),
+}
 
 
 class Distribution(eqx.Module):
@@ -34,14 +47,27 @@ class Distribution(eqx.Module):
     particle filters. Add `mean`, and `covariance` or `factor`, for the Kalman filters and the proposals, and
     `observed_log_prob` if a part of a value may be missing. `smcjax.testing.check_distribution` tests them
     against each other.
+
+    A subclass of another law may override `sample` or `log_prob`. It then loses the parent's shortcuts that
+    would bypass them, such as `is_gaussian` and `observed_log_prob`, unless it writes those too.
     """
+
+    _has_no_moving_edge: ClassVar[bool] = False  # True spares `has_fixed_support` a trace
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        withdraw_shortcuts(cls, Distribution, _STANDS_FOR)
 
     def __check_init__(self) -> None:
         if not (self._overrides("sample") or self._overrides("sample_at")):
             raise TypeError(f"{type(self).__name__} cannot be sampled. Give it a method sample(self, key).")
 
     def _overrides(self, name: str) -> bool:
-        return next(base for base in type(self).__mro__ if name in vars(base)) is not Distribution
+        return owner(type(self), name) is not Distribution
+
+    def _as_written(self, shortcut: str) -> Any:
+        """For a hook that a subclass may call through `super()`, which must not lead back to the subclass."""
+        return before_withdrawal(self, Distribution, shortcut)
 
     def sample(self, key: Array) -> PyTree:
         """One draw.
@@ -49,15 +75,15 @@ class Distribution(eqx.Module):
         Args:
             key: A JAX key.
         """
-        key = _random.as_key(key)
+        key, sample_at = _random.as_key(key), self._as_written("sample_at")
         # Inside a simulator, a draw would otherwise be made again for each use of it.
-        return self.sample_at(key, 0) if is_concrete(key) else materialise(lambda: self.sample_at(key, 0))
+        return sample_at(key, 0) if is_concrete(key) else materialise(lambda: sample_at(key, 0))
 
     @property
     def layout(self) -> PyTree:
         """The shapes and types of a draw."""
-        if self.is_gaussian and type(self).__module__.startswith("smcjax."):
-            return _trees.layout_of(jax.eval_shape(lambda: self.mean))  # sooner traced than a sampler
+        if self.is_gaussian:  # its mean is faster to trace than its sampler
+            return _trees.layout_of(jax.eval_shape(lambda: jax.tree.map(_trees.as_float, self.mean)))
         return _trees.layout_of(jax.eval_shape(lambda: self.sample_at(jax.random.key(0), 0)))
 
     def sample_at(self, key: Array, index: ArrayLike) -> PyTree:
@@ -107,7 +133,7 @@ class Distribution(eqx.Module):
     @property
     def covariance(self) -> Array:
         """The (d, d) covariance."""
-        return gram(self.factor)
+        return gram(self._as_written("factor"))
 
     @property
     def period(self) -> Array | None:
@@ -142,9 +168,9 @@ class Distribution(eqx.Module):
     def has_fixed_support(self) -> bool:
         """False if the parameters can move an edge at which the density jumps.
 
-        For a law from outside the library, that is read from the trace of `log_prob`.
+        Unless a subclass says, that is read from the trace of `log_prob`.
         """
-        if type(self).__module__.startswith("smcjax.") or self.has_density is False:
+        if self._has_no_moving_edge or self.has_density is False:
             return True
         return not has_moving_edge(self.log_prob, self.layout)
 
@@ -209,6 +235,8 @@ class Distribution(eqx.Module):
 class Entrywise(Distribution):
     """Independent entries, with parameters that broadcast against each other."""
 
+    _has_no_moving_edge: ClassVar[bool] = True
+
     def __check_init__(self) -> None:
         shapes = [leaf.shape for leaf in jax.tree.leaves(self)]
         try:
@@ -246,10 +274,6 @@ class Entrywise(Distribution):
     def factor(self) -> Array:
         require_matrices(math.prod(self.shape))
         return jnp.diag(self._full(self._deviation).ravel())
-
-    @property
-    def noise_size(self) -> int | None:
-        return math.prod(self.shape) if self.is_gaussian else None
 
     def _full(self, value: ArrayLike) -> Array:
         return jnp.broadcast_to(value, self.shape)

@@ -30,6 +30,8 @@ _TOLERANCE = 1e-3
 class _Composition(Distribution):
     """Independent rows along the last axis."""
 
+    _has_no_moving_edge: ClassVar[bool] = True
+
     @property
     @abc.abstractmethod
     def shape(self) -> tuple[int, ...]:
@@ -40,7 +42,9 @@ class _Composition(Distribution):
         """Of each row. The value is 0 where it is missing."""
 
     def log_prob(self, value: ArrayLike) -> Array:
-        return nan_unless(~jnp.isnan(_trees.as_float(value)).any(), self.observed_log_prob(value))
+        return nan_unless(
+            ~jnp.isnan(_trees.as_float(value)).any(), self._as_written("observed_log_prob")(value)
+        )
 
     def observed_log_prob(self, value: ArrayLike) -> Array:
         value = _trees.as_float(value)

@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jaxtyping import PyTree
 from smcjax._numerics import _random, _trees
 from smcjax._numerics._angles import wrap
 from smcjax._numerics._autodiff import refuse_derivative, stop_gradient, with_derivative
+from smcjax._numerics._inheritance import inherits
 from smcjax._numerics._linalg import weighted_total
 from smcjax.distributions._base import Distribution, nan_unless
 from smcjax.distributions._discrete import Categorical
@@ -251,9 +252,14 @@ class Mixture(Distribution):
         return jax.tree.map(average, held, *values), total * nan_unless(self.has_density, 1.0)
 
 
+def is_product(law: Distribution) -> TypeGuard[Product]:
+    """Whether the law is the product of its parts, as a subclass with its own density need not be."""
+    return inherits(law, Product, "sample", "sample_at", "log_prob")
+
+
 def independent_parts(distribution: Distribution) -> list[Distribution]:
     """The independent parts, in the order of the flat entries."""
-    if not isinstance(distribution, Product):
+    if not is_product(distribution):
         return [distribution]
     children = jax.tree.leaves(distribution.parts, is_leaf=is_distribution)
     return [part for child in children for part in independent_parts(child)]

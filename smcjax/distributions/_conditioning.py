@@ -1,7 +1,7 @@
 """Gaussian conditioning in square-root form, shared by the Kalman filters and the proposals."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 
 from smcjax._numerics import _random, _trees
 from smcjax._numerics._angles import wrap
+from smcjax._numerics._dependence import with_own_matrix
 from smcjax._numerics._linalg import matmul, solve_lower, standard_log_density, triangular
 from smcjax._numerics._loop import in_whole_batch
 from smcjax.distributions._base import Distribution, nan_unless
@@ -55,6 +56,8 @@ class GaussianTree(Distribution):
     root: Array  # (d, k), a factor of the flat covariance
     periods: Array | None
 
+    _has_no_moving_edge: ClassVar[bool] = True
+
     def sample_at(self, key: Array, index: ArrayLike) -> PyTree:
         return self.from_noise(_random.normal(key, self.root.shape[1:], index))
 
@@ -86,7 +89,8 @@ class GaussianTree(Distribution):
 def linearise(distribution_at: Callable[[Array], Distribution], mean: Array, factor: Array) -> JointGaussian:
     """N(mean, factor factor') and its output, under a first-order expansion about the mean."""
     at_mean = distribution_at(mean)
-    value, differential = jax.linearize(lambda x: _trees.flatten(distribution_at(x).mean), mean)
+    mean_at = with_own_matrix(lambda x: _trees.flatten(distribution_at(x).mean), mean)
+    value, differential = jax.linearize(mean_at, mean)
     output = jax.vmap(differential, in_axes=1, out_axes=1)(factor)
     return JointGaussian(value, factor, output, at_mean.factor, at_mean.period)
 

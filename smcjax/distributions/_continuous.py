@@ -67,6 +67,10 @@ class Normal(Entrywise):
         return True
 
     @property
+    def noise_size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
     def has_density(self) -> Array:
         return jnp.all(self.scale > 0)
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import ClassVar, NoReturn
 
 import equinox as eqx
 import jax
@@ -35,6 +35,8 @@ class Diffuse(Distribution):
     """
 
     shape: tuple[int, ...] = eqx.field(static=True)
+
+    _has_no_moving_edge: ClassVar[bool] = True
 
     def __init__(self, shape: int | Sequence[int] = ()) -> None:
         sizes = shape if isinstance(shape, Sequence) else (shape,)

@@ -1,7 +1,7 @@
 """The transition of a stochastic differential equation, by Euler-Maruyama substeps."""
 
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import Any, ClassVar, NoReturn
 
 import equinox as eqx
 import jax
@@ -43,6 +43,8 @@ class EulerMaruyama(Distribution):
     num_substeps: int = eqx.field(static=True)
     _drift: Callable[[PyTree], PyTree]
     _diffusion: Callable[[PyTree], Array]
+
+    _has_no_moving_edge: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -90,6 +92,10 @@ class EulerMaruyama(Distribution):
     @property
     def noise_size(self) -> int:
         """k times `num_substeps`. The substeps of one Brownian motion are adjacent."""
+        return self._num_draws
+
+    @property
+    def _num_draws(self) -> int:
         return self.num_substeps * jax.eval_shape(self._diffusion, self.start).shape[-1]
 
     def from_noise(self, noise: Array) -> PyTree:
@@ -97,7 +103,7 @@ class EulerMaruyama(Distribution):
 
     def sample_at(self, key: Array, index: ArrayLike) -> PyTree:
         # Not so in `from_noise`, of which a move compiles many copies.
-        return self._integrate(_random.normal(key, (self.noise_size,), index), _loop.short_scan)
+        return self._integrate(_random.normal(key, (self._num_draws,), index), _loop.short_scan)
 
     def _integrate(self, noise: Array, scan: Callable[..., Any]) -> PyTree:
         def substep(flat: Array, row: Array) -> tuple[Array, None]:
@@ -117,11 +123,11 @@ class EulerMaruyama(Distribution):
 
     @property
     def mean(self) -> PyTree:
-        return self.from_noise(jnp.zeros(self.noise_size))
+        return self.from_noise(jnp.zeros(self._num_draws))
 
     @property
     def factor(self) -> Array:
-        return jax.jacrev(lambda noise: _trees.flatten(self.from_noise(noise)))(jnp.zeros(self.noise_size))
+        return jax.jacrev(lambda noise: _trees.flatten(self.from_noise(noise)))(jnp.zeros(self._num_draws))
 
     @property
     def has_density(self) -> bool:

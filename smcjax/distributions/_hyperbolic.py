@@ -1,5 +1,7 @@
 """The generalised hyperbolic family, in the parameters of Septier and Peters' equation 51."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -43,6 +45,8 @@ class GeneralisedHyperbolic(Distribution):
     _whitened_skew: Array
     _log_normaliser: Array
     _quantiles: Array
+
+    _has_no_moving_edge: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -92,7 +96,7 @@ class GeneralisedHyperbolic(Distribution):
         return self._normal.loc + root * (root * self.skew + matmul(self._normal.factor, noise[:-1]))
 
     def sample_at(self, key: Array, index: ArrayLike) -> Array:
-        return self.from_noise(_random.normal(key, (self.noise_size,), index))
+        return self.from_noise(_random.normal(key, (self._as_written("noise_size"),), index))
 
     def log_prob(self, value: ArrayLike) -> Array:
         return nan_unless(self.has_density, self._regular_log_prob(value))

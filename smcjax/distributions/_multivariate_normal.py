@@ -1,5 +1,7 @@
 """The multivariate normal distribution, regular or singular."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -40,6 +42,8 @@ class MultivariateNormal(Distribution):
     _whitener: Array
     _regular: Array
     _excess: Array | None  # see `_rank_change`
+
+    _has_no_moving_edge: ClassVar[bool] = True
 
     def __init__(
         self, loc: ArrayLike, covariance: ArrayLike | None = None, *, factor: ArrayLike | None = None

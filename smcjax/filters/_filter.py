@@ -16,17 +16,18 @@ from smcjax._numerics._settings import verb
 from smcjax._numerics.cpu import tuned_jit
 from smcjax.distributions._base import nan_unless
 from smcjax.filters._advice import require_determined, warn_if_rank_changes, warn_of
+from smcjax.filters._capabilities import Capability, can
 from smcjax.filters._failure import explain_nan, first_nan
 from smcjax.filters._fusing import may_fuse
 from smcjax.filters._health import Health
-from smcjax.filters._method import Method, is_builtin, method_key, series_key
+from smcjax.filters._method import Method, method_key, series_key
 from smcjax.filters._results import FilterResult, PanelResult, with_method
 from smcjax.filters._running import rows_of, run_hook, with_health
 from smcjax.filters._states import FilterState
 from smcjax.filters.whole_path._laplace import refuse_to_filter
 from smcjax.model import _layout
 from smcjax.model._model import Model
-from smcjax.model._panel import Panel, as_panel, as_series, join
+from smcjax.model._panel import Panel, end_to_end, join, read_data
 from smcjax.model._series import Series
 
 __all__ = ["filter", "log_likelihood"]
@@ -67,44 +68,40 @@ def filter(
     Returns:
         A `FilterResult`, or a `PanelResult` of them.
     """
+    data, is_chosen = read_data(model, observations, inputs), method is None
     if method is None:
-        from smcjax.filters.choice._choose import choose, continues, read  # its pilot needs this module
+        from smcjax.filters.choice._choose import choose, continues  # its pilot needs this module
 
-        accepts = None if state is None else continues(model, state)
-        choice = choose(model, read(model, observations, inputs), "filter", accepts)
-        options = {"key": choice.key(key), "inputs": inputs, "state": state, "history": history}
-        return with_method(filter(model, observations, choice.method, **options), choice.method)
+        choice = choose(model, end_to_end(data), "filter", None if state is None else continues(model, state))
+        method, key = choice.method, choice.key(key)
     if isinstance(method, Method) and not method.has_filter:
         refuse_to_filter(method)
-    return filter_quietly(model, observations, method, key, inputs, state, history, on_doubt=warn_of)
+    result = filter_data(model, data, method, key, state, history, on_doubt=warn_of)
+    return with_method(result, method) if is_chosen else result
 
 
-def filter_quietly(
+def filter_data(
     model: Model,
-    observations: Any,
+    data: Series | Panel,
     method: Method,
     key: Any,
-    inputs: Any,
     state: Any = None,
     history: bool = False,
     *,
     on_doubt: Callable[[Health, Model, Method], None] = lambda *_: None,
 ) -> Any:
-    """`filter`, which raises on NaN, and passes a health that may have raised a flag to `on_doubt`."""
-    _layout.check_model(model)
+    """Filter data that have been read. It raises on NaN, and passes a doubtful health to `on_doubt`."""
     key = method_key(method, key)
     if method.is_random:
         warn_if_rank_changes(model)
-    panel = as_panel(model, observations, inputs)
-    if panel is not None:
-        results = _filter_panel(model, method, panel, key, state, bool(history))
+    if isinstance(data, Panel):
+        results = _filter_panel(model, method, data, key, state, bool(history))
         for result in results:
             on_doubt(result.health, model, method)
         return results
-    series = Series._read(model, observations, inputs)
-    result, is_sound = _run(model, method, state, series, key, bool(history))
+    result, is_sound = _run(model, method, state, data, key, bool(history))
     if is_concrete(is_sound) and not is_sound:
-        _examine(model, method, method.init(model) if state is None else state, series, key, result)
+        _examine(model, method, method.init(model) if state is None else state, data, key, result)
         on_doubt(result.health, model, method)
     return result
 
@@ -129,17 +126,15 @@ def log_likelihood(
         key: A JAX key, for a method that draws random numbers. With no method it defaults to a fixed one.
         inputs: (T, ...) arrays, as in `sj.filter`.
     """
-    _layout.check_model(model)
-    series = None
+    data = read_data(model, observations, inputs)
     if method is None:
         from smcjax.filters.choice._choose import choose  # its pilot needs this module
 
-        series = as_series(model, observations, inputs)
-        choice = choose(model, series, "log_likelihood")
+        choice = choose(model, end_to_end(data), "log_likelihood")
         method, key = choice.candidate.method, choice.key(key)
     require_likelihood(method)
     if isinstance(method, Method) and not method.is_random:
-        value, is_sound = _shortcut(model, method, series or as_series(model, observations, inputs))
+        value, is_sound = _shortcut(model, method, end_to_end(data))
         # Whatever is in doubt, the filter finds out and explains.
         if value is not None and (not is_concrete(is_sound) or is_sound):
             return value
@@ -149,7 +144,7 @@ def log_likelihood(
         # A model that fits badly has a right likelihood all the same, unless its filter loses the state.
         warn_of(health, model, method, of_misfit=method.is_random)
 
-    results = filter_quietly(model, observations, method, key, inputs, on_doubt=on_doubt)
+    results = filter_data(model, data, method, key, on_doubt=on_doubt)
     total = results.log_likelihood
     for result in results if isinstance(results, PanelResult) else [results]:
         if result.health.undetermined is not None:
@@ -197,11 +192,14 @@ def prepare(
     model: Model, observations: Any, method: Method, inputs: Any, key: Any
 ) -> tuple[Series, Array | None]:
     """Check the arguments of a verb that takes one series; return that and the key."""
+    return read_one_series(model, observations, inputs), method_key(method, key)
+
+
+def read_one_series(model: Model, observations: Any, inputs: Any) -> Series:
     _layout.check_model(model)
-    key = method_key(method, key)
     if isinstance(observations, Panel):
         raise TypeError("This takes one series, not a panel. Call it on each: for series in panel.")
-    return Series._read(model, observations, inputs), key
+    return Series._read(model, observations, inputs)
 
 
 def run(
@@ -267,7 +265,8 @@ def _filter_panel(
     )
     # A joined run finds each series' last state in its history.
     has_history = method._has_fused_history or not may_fuse(method._fusing)
-    if states is None and is_builtin(method, "run") and has_history and can_join(model, method, panel):
+    takes_joined = can(method, Capability.JOINED_SERIES, "run") and has_history
+    if states is None and takes_joined and can_join(model, method, panel):
         joined = join(panel)
         whole = run(model, method, starts[0], joined, key, True)
         pieces = joined._split(rows_of(whole) | ({} if history else {"history": None}))

@@ -10,6 +10,7 @@ from smcjax._fused._backends import current_backend
 from smcjax._fused._cuda import Cuda
 from smcjax._fused._derivatives import Captured, or_reference
 from smcjax._fused._program import Unfusable
+from smcjax._numerics._inheritance import inherits
 from smcjax._numerics._platform import default_platform
 
 SERIES = "series"
@@ -56,7 +57,7 @@ def check_fused(fused: Any) -> bool | None:
 def require_inherited(method: object, base: type, *hooks: str) -> None:
     """Raise if a subclass changes one of these hooks, for which a kernel would stand in."""
     for hook in hooks:
-        if getattr(type(method), hook) is not getattr(base, hook):
+        if not inherits(method, base, hook):
             raise Unfusable(f"{type(method).__name__} overrides `{hook}`")
 
 

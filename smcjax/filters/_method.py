@@ -4,7 +4,6 @@ import abc
 import copy
 import dataclasses
 import functools
-import weakref
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -17,9 +16,11 @@ from smcjax._fused import _series as _fused_series
 from smcjax._fused._program import Unfusable
 from smcjax._numerics import _loop, _random, _trees
 from smcjax._numerics._contracts import check_arrays, check_kind, floats
+from smcjax._numerics._inheritance import owner
 from smcjax._numerics._memory import require_memory
 from smcjax._numerics._settings import verb
 from smcjax._numerics.cpu import tuned_jit
+from smcjax.filters._capabilities import Capability, can, declares
 from smcjax.filters._health import without_signs
 from smcjax.filters._results import Filtered, FilterResult, SmoothResult
 from smcjax.filters._states import Estimate, FilterState
@@ -29,8 +30,12 @@ from smcjax.model._model import Model
 from smcjax.model._series import Series
 from smcjax.model._target import BoundModel, Target
 
-# By identity, since any attribute would change a method's tree, and so have it compiled again.
-_REASONS: dict[int, str] = {}
+
+@dataclasses.dataclass(frozen=True)
+class _Reason:
+    """Why a method was chosen. All reasons are equal, so that none has its method compiled again."""
+
+    text: str = dataclasses.field(default="", compare=False)
 
 
 class Method(eqx.Module):
@@ -46,6 +51,8 @@ class Method(eqx.Module):
             refuses.
     """
 
+    _reason: _Reason = eqx.field(static=True, default=_Reason(), kw_only=True, repr=False)
+
     is_random: ClassVar[bool] = True
     _branches: ClassVar[bool] = True  # whether the first step has code of its own
     has_filter: ClassVar[bool] = True
@@ -54,7 +61,7 @@ class Method(eqx.Module):
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         for name, hook in (("init", "start"), ("step", "update")):
-            if _owner(cls, name) is not Method:
+            if owner(cls, name) is not Method:
                 raise TypeError(
                     f"{cls.__name__} overrides `{name}`, which the verbs never call. "
                     f"Override `{hook}` instead."
@@ -76,13 +83,12 @@ class Method(eqx.Module):
         return 1
 
     def __str__(self) -> str:
-        return _REASONS.get(id(self)) or repr(self)
+        return self._reason.text or repr(self)
 
     def _explained(self, reason: str) -> Self:
         """A copy that prints why it was chosen."""
         method = copy.copy(self)
-        _REASONS[id(method)] = reason
-        weakref.finalize(method, _REASONS.pop, id(method))
+        object.__setattr__(method, "_reason", _Reason(reason))
         return method
 
     @verb
@@ -133,6 +139,7 @@ class Method(eqx.Module):
             key: A key for this step alone.
         """
 
+    @declares(Capability.STEPWISE | Capability.JOINED_SERIES)
     def run(self, model: Model, series: Series, state: FilterState, key: Any) -> FilterResult:
         """Filter a whole series; by default, `update` at each step in turn.
 
@@ -187,6 +194,7 @@ class Method(eqx.Module):
         """`run` by a fused kernel, and the kind of that. Raises `Unfusable` if the job suits none."""
         raise Unfusable(f"{type(self).__name__} has none")
 
+    @declares(Capability.JOINED_SERIES)
     def smooth(self, model: Model, filtered: Filtered, key: Any) -> SmoothResult:
         """Estimate each state from the whole series, for `sj.smooth` and `sj.EM`. By default it refuses.
 
@@ -234,15 +242,6 @@ class Method(eqx.Module):
         return self
 
 
-def _owner(cls: type, hook: str) -> type:
-    return next(base for base in cls.__mro__ if hook in vars(base))
-
-
-def is_builtin(method: Method, *hooks: str) -> bool:
-    """Whether these hooks are the library's, which see to the first step and to joined series themselves."""
-    return all(_owner(type(method), hook).__module__.startswith("smcjax.") for hook in hooks)
-
-
 def series_key(key: Array | None, position: Array | int) -> Array | None:
     """The key for one series of a panel."""
     return None if key is None else _random.fold_in(key, position + 1)
@@ -285,7 +284,7 @@ def advance(
     """One step of any method, with the bookkeeping that they all share. `is_later` rules out step 0."""
     step_key = None if key is None else _random.fold_in(key, state.step)
     target = dataclasses.replace(bound.at(state.step, y, u), _is_branched=is_later)
-    if is_builtin(method, "update"):
+    if can(method, Capability.BRANCHES, "update"):
         state, estimate = method.update(target, state, step_key)
     else:
         state, estimate = target.branch(lambda target: _checked_update(method, target, state, step_key))

@@ -10,9 +10,10 @@ from jax import Array
 
 from smcjax._fused._program import Unfusable
 from smcjax._numerics._contracts import check_arrays, check_kind, floats
+from smcjax.filters._capabilities import Capability, can
 from smcjax.filters._fusing import fuse
 from smcjax.filters._health import take_health
-from smcjax.filters._method import Method, is_builtin, resume, series_key
+from smcjax.filters._method import Method, resume, series_key
 from smcjax.filters._results import FilterResult
 from smcjax.filters._states import FilterState
 from smcjax.model import _layout
@@ -45,9 +46,7 @@ def run_hook(
 def _run_by_xla(
     model: Model, method: Method, start: FilterState, series: Series, key: Array | None
 ) -> FilterResult:
-    if is_builtin(method, "run"):
-        return with_health(method.run(model, series, start, key), method, series, start)
-    if series._lengths is not None:
+    if series._lengths is not None and not can(method, Capability.JOINED_SERIES, "run"):
         parts = [
             _run_by_xla(model, method, start, one, series_key(key, at))
             for at, one in enumerate(series._parts())

@@ -17,13 +17,14 @@ from smcjax._numerics._settings import verb
 from smcjax._numerics._warnings import ModelWarning, warn
 from smcjax.filters import _filter
 from smcjax.filters._advice import require_determined, warn_if_rank_changes, warn_of
-from smcjax.filters._method import Method, is_builtin, method_key, series_key
+from smcjax.filters._capabilities import Capability, can
+from smcjax.filters._method import Method, method_key, series_key
 from smcjax.filters._results import Filtered, PanelResult, SmoothResult, with_method
 from smcjax.filters._running import run_hook
-from smcjax.filters.choice._choose import choose, read
+from smcjax.filters.choice._choose import choose
 from smcjax.model import _layout
 from smcjax.model._model import Model
-from smcjax.model._panel import Panel, as_panel, join
+from smcjax.model._panel import Panel, end_to_end, join, read_data
 from smcjax.model._series import Series
 
 __all__ = ["smooth"]
@@ -64,15 +65,12 @@ def smooth(
     Returns:
         A `SmoothResult`, or a `PanelResult` of them.
     """
+    data, is_chosen = read_data(model, observations, inputs), method is None
     if method is None:
         accepts = None if lag is None else lambda method: offers(method, "lag")
-        choice = choose(model, read(model, observations, inputs), "smooth", accepts)
+        choice = choose(model, end_to_end(data), "smooth", accepts)
+        method = choice.method
         key = jax.random.key(0) if key is None and num_paths is not None else choice.key(key)
-        smoothed = smooth(
-            model, observations, choice.method, key=key, inputs=inputs, num_paths=num_paths, lag=lag
-        )
-        return with_method(smoothed, choice.method)
-    _layout.check_model(model)
     key = method_key(method, key) if key is None or not isinstance(method, Method) else _random.as_key(key)
     warn_if_rank_changes(model)
     options = {}
@@ -86,13 +84,13 @@ def smooth(
         if not (offers(method, name) or type(method).smooth is Method.smooth):
             raise TypeError(f"{type(method).__name__}.smooth takes no {name}. Leave it out.")
 
-    panel = as_panel(model, observations, inputs)
-    parts = [Series._read(model, observations, inputs)] if panel is None else list(panel)
+    panel = data if isinstance(data, Panel) else None
+    parts = list(data) if isinstance(data, Panel) else [data]
     keys = [key] if panel is None else [series_key(key, at) for at in range(len(panel))]
     if (
         panel is not None
         and lag is None
-        and is_builtin(method, "run", "smooth")
+        and can(method, Capability.JOINED_SERIES, "run", "smooth")
         and _filter.can_join(model, method, panel)
     ):
         results = _smooth_joined(model, method, panel, key, options)
@@ -102,7 +100,7 @@ def smooth(
         for series, own_key, result in zip(parts, keys, results, strict=True):
             if result.failed_at.item() >= 0:
                 # The filter explains a NaN.
-                _filter.filter_quietly(model, series.observations, method, own_key, series.inputs)
+                _filter.filter_data(model, series, method, own_key)
             require_determined(result.health, model)
             warn_of(result.health, model, method)
         if method.has_genealogy and lag is None and not _has_transition_density(model, parts[0].inputs):
@@ -111,7 +109,8 @@ def smooth(
                 "few of them reach the early steps. Pass lag=, such as lag=20, for a fixed-lag smoother.",
                 ModelWarning,
             )
-    return results[0] if panel is None else PanelResult._like(panel, results)
+    smoothed = results[0] if panel is None else PanelResult._like(panel, results)
+    return with_method(smoothed, method) if is_chosen else smoothed
 
 
 def offers(method: Method, option: str) -> bool:

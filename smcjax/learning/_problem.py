@@ -142,7 +142,7 @@ class Problem(eqx.Module):
         """Raise the filter's own error, if the model gives NaN on some series."""
         for series in self.series._parts():
             model = self.model(coordinates)
-            result = _filter.filter_quietly(model, series.observations, self.method, key, series.inputs)
+            result = _filter.filter_data(model, series, self.method, key)
             require_determined(result.health, model)
 
 

@@ -17,6 +17,10 @@ from smcjax.model._data import fits_integer_type
 from smcjax.model._model import Model
 
 
+class MissingInputs(TypeError):
+    """A model's method failed when it was given None for its inputs."""
+
+
 def check_model(model: Any) -> None:
     """Raise unless this is an instance of a model."""
     if isinstance(model, type) and issubclass(model, Model):
@@ -42,7 +46,7 @@ def call(model: Model, method: str, *arguments: PyTree) -> Distribution:
         return as_distribution(getattr(model, method)(*arguments), source)
     except (TypeError, AttributeError, ValueError) as error:
         if arguments and arguments[-1] is None and "None" in str(error):
-            raise TypeError(
+            raise MissingInputs(
                 f"{source} failed while u was None: {error}. If the model needs inputs, pass inputs=."
             ) from error
         raise

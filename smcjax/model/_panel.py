@@ -10,6 +10,7 @@ import numpy as np
 
 from smcjax._numerics import _trees
 from smcjax._numerics._checks import is_concrete, suggest
+from smcjax.model import _layout
 from smcjax.model._data import as_observations, is_pandas
 from smcjax.model._model import Model
 from smcjax.model._series import Series, read_inputs
@@ -89,10 +90,20 @@ def join(panel: Panel) -> Series:
     return Series(joined.observations, joined.inputs, tuple(series.num_steps for series in panel))
 
 
+def read_data(model: Model, observations: Any, inputs: Any) -> Series | Panel:
+    """What a verb was given, checked against the model: one series, or a panel of them."""
+    _layout.check_model(model)
+    panel = as_panel(model, observations, inputs)
+    return Series._read(model, observations, inputs) if panel is None else panel
+
+
+def end_to_end(data: Series | Panel) -> Series:
+    return join(data) if isinstance(data, Panel) else data
+
+
 def as_series(model: Model, observations: Any, inputs: Any) -> Series:
     """One series, or a panel's end to end."""
-    panel = as_panel(model, observations, inputs)
-    return Series._read(model, observations, inputs) if panel is None else join(panel)
+    return end_to_end(read_data(model, observations, inputs))
 
 
 def _check_columns(frames: Iterable[Any]) -> None:

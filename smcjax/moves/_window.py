@@ -98,9 +98,7 @@ def open_window(model: Model, inputs_like: _layout.Form, size: int, count: int, 
     u = _trees.zeros(inputs_like.structure.unflatten(inputs_like.leaves))
     try:
         target = BoundModel(model, u).at(jnp.ones((), jnp.int32), None, u)
-    except TypeError as error:
-        if u is not None or "u was None" not in str(error):
-            raise
+    except _layout.MissingInputs as error:
         raise TypeError(
             f"{type(model).__name__} needs inputs, and a window must make room for them. {_REMEDY}"
         ) from error

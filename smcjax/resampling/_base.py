@@ -102,14 +102,14 @@ class _Function(Resampler):
         return (
             particles,
             equal_log_weights(count)
-            if self._is_builtin
+            if self._stays_in_range
             else _nan_if_outside(ancestors, equal_log_weights(count)),
             ancestors,
             carried,
         )
 
     def _ancestors_if(self, is_due: Array, target: Target, key: Array, log_weights: Array) -> Array | None:
-        if target.mesh is not None or not self._is_builtin:
+        if target.mesh is not None or not self._stays_in_range:
             return None
         count = len(log_weights)
 
@@ -122,7 +122,8 @@ class _Function(Resampler):
         return _loop.keep(cpu.sparse_cond(is_due, choose, own_rows, key, lax.stop_gradient(log_weights)))
 
     @property
-    def _is_builtin(self) -> bool:
+    def _stays_in_range(self) -> bool:
+        """Whether the function is known to give only indices of particles."""
         return any(self.function is own for own in (systematic, stratified, residual, multinomial))
 
     def _indices(self, key: Array, weights: Array, count: int) -> Array:

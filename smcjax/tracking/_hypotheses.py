@@ -12,9 +12,10 @@ from smcjax._numerics._angles import wrap
 from smcjax._numerics._linalg import matmul, solve_lower, standard_log_density, triangular, weighted_total
 from smcjax._numerics.cpu import materialise
 from smcjax.distributions._conditioning import condition
-from smcjax.filters._method import Method, is_builtin
+from smcjax.filters._capabilities import Capability, can
+from smcjax.filters._method import Method
 from smcjax.filters._states import Estimate, FilterState, GaussianState, ParticleState
-from smcjax.filters.gaussian._kalman import GaussianFilter, warn_if_blind
+from smcjax.filters.gaussian._kalman import warn_if_blind
 from smcjax.model._model import Model
 from smcjax.model._target import BoundModel
 from smcjax.tracking._bank import nan_like
@@ -58,7 +59,7 @@ def branch(method: Method, model: Model, state: Any, found: PyTree, u: PyTree, k
 
 def shares_gain(method: Method) -> bool:
     """Whether `branch_with_one_gain` serves this method."""
-    return isinstance(method, GaussianFilter) and is_builtin(method, "update")
+    return can(method, Capability.KALMAN_GAIN, "update")
 
 
 def branch_with_one_gain(

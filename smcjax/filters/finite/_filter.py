@@ -18,6 +18,7 @@ from smcjax._fused._program import Unfusable
 from smcjax._numerics._checks import check_count
 from smcjax._numerics._memory import require_memory
 from smcjax.distributions._base import nan_unless
+from smcjax.filters._capabilities import Capability, declares
 from smcjax.filters._fusing import SERIES, check_fused, require_inherited
 from smcjax.filters._method import Method
 from smcjax.filters._results import Filtered, FilterResult, SmoothResult
@@ -73,6 +74,7 @@ class FiniteState(Method):
         )
         return CategoricalState.uniform(sizes, layout)
 
+    @declares(Capability.BRANCHES)
     def update(self, target: Target, state: CategoricalState, key: None) -> tuple[CategoricalState, Estimate]:
         values = list_values(state._sizes, target.layout)
         moves = target.branch(lambda target: log_moves(target, values, state.log_probabilities.ravel()))
@@ -105,6 +107,7 @@ class FiniteState(Method):
             raise Unfusable(f"the state has {count} values, and the limit is {_MAX_FUSED_VALUES}")
         return self._run_steps(model, series, state, None, in_kernel=True), SERIES
 
+    @declares(Capability.JOINED_SERIES)
     def smooth(
         self, model: Model, filtered: Filtered, key: Array | None, *, num_paths: int = 100
     ) -> SmoothResult:

@@ -14,7 +14,7 @@ from jaxtyping import PyTree
 from smcjax._numerics import _trees
 from smcjax._numerics._checks import is_concrete
 from smcjax.distributions._base import Distribution
-from smcjax.distributions._compound import Mixture, Product, independent_parts
+from smcjax.distributions._compound import Mixture, Product, independent_parts, is_product
 from smcjax.distributions._discrete import Binomial, Categorical
 from smcjax.model import _layout
 from smcjax.model._model import Model
@@ -68,7 +68,7 @@ def list_values(sizes: tuple[int, ...], layout: PyTree) -> PyTree:
 
 def log_masses(law: Distribution, values: PyTree) -> tuple[Array, Array]:
     """The (K,) log masses of the listed values, and whether the law can give another value."""
-    if isinstance(law, Product):
+    if is_product(law):
         terms, escapes = zip(*(log_masses(*pair) for pair in law._paired(values)), strict=True)
         return sum(terms, jnp.zeros(())), jnp.stack(escapes).any()
     if type(law) is Categorical:

@@ -13,6 +13,7 @@ from smcjax._numerics import _random, _trees
 from smcjax._numerics._angles import unwrap, wrap
 from smcjax._numerics._checks import check_count, check_values
 from smcjax._numerics.cpu import materialise
+from smcjax.filters._capabilities import Capability, declares
 from smcjax.filters._health import innovation_signs
 from smcjax.filters._method import Method
 from smcjax.filters._states import Estimate, ParticleState
@@ -70,6 +71,7 @@ class EnsembleKalman(Method):
         _layout.require_real_state(layout, "sj.EnsembleKalman")
         return ParticleState.placeholder(layout, self.num_members)
 
+    @declares(Capability.BRANCHES)
     def update(self, target: Target, state: ParticleState, key: Array) -> tuple[ParticleState, Estimate]:
         warn_if_blind(target, "EnsembleKalman")
         transition_key, noise_key = _random.split(key)

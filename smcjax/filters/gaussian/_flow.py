@@ -16,6 +16,7 @@ from smcjax._numerics import _trees
 from smcjax._numerics._angles import wrap
 from smcjax._numerics._checks import check_count
 from smcjax._numerics._linalg import matmul, triangular
+from smcjax.filters._capabilities import Capability, declares
 from smcjax.filters._method import Method
 from smcjax.filters._states import Estimate, ParticleState
 from smcjax.filters.gaussian._ensemble import _centre
@@ -61,6 +62,7 @@ class FlowFilter(Method):
         _layout.require_real_state(layout, "sj.FlowFilter")
         return ParticleState.placeholder(layout, self.num_particles)
 
+    @declares(Capability.BRANCHES)
     def update(self, target: Target, state: ParticleState, key: Array) -> tuple[ParticleState, Estimate]:
         def predict(target: Target) -> tuple[Array, Gaussian]:
             drawn = target.sample_prior(key, state.particles)

@@ -23,9 +23,10 @@ from smcjax._numerics._warnings import ModelWarning, warn
 from smcjax.distributions._base import Distribution
 from smcjax.distributions._conditioning import GaussianTree, JointGaussian, condition, linearise
 from smcjax.distributions._diffuse import diffuse_entries
+from smcjax.filters._capabilities import Capability, can, declares
 from smcjax.filters._fusing import SERIES, check_fused, require_inherited
-from smcjax.filters._health import MAGNITUDES, innovation_signs
-from smcjax.filters._method import Method, is_builtin
+from smcjax.filters._health import INNOVATION, MAGNITUDES, innovation_signs
+from smcjax.filters._method import Method
 from smcjax.filters._results import Filtered, FilterResult, SmoothResult
 from smcjax.filters._states import Estimate, GaussianState
 from smcjax.filters.gaussian import _diffuse, _linear_likelihood, _parallel, _smoother
@@ -91,6 +92,7 @@ class GaussianFilter(Method):
         update = condition(self._joint_with_observation(target, mean, factor), target.y)
         return mean + update.shift, update.factor, update.log_likelihood, update.innovation
 
+    @declares(Capability.BRANCHES | Capability.KALMAN_GAIN)
     def update(self, target: Target, state: GaussianState, key: None) -> tuple[GaussianState, Estimate]:
         warn_if_blind(target, type(self).__name__)
         mean, factor, log_likelihood, innovation = self._posterior(target, state)
@@ -99,20 +101,24 @@ class GaussianFilter(Method):
         signs = innovation_signs(*innovation)
         return state, Estimate(log_likelihood, mean, state.variance, None, signs)
 
+    @declares(Capability.STEPWISE | Capability.JOINED_SERIES)
     def run(self, model: Model, series: Series, state: Any, key: None) -> FilterResult:
         return self._completed(model, series, state, self._run(model, series, state))
 
     def _completed(self, model: Model, series: Series, state: Any, result: FilterResult) -> FilterResult:
         """A run with the signs of its rounding, and its derivative across a change of rank."""
-        if not is_builtin(self, "update"):
-            return result
-        signs = {MAGNITUDES: magnitudes(model, series, result, has_differences=self._takes_differences)}
-        result = dataclasses.replace(result, diagnostics=result.diagnostics | signs)
-        return result if isinstance(state, DiffuseState) else with_rank_changes(model, series, state, result)
+        # A subclass's `update` may leave out the innovations, and its `start` may make another kind of state.
+        if INNOVATION in result.diagnostics:
+            sizes = magnitudes(model, series, result, has_differences=self._takes_differences)
+            result = dataclasses.replace(result, diagnostics=result.diagnostics | {MAGNITUDES: sizes})
+        if isinstance(state, GaussianState) and not isinstance(state, DiffuseState):
+            return with_rank_changes(model, series, state, result)
+        return result
 
     def _run(self, model: Model, series: Series, state: Any) -> FilterResult:
         return super().run(model, series, state, None)
 
+    @declares(Capability.JOINED_SERIES)
     def smooth(
         self,
         model: Model,
@@ -158,6 +164,7 @@ class Kalman(GaussianFilter):
         state, flat = super().start(model, layout), diffuse_entries(_layout.call(model, "initial"))
         return DiffuseState.placeholder(layout, len(flat)) if len(flat) else state
 
+    @declares(Capability.BRANCHES | Capability.KALMAN_GAIN)
     def update(self, target: Target, state: GaussianState, key: None) -> tuple[GaussianState, Estimate]:
         if not isinstance(state, DiffuseState):
             return super().update(target, state, key)
@@ -171,7 +178,7 @@ class Kalman(GaussianFilter):
 
     def _run(self, model: Model, series: Series, state: Any) -> FilterResult:
         in_turn = functools.partial(super()._run, model, series, state)
-        if not self.parallel:
+        if not (self.parallel and can(self, Capability.KALMAN_GAIN, "update")):
             return in_turn()
         bound = BoundModel(model, _trees.take(series.inputs, 0))
         _require_linear(first_target(bound, series), "sj.Kalman(parallel=True)", "Leave out parallel.")
@@ -194,9 +201,8 @@ class Kalman(GaussianFilter):
         return self._completed(model, series, state, result), SERIES
 
     def _skips_filtering(self, model: Model, series: Series) -> bool:
-        if self.fused:
-            return False
-        if self.parallel or not is_builtin(self, "run", "update") or not _linear_likelihood.suits(series):
+        is_plain = can(self, Capability.STEPWISE, "run") and can(self, Capability.KALMAN_GAIN, "update")
+        if self.fused or self.parallel or not is_plain or not _linear_likelihood.suits(series):
             return False
         self.init(model)  # for its checks
         return nonlinear_part(first_target(BoundModel(model, _trees.take(series.inputs, 0)), series)) is None

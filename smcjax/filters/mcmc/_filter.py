@@ -13,6 +13,7 @@ from jaxtyping import PyTree
 from smcjax._numerics import _sharding, _trees
 from smcjax._numerics._checks import check_count
 from smcjax.distributions._base import Distribution
+from smcjax.filters._capabilities import Capability, declares
 from smcjax.filters._states import Estimate, ParticleState
 from smcjax.filters.particle._filter import ParticleFilter
 from smcjax.filters.particle._selection import LookAhead, auxiliary_log_weights
@@ -146,6 +147,7 @@ class SequentialMCMC(ParticleMethod):
     def start(self, model: Model, layout: PyTree) -> ParticleState:
         return self._filter.start(model, layout)
 
+    @declares(Capability.BRANCHES)
     def update(self, target: Target, state: ParticleState, key: Array) -> tuple[ParticleState, Estimate]:
         look_ahead = self._filter.look_ahead
         auxiliary = None if look_ahead is None else auxiliary_log_weights(look_ahead, target, state.particles)

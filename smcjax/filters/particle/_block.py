@@ -18,8 +18,10 @@ from jaxtyping import PyTree
 from smcjax._numerics import _random, _trees
 from smcjax._numerics._autodiff import refuse_derivative, stop_gradient, with_derivative
 from smcjax._numerics._checks import check_count
+from smcjax._numerics._inheritance import inherits
 from smcjax.distributions._base import Distribution, Entrywise, nan_unless
-from smcjax.distributions._compound import Product
+from smcjax.distributions._compound import is_product
+from smcjax.filters._capabilities import Capability, declares
 from smcjax.filters._health import WEIGHT_ESS
 from smcjax.filters._method import Method
 from smcjax.filters._states import Estimate, ParticleState
@@ -66,6 +68,7 @@ class BlockParticleFilter(Method):
     def start(self, model: Model, layout: PyTree) -> ParticleState:
         return ParticleState.placeholder(layout, self.num_particles)
 
+    @declares(Capability.BRANCHES)
     def update(self, target: Target, state: ParticleState, key: Array) -> tuple[ParticleState, Estimate]:
         draw_key, selection_key = _random.split(key)
         count, labels = self.num_particles, self._labels(target)
@@ -110,7 +113,7 @@ class BlockParticleFilter(Method):
         """The block of each site, once the model is known to suit."""
         layout, name = target.layout, type(target.model).__name__
         readings = _readings(target.observation(_trees.zeros(layout)))
-        shapes = {law.shape if isinstance(law, Entrywise) else None for law in readings}
+        shapes = {law.shape if inherits(law, Entrywise, "log_prob") else None for law in readings}
         sites = shapes.pop()
         if shapes or sites is None:
             raise TypeError(
@@ -137,4 +140,4 @@ class BlockParticleFilter(Method):
 
 def _readings(law: Distribution) -> list[Distribution]:
     """The independent parts of an observation, in the order of its leaves."""
-    return [one for part in law._leaves for one in _readings(part)] if isinstance(law, Product) else [law]
+    return [one for part in law._leaves for one in _readings(part)] if is_product(law) else [law]

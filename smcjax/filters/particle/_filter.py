@@ -17,6 +17,7 @@ from smcjax import resampling
 from smcjax._numerics import _loop, _random, _sharding, _trees
 from smcjax._numerics._autodiff import stop_gradient, with_derivative
 from smcjax._numerics._checks import check_count, check_values
+from smcjax.filters._capabilities import Capability, declares
 from smcjax.filters._fusing import check_fused
 from smcjax.filters._health import ANCESTOR_ESS
 from smcjax.filters._results import Filtered, FilterResult, SmoothResult
@@ -151,6 +152,7 @@ class ParticleFilter(ParticleMethod):
             tuning = self.move.map_rows(lambda rows: _sharding.shard(rows, self.mesh), tuning)
         return ParticleState.placeholder(layout, self.num_particles, tuning=tuning).sharded(self.mesh)
 
+    @declares(Capability.BRANCHES)
     def update(self, target: Target, state: ParticleState, key: Array) -> tuple[ParticleState, Estimate]:
         target, state = dataclasses.replace(target, mesh=self.mesh), state.sharded(self.mesh)
         resample_key, propose_key, gradient_key = _random.split(key, 3)
@@ -183,6 +185,7 @@ class ParticleFilter(ParticleMethod):
         _fused.require_fusable(self, ParticleFilter)
         return _fused.run(self, model, series, state, key, num_steps)
 
+    @declares(Capability.JOINED_SERIES)
     def smooth(self, model: Model, filtered: Filtered, key: Array, **options: Any) -> SmoothResult:
         if self._revises_parents:
             raise TypeError(

@@ -20,6 +20,7 @@ from jaxtyping import PyTree
 from smcjax._numerics import _exchange, _loop, _random, _sharding, _trees
 from smcjax._numerics._autodiff import refuse_derivative, stop_gradient, with_derivative
 from smcjax.distributions._base import nan_unless
+from smcjax.filters._capabilities import Capability, declares
 from smcjax.filters._health import Health, take_health
 from smcjax.filters._method import Method, advance
 from smcjax.filters._results import Filtered, SmoothResult
@@ -50,6 +51,7 @@ class ParticleMethod(Method):
         """The devices that share the particles."""
         return getattr(self, "mesh", None)
 
+    @declares(Capability.JOINED_SERIES)
     def smooth(
         self,
         model: Model,

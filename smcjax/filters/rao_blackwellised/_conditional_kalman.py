@@ -14,7 +14,7 @@ from smcjax._numerics._angles import wrap
 from smcjax._numerics._dependence import depends_on
 from smcjax._numerics._linalg import matmul, triangular
 from smcjax.distributions._base import Distribution, nan_unless
-from smcjax.distributions._compound import Product, independent_parts
+from smcjax.distributions._compound import Product, independent_parts, is_product
 from smcjax.distributions._conditioning import condition, linearise
 from smcjax.filters.rao_blackwellised._state import Entries
 from smcjax.model._target import Target
@@ -102,7 +102,7 @@ def correct(target: Target, linear: Entries, predicted: Component) -> tuple[Comp
 
 def _pieces(distribution: Distribution, value: PyTree) -> list[PyTree]:
     """The piece of a value that belongs to each of `independent_parts`."""
-    if not isinstance(distribution, Product):
+    if not is_product(distribution):
         return [value]
     return [piece for child, own in distribution._paired(value) for piece in _pieces(child, own)]
 

@@ -20,6 +20,7 @@ from smcjax._numerics._autodiff import with_derivative
 from smcjax._numerics._checks import suggest
 from smcjax._numerics._linalg import matmul
 from smcjax._numerics._names import path_name
+from smcjax.filters._capabilities import Capability, declares
 from smcjax.filters._method import Method
 from smcjax.filters._states import Estimate, ParticleState
 from smcjax.filters.particle._filter import ParticleFilter
@@ -90,6 +91,7 @@ class RaoBlackwellised(Method):
         factors = jnp.zeros((self.num_particles, len(linear.positions), len(linear.positions)))
         return MixtureState(cloud.particles, factors, cloud.log_weights, cloud.ess, cloud.period, linear)
 
+    @declares(Capability.BRANCHES)
     def update(self, target: Target, state: MixtureState, key: Array) -> tuple[MixtureState, Estimate]:
         selection_key, proposal_key = _random.split(key)
         indices, linear = lax.iota(jnp.uint32, self.num_particles), state.linear

@@ -14,6 +14,7 @@ from smcjax._numerics import _random, _trees
 from smcjax._numerics._angles import wrap
 from smcjax._numerics._checks import check_count
 from smcjax.distributions._base import nan_unless
+from smcjax.filters._capabilities import Capability, declares
 from smcjax.filters._health import SEARCH_FAILED
 from smcjax.filters._method import Method
 from smcjax.filters._results import Filtered, FilterResult, SmoothResult
@@ -52,6 +53,7 @@ class WholePathMethod(Method):
     def start(self, model: Model, layout: PyTree) -> PathState:
         return PathState()
 
+    @declares(Capability.BRANCHES)
     def update(self, target: Target, state: Any, key: Any) -> NoReturn:
         refuse_to_filter(self)
 
@@ -131,6 +133,7 @@ class PathLaplace(WholePathMethod):
         self.max_iterations = check_count("max_iterations", max_iterations, minimum=2)
         self._guess, self._tolerance = None, 0.0
 
+    @declares(Capability.JOINED_SERIES)
     def run(self, model: Model, series: Series, state: FilterState, key: None) -> FilterResult:
         mode = self._mode(self._problem(model, series))
         # A product makes the derivatives NaN too.
@@ -138,6 +141,7 @@ class PathLaplace(WholePathMethod):
         signs = {SEARCH_FAILED: jnp.full(series.num_steps, 1 - mode.is_found)}
         return self._result(series, terms, signs, mode)
 
+    @declares(Capability.JOINED_SERIES)
     def smooth(
         self, model: Model, filtered: Filtered, key: Array | None, *, num_paths: int = 100
     ) -> SmoothResult:

@@ -20,6 +20,7 @@ from smcjax._numerics._autodiff import stop_gradient, with_derivative
 from smcjax._numerics._checks import check_count, check_values
 from smcjax._numerics._linalg import matmul
 from smcjax._numerics.cpu import by_platform
+from smcjax.filters._capabilities import Capability, declares
 from smcjax.filters._health import LAPLACE_ERROR, SEARCH_FAILED, WEIGHT_ESS, WEIGHT_VARIANCE
 from smcjax.filters._results import Filtered, FilterResult, SmoothResult
 from smcjax.filters._states import FilterState
@@ -82,6 +83,7 @@ class TwistedParticleFilter(WholePathMethod):
     def _approximate_method(self) -> PathLaplace:
         return PathLaplace(max_iterations=self.max_iterations)
 
+    @declares(Capability.JOINED_SERIES)
     def run(self, model: Model, series: Series, state: FilterState, key: Array) -> FilterResult:
         problem, blocks = self._problem(model, series), self._blocks(series)
         mode = self._mode(problem)
@@ -199,6 +201,7 @@ class TwistedParticleFilter(WholePathMethod):
         )
         return (particles, log_weights, lax.stop_gradient(weights.ess)), record
 
+    @declares(Capability.JOINED_SERIES)
     def smooth(
         self, model: Model, filtered: Filtered, key: Array, *, num_paths: int | None = None
     ) -> SmoothResult:

@@ -10,7 +10,8 @@ from jaxtyping import PyTree
 
 from smcjax._numerics import _random, _trees
 from smcjax._numerics._checks import check_count, is_concrete
-from smcjax.filters._method import is_builtin, series_key
+from smcjax.filters._capabilities import Capability, can
+from smcjax.filters._method import series_key
 from smcjax.filters._smooth import run_smoother
 from smcjax.filters.particle._smoother import consecutive, log_joint_terms
 from smcjax.learning._problem import Problem
@@ -100,7 +101,7 @@ class _Update(eqx.Module):
     ) -> tuple[Array, tuple[PyTree, PyTree], Array | None]:
         """The (T,) terms of the log-likelihood, (T, M, ...) smoothed (x_{t-1}, x_t), and any weights."""
         method = self.problem.method
-        if series._lengths is not None and not is_builtin(method, "run", "smooth"):
+        if series._lengths is not None and not can(method, Capability.JOINED_SERIES, "run", "smooth"):
             parts = [
                 self._expect(model, one, series_key(filter_key, at), series_key(path_key, at))
                 for at, one in enumerate(series._parts())
