@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.nn import logsumexp
@@ -10,6 +9,7 @@ from jax.nn import logsumexp
 from smcjax._numerics import _random, _trees
 from smcjax._numerics._checks import check_count, is_concrete
 from smcjax._numerics._settings import verb
+from smcjax._numerics.cpu import filter_jit
 from smcjax.filters._filter import filter_data, prepare, require_likelihood, run
 from smcjax.filters._method import Method
 from smcjax.model._model import Model
@@ -70,7 +70,7 @@ def log_likelihood_error(
     return error
 
 
-@eqx.filter_jit
+@filter_jit
 def _replicate(
     model: Model, method: Method, series: Series, key: Array | None, num_runs: int
 ) -> LikelihoodError:

@@ -7,7 +7,6 @@ Residuals.
 import math
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -19,6 +18,7 @@ from smcjax._numerics import _loop, _random, _trees
 from smcjax._numerics._angles import circular_mean, wrap
 from smcjax._numerics._checks import check_count, is_concrete
 from smcjax._numerics._settings import verb
+from smcjax._numerics.cpu import filter_jit
 from smcjax.distributions._base import Distribution
 from smcjax.distributions._foreign import as_distribution
 from smcjax.filters._capabilities import Capability, can
@@ -90,7 +90,7 @@ def residuals_and_state(
     return scores, state
 
 
-@eqx.filter_jit
+@filter_jit
 def _run(
     model: Model, method: Method, series: Series, filter_key: Array | None, key: Array, num_samples: int
 ) -> tuple[PyTree, FilterState]:

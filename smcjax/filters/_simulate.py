@@ -3,7 +3,6 @@
 import functools
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +13,7 @@ from smcjax._numerics import _loop, _random, _trees
 from smcjax._numerics._checks import check_count, is_batched, is_concrete
 from smcjax._numerics._memory import require_memory
 from smcjax._numerics._settings import verb
+from smcjax._numerics.cpu import filter_jit
 from smcjax.distributions._diffuse import diffuse_entries
 from smcjax.filters._advice import describe_undetermined
 from smcjax.filters._failure import explain_nan, first_nan
@@ -126,7 +126,7 @@ def _draw_paths(
     return paths
 
 
-@eqx.filter_jit
+@filter_jit
 def _run(
     model: Model, state: FilterState | None, num_steps: int, key: Array, inputs: PyTree, num_samples: int
 ) -> tuple[tuple[PyTree, PyTree], Array]:

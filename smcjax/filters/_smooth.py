@@ -4,7 +4,6 @@ import dataclasses
 import inspect
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -15,6 +14,7 @@ from smcjax._numerics._checks import check_count, is_concrete
 from smcjax._numerics._contracts import check_arrays, check_kind, floats
 from smcjax._numerics._settings import verb
 from smcjax._numerics._warnings import ModelWarning, warn
+from smcjax._numerics.cpu import filter_jit
 from smcjax.filters import _filter
 from smcjax.filters._advice import require_determined, warn_if_rank_changes, warn_of
 from smcjax.filters._capabilities import Capability, can
@@ -147,7 +147,7 @@ def run_smoother(
     return filtered, smoothed
 
 
-@eqx.filter_jit
+@filter_jit
 def _smooth(
     model: Model, method: Method, series: Series, key: Array | None, options: dict[str, int]
 ) -> tuple[SmoothResult, PyTree]:
@@ -183,7 +183,7 @@ def _smooth_joined(
     ]
 
 
-@eqx.filter_jit
+@filter_jit
 def _has_transition_density(model: Model, inputs: PyTree) -> Array | bool:
     u = _trees.take(inputs, _trees.length(inputs) - 1) if jax.tree.leaves(inputs) else inputs
     x = _layout.call(model, "initial").sample(jax.random.key(0))

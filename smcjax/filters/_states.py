@@ -19,6 +19,7 @@ from smcjax._numerics import _random, _sharding, _trees
 from smcjax._numerics._checks import check_values
 from smcjax._numerics._linalg import gram, matmul
 from smcjax._numerics._settings import verb
+from smcjax._numerics.cpu import filter_jit
 from smcjax.resampling import _moments, _weights
 
 _QUANTILE_DRAWS = 10_000
@@ -120,7 +121,7 @@ class FilterState(eqx.Module):
         )
 
 
-@eqx.filter_jit
+@filter_jit
 def _quantiles_of_each(state: FilterState, levels: Array) -> PyTree:
     leading = state.step.shape
     steps = jax.tree.map(lambda leaf: leaf.reshape((state.step.size, *leaf.shape[len(leading) :])), state)

@@ -16,6 +16,7 @@ from smcjax._numerics import _random, _trees
 from smcjax._numerics._checks import check_count
 from smcjax._numerics._contracts import check_arrays, check_kind, floats
 from smcjax._numerics._settings import verb
+from smcjax._numerics.cpu import filter_jit
 from smcjax.distributions._base import positive
 from smcjax.kernels._density import Density, DensityAt
 from smcjax.kernels._metrics import Metric, Preconditioner, as_metric
@@ -290,7 +291,7 @@ def tune(kernel: Kernel, step_size: Array, acceptance: Array, num_transitions: i
     return step_size * jnp.minimum(jnp.sqrt(ndtri(kernel.target_acceptance / 2) / ndtri(believed / 2)), 1.5)
 
 
-@eqx.filter_jit
+@filter_jit
 def _sample(
     kernel: Kernel,
     log_density: Callable[[Array], Array],

@@ -13,6 +13,7 @@ from jaxtyping import PyTree
 from smcjax._numerics import _random, _trees
 from smcjax._numerics._checks import check_count, check_values, is_concrete
 from smcjax._numerics._settings import verb
+from smcjax._numerics.cpu import filter_jit
 from smcjax.filters._method import Method
 from smcjax.learning.likelihood.search._em import EM
 from smcjax.model import _data, _layout
@@ -169,14 +170,14 @@ def _resume(given: Any, fresh: NetworkState, is_batch: bool) -> NetworkState:
     return _trees.cast_like(given, fresh)
 
 
-@eqx.filter_jit
+@filter_jit
 def _start(model: Model, tracker: Tracker, layout: _Layout, u: PyTree, offsets: Array) -> NetworkState:
     scene = Scene(BoundModel(model, u), layout.routes, layout.position, layout.free)
     unknowns = jnp.zeros_like(layout.free).at[:, : scene.num_axes].set(layout.tree.positions(offsets))
     return NetworkState(jnp.zeros((), jnp.int32), tracker.start(scene), _steps.init_state(scene, unknowns))
 
 
-@eqx.filter_jit
+@filter_jit
 def _run(
     model: Model,
     tracker: Tracker,

@@ -9,7 +9,6 @@ region about zero. The proof needs only L to be convex there, not E, so concavit
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -20,6 +19,7 @@ from smcjax._numerics._angles import wrap
 from smcjax._numerics._checks import check_count
 from smcjax._numerics._linalg import matmul
 from smcjax._numerics._settings import verb
+from smcjax._numerics.cpu import filter_jit
 from smcjax.model import _data, _layout
 from smcjax.model._model import Model
 from smcjax.model._target import BoundModel, Target
@@ -82,7 +82,7 @@ def unimodality_bound(
     return _bound(model, x, y, u, _random.as_key(key), as_sampled(sampled), given, num_starts)
 
 
-@eqx.filter_jit
+@filter_jit
 def _bound(
     model: Model, x: PyTree, y: PyTree, u: PyTree, key: Array, sampled: Any, given: PyTree, num_starts: int
 ) -> Array:

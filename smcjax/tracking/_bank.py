@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 from smcjax._numerics import _random, _trees
 from smcjax._numerics._autodiff import stop_gradient
 from smcjax._numerics._checks import check_values, is_concrete
+from smcjax._numerics.cpu import filter_jit
 from smcjax.filters._method import Method, method_key
 from smcjax.filters._states import Estimate, FilterState
 from smcjax.model import _data, _layout
@@ -66,7 +67,7 @@ class Duties(NamedTuple):
     views: PyTree = None  # each slot's observation model, if it is not the model's own
 
 
-@eqx.filter_jit
+@filter_jit
 def open_bank(model: Model, method: Method, starts: PyTree) -> Bank:
     """The bank before any step."""
     filters = jax.vmap(lambda start: method.init(TrackModel(model, start)))(starts)

@@ -3,7 +3,6 @@
 from collections.abc import Sized
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +17,7 @@ from smcjax._numerics._checks import check_values, is_concrete
 from smcjax._numerics._linalg import gram
 from smcjax._numerics._settings import verb
 from smcjax._numerics._warnings import ModelWarning, warn
+from smcjax._numerics.cpu import filter_jit
 from smcjax.distributions import MultivariateNormal
 from smcjax.filters._method import Method
 from smcjax.model import _data, _layout, _series
@@ -181,7 +181,7 @@ def _check_report(model: Model, existence: np.ndarray, overflow: np.ndarray) -> 
         )
 
 
-@eqx.filter_jit
+@filter_jit
 def _run(
     model: Model,
     method: Method,

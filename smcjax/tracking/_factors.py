@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from smcjax._numerics._checks import check_count
 from smcjax._numerics._settings import verb
 from smcjax._numerics._trees import as_float
+from smcjax._numerics.cpu import filter_jit
 from smcjax.distributions._base import finite, nonnegative
 from smcjax.tracking._covariance import RunningCovariance, of_neighbours
 from smcjax.tracking._descent import Block, cost_change, descend
@@ -107,7 +108,7 @@ def as_threshold(field: SensorField, threshold: ArrayLike | None) -> Array:
     return field.noise_scale / 2 if threshold is None else nonnegative("threshold", threshold)
 
 
-@eqx.filter_jit
+@filter_jit
 def deflate(
     field: SensorField,
     linked: Array,

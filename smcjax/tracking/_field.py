@@ -12,6 +12,7 @@ from smcjax._numerics import _random
 from smcjax._numerics._checks import check_count
 from smcjax._numerics._linalg import matmul
 from smcjax._numerics._trees import as_float
+from smcjax._numerics.cpu import filter_jit
 from smcjax.distributions._base import finite, positive
 from smcjax.networks._graph import Network
 from smcjax.tracking._response import InverseSquare, Response, as_response
@@ -135,7 +136,7 @@ def check_field(field: Any) -> None:
         raise TypeError(f"field must be an sj.tracking.SensorField, but it is {type(field).__name__}.")
 
 
-@eqx.filter_jit
+@filter_jit
 def _sense(field: SensorField, paths: Array, num_readings: int, key: Array) -> Array:
     intensity_key, noise_key = _random.split(key)
 

@@ -17,7 +17,7 @@ from jaxtyping import PyTree
 
 from smcjax._numerics import _loop, _random, _trees
 from smcjax._numerics._checks import is_concrete, on_host
-from smcjax._numerics.cpu import tuned_jit
+from smcjax._numerics.cpu import filter_jit, tuned_jit
 from smcjax.filters._method import Method
 from smcjax.model._model import Model
 from smcjax.model._target import BoundModel
@@ -62,7 +62,7 @@ class Report(NamedTuple):
     overflow: Array
 
 
-@eqx.filter_jit
+@filter_jit
 def open_tracker(model: Model, method: Method, jpda: JPDA, starts: PyTree, u: PyTree) -> JPDAState:
     """The tracker before any step. `starts` may be None."""
     known = 0 if starts is None else _trees.length(starts)

@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 
 from smcjax._numerics._checks import is_concrete
 from smcjax._numerics._contracts import check_arrays, floats
+from smcjax._numerics.cpu import filter_jit
 
 _NAME = "The response of SensorField"
 
@@ -72,7 +73,7 @@ def as_response(function: Any, positions: Array, neighbours: Array) -> Response:
     return response
 
 
-@eqx.filter_jit
+@filter_jit
 def _probe(response: Response, positions: Array, neighbours: Array) -> tuple[Array, Array]:
     linked = jnp.where(neighbours < len(positions), neighbours, neighbours[:, :1])
     targets = (positions[:, None] + positions[linked]) / 2

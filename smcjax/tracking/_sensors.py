@@ -5,7 +5,6 @@ import numbers
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -16,6 +15,7 @@ from smcjax._numerics import _loop, _trees
 from smcjax._numerics._checks import check_count
 from smcjax._numerics._settings import verb
 from smcjax._numerics._warnings import SmcjaxWarning, warn
+from smcjax._numerics.cpu import filter_jit
 from smcjax.filters._method import Method
 from smcjax.model import _data, _layout, _series
 from smcjax.model._model import Model
@@ -129,7 +129,7 @@ def track_sensors(
     return tracks
 
 
-@eqx.filter_jit
+@filter_jit
 def _open(
     tracker: SensorTracker, starts: PyTree, num_slots: int, covariance: RunningCovariance
 ) -> SensorState:
@@ -142,7 +142,7 @@ def _open(
     return SensorState(bank, covariance, identities, jnp.zeros_like(slots), jnp.asarray(num_known, jnp.int32))
 
 
-@eqx.filter_jit
+@filter_jit
 def _run(
     tracker: SensorTracker, state: SensorState, readings: Array, inputs: PyTree, key: Array
 ) -> SensorTracks:

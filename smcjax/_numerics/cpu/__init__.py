@@ -2,7 +2,14 @@
 
 from smcjax._numerics._platform import as_on_accelerator, by_platform
 from smcjax._numerics.cpu._batches import row_by_row
-from smcjax._numerics.cpu._compile import compiled, for_linear_algebra, is_compiling, quick_jit, tuned_jit
+from smcjax._numerics.cpu._compile import (
+    compiled,
+    filter_jit,
+    for_linear_algebra,
+    is_compiling,
+    quick_jit,
+    tuned_jit,
+)
 from smcjax._numerics.cpu._fusion import materialise
 from smcjax._numerics.cpu._prefix_sum import nearest_integer, prefix_sum
 from smcjax._numerics.cpu._reductions import largest, total, total_of_squares, weighted_sum
@@ -12,6 +19,7 @@ __all__ = [
     "as_on_accelerator",
     "by_platform",
     "compiled",
+    "filter_jit",
     "for_linear_algebra",
     "is_compiling",
     "largest",

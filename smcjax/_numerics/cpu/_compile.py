@@ -15,6 +15,13 @@ from smcjax._numerics._platform import job_device, on_device_of
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 Options = tuple[tuple[str, Any], ...]
+Static = tuple[Any, tuple[Any, ...]]  # a tree's structure, and its leaves that are not arrays
+Jitted = Callable[[Options], Callable[[list[Any]], Any]]  # by compiler options, a function of the arrays
+
+# How many static parts each function keeps programs for. A program takes megabytes and dozens of memory maps.
+# A lambda equals no other, so a part that holds one may never come again, and is kept only while recent.
+_NUM_RECENT = 32
+_NUM_LASTING = 1024
 
 _FOR_LOOPS: Options = (
     ("xla_cpu_prefer_vector_width", 512),
@@ -45,35 +52,98 @@ def quick_jit(function: Function) -> Function:
 def tuned_jit(function: Function, options: Options = _FOR_LOOPS) -> Function:
     """`jax.jit` with every leaf but the arrays static. The function must return only arrays.
 
-    A call costs less than with `equinox.filter_jit`, and has the compiler options where JAX takes them:
+    A call costs less than with `filter_jit`, and has the compiler options where JAX takes them:
     outside any other transformation.
     """
 
-    def rejoined(structure: Any, others: tuple[Any, ...], arrays: list[Any]) -> Any:
-        leaves = (other if array is None else array for array, other in zip(arrays, others, strict=True))
-        return function(*structure.unflatten(leaves))
-
-    rejoined.__name__ = function.__name__
-    nested = jax.jit(rejoined, static_argnums=(0, 1))
-
-    @functools.cache
-    def outermost(extra: Options) -> Callable[..., Any]:
-        return jax.jit(
-            rejoined, static_argnums=(0, 1), compiler_options=dict(filter(_is_known, options + extra))
-        )
+    program = _programs_of(function)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        leaves, structure = jax.tree.flatten(arguments)
-        arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
-        others = tuple(leaf if array is None else None for array, leaf in zip(arrays, leaves, strict=True))
+        arrays, static = _split(arguments)
         if not is_concrete(arrays) or is_compiling():
-            return nested(structure, others, arrays)
+            return program(static)(())(arrays)
         with on_device_of(arrays):
-            program = outermost(_extra_options.get()) if job_device().platform == "cpu" else nested
-            return program(structure, others, arrays)
+            is_on_cpu = job_device().platform == "cpu"
+            return program(static)(options + _extra_options.get() if is_on_cpu else ())(arrays)
 
     return cast(Function, call)
+
+
+def filter_jit(function: Function) -> Function:
+    """As `equinox.filter_jit`, which would keep the program of every model that it has met."""
+
+    @functools.wraps(function)
+    def with_static_results(arguments: Any, options: Any) -> _Results:
+        return _Results(*_split(function(*arguments, **options)))
+
+    program = _programs_of(with_static_results)
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **options: Any) -> Any:
+        arrays, static = _split((arguments, options))
+        results = program(static)(())(arrays)
+        if is_concrete(results.arrays):
+            jax.block_until_ready(results.arrays)  # so that a failure is raised here, and progress is timed
+        return _join(results.arrays, results.static)
+
+    return cast(Function, call)
+
+
+class _Results(eqx.Module):
+    arrays: list[Any]
+    static: Static = eqx.field(static=True)
+
+
+def _split(tree: Any) -> tuple[list[Any], Static]:
+    leaves, structure = jax.tree.flatten(tree)
+    arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+    others = tuple(leaf if array is None else None for array, leaf in zip(arrays, leaves, strict=True))
+    return arrays, (structure, others)
+
+
+def _join(arrays: list[Any], static: Static) -> Any:
+    structure, others = static
+    return structure.unflatten(
+        other if array is None else array for array, other in zip(arrays, others, strict=True)
+    )
+
+
+def _programs_of(function: Callable[..., Any]) -> Callable[[Static], Jitted]:
+    """A bounded store of the function's jitted forms, by the static part of its arguments.
+
+    JAX keeps what it compiled for as long as the jitted function lives. So each static part has a function of
+    its own, and to drop that frees its programs and no others.
+    """
+
+    def build(static: Static) -> Jitted:
+        def of_arrays(arrays: list[Any]) -> Any:
+            return function(*_join(arrays, static))
+
+        of_arrays.__name__ = function.__name__
+        return functools.cache(
+            lambda options: jax.jit(of_arrays, compiler_options=dict(filter(_is_known, options)))
+        )
+
+    lasting = functools.lru_cache(_NUM_LASTING)(build)
+
+    @functools.lru_cache(_NUM_RECENT)
+    def recent(static: Static) -> Jitted:
+        return build(static) if _holds_functions(*static) else lasting(static)
+
+    return recent
+
+
+def _holds_functions(structure: Any, others: tuple[Any, ...] = ()) -> bool:
+    """Whether a leaf, a static field or a node's class is one that the caller may make anew each time."""
+
+    def is_transient(part: Any) -> bool:
+        name = getattr(part, "__qualname__", "")
+        is_permanent = isinstance(part, type) or str(getattr(part, "__module__", "")).startswith("smcjax.")
+        return callable(part) and ("<locals>" in name or not is_permanent)
+
+    parts = jax.tree.leaves((others, structure.node_data()))
+    return any(map(is_transient, parts)) or any(map(_holds_functions, structure.children()))
 
 
 def is_compiling() -> bool:
@@ -99,7 +169,7 @@ def _is_known(option: tuple[str, Any]) -> bool:
 
 def compiled(method: Function) -> Function:
     """For a method with a loop or a branch of its own, which outside `jit` would be compiled at each call."""
-    cached = eqx.filter_jit(method)
+    cached = filter_jit(method)
 
     @functools.wraps(method)
     def call(self: Any, *arguments: Any, **options: Any) -> Any:

@@ -4,7 +4,6 @@ import functools
 from collections.abc import Iterable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +14,7 @@ from smcjax._numerics._checks import check_count, is_concrete, on_host
 from smcjax._numerics._host import bookkeeping, xp
 from smcjax._numerics._settings import verb
 from smcjax._numerics._warnings import ConvergenceWarning, warn
-from smcjax._numerics.cpu import for_linear_algebra, row_by_row
+from smcjax._numerics.cpu import filter_jit, for_linear_algebra, row_by_row
 from smcjax.filters._advice import warn_of
 from smcjax.filters._filter import on_device
 from smcjax.filters._health import Health
@@ -192,7 +191,7 @@ def _judge(
     return (status, status == Status.CONVERGED), health
 
 
-@eqx.filter_jit
+@filter_jit
 def _culprits(problem: Problem, coordinates: Array, key: Array) -> Array:
     # Backwards, because a forward derivative spreads NaN to every parameter.
     value, gradient = jax.value_and_grad(problem.log_likelihood)(coordinates, key)

@@ -9,6 +9,7 @@ from jaxtyping import PyTree
 from smcjax._numerics import _random, _trees
 from smcjax._numerics._checks import check_count, is_concrete
 from smcjax._numerics._dependence import depends_on
+from smcjax._numerics.cpu import filter_jit
 from smcjax.filters.particle._conditional import conditional_smc, log_joint
 from smcjax.filters.particle._filter import require_plain
 from smcjax.learning.posterior._adaptation import Steps
@@ -123,7 +124,7 @@ def _initial_varies(inference: Inference, position: Array) -> bool:
     )
 
 
-@eqx.filter_jit
+@filter_jit
 def _has_densities(inference: Inference, position: Array) -> Array:
     initial = _layout.call(inference.template, "initial")
     x, u = initial.sample(jax.random.key(0)), _trees.take(inference.series.inputs, 1)

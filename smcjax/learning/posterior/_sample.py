@@ -5,7 +5,6 @@ import time
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, NoReturn
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +18,7 @@ from smcjax._numerics._checks import check_count, is_concrete
 from smcjax._numerics._memory import require_memory
 from smcjax._numerics._settings import verb
 from smcjax._numerics._warnings import SamplerWarning, warn
+from smcjax._numerics.cpu import filter_jit
 from smcjax.diagnostics._pareto import PARETO_LIMIT
 from smcjax.filters._advice import warn_of
 from smcjax.filters._method import Method
@@ -196,7 +196,7 @@ def _num_chains(state: Any) -> int:
     return len(state.points.position)
 
 
-@eqx.filter_jit
+@filter_jit
 def _allocate(
     point: PyTree, tuning: PyTree, num_warmup: Any, num_chains: int, num_draws: int, names: CoordinateNames
 ) -> tuple[ChainState, _Record]:
@@ -206,7 +206,7 @@ def _allocate(
     return state, _trees.zeros(row, (num_chains, num_draws))
 
 
-@eqx.filter_jit
+@filter_jit
 def _run(
     sampler: Sampler,
     inference: Inference,
@@ -247,7 +247,7 @@ def _collect(sampler: Sampler, inference: Inference, state: ChainState, record: 
     )
 
 
-@eqx.filter_jit
+@filter_jit
 def _summarise(
     sampler: Sampler, space: ParameterSpace, tuning: PyTree, positions: Array
 ) -> tuple[dict[str, Array], Array | None]:
@@ -275,7 +275,7 @@ def _from_weighted(inference: Inference, drawn: _importance.Draws) -> Posterior:
     )
 
 
-_values = eqx.filter_jit(ParameterSpace.values)
+_values = filter_jit(ParameterSpace.values)
 
 
 def _explain_start(inference: Inference, key: Array) -> NoReturn:

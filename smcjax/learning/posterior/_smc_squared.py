@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +16,7 @@ from smcjax._numerics import _random, _trees
 from smcjax._numerics._checks import check_count, is_concrete
 from smcjax._numerics._settings import verb
 from smcjax._numerics._warnings import SamplerWarning, warn
-from smcjax._numerics.cpu import is_compiling
+from smcjax._numerics.cpu import filter_jit, is_compiling
 from smcjax.filters._filter import filter, prepare, require_likelihood
 from smcjax.filters._method import Method
 from smcjax.learning._printing import running_table
@@ -177,7 +176,7 @@ def _join(state: Any, series: PyTree, space: ParameterSpace) -> PyTree:
     return jax.tree.map(lambda old, new: arrays.concatenate([old, new]), state.series, series)
 
 
-@eqx.filter_jit
+@filter_jit
 def _start(
     inference: Inference, sample_prior: Callable[[Array], Model], key: Array, count: int
 ) -> tuple[PopulationState, Array]:
@@ -206,7 +205,7 @@ def _start(
     return state, jax.vmap(inference.log_prior)(samples.position)
 
 
-@eqx.filter_jit
+@filter_jit
 def _run(
     inference: Inference, key: Array, state: PopulationState, first: Array | np.ndarray, num_new: int
 ) -> tuple[PopulationState, _Row, dict[str, Array]]:

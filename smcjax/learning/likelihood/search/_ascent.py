@@ -15,6 +15,7 @@ from jaxtyping import PyTree
 from smcjax._numerics import _loop, _random, _trees
 from smcjax._numerics._checks import is_concrete
 from smcjax._numerics._host import xp
+from smcjax._numerics.cpu import filter_jit
 from smcjax.learning._optax import optax
 
 Progress = Callable[[int, float], None]
@@ -160,7 +161,7 @@ def ascend(
     return _loop.repeat(step, loop, until=lambda loop: loop.outcome.status != Status.RUNNING).outcome
 
 
-@eqx.filter_jit
+@filter_jit
 def _iterate(
     update: Callable[[Array, PyTree, Array], Step], loop: _Loop, key: Array, is_random: bool
 ) -> _Loop:
