@@ -1,5 +1,6 @@
 """Recursive maximum likelihood (Le Gland and Mevel 1997; Kantas 2009, section 3.5.3)."""
 
+import dataclasses
 from collections.abc import Iterable
 from typing import Any, TypeVar
 
@@ -120,7 +121,7 @@ def fit_online(
             "for an impossible observation, a root or log at zero, or too large a learning rate.",
             ConvergenceWarning,
         )
-    return result
+    return dataclasses.replace(result, model=eqx.combine(result.model, model))
 
 
 class _Static(eqx.Module):
@@ -218,4 +219,5 @@ def _run(
         step, _trees.cast_like(given or fresh, fresh), (series.observations, series.inputs)
     )
     trace = Trace(values, {} if path is None else space.values(path))
-    return OnlineResult(space.model(model, state.average), trace, state, state.failed_at)
+    fitted = eqx.filter(space.model(model, state.average), eqx.is_array)  # a function cannot leave `jit`
+    return OnlineResult(fitted, trace, state, state.failed_at)
