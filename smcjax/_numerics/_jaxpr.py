@@ -40,8 +40,9 @@ def interpret(
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(constant, constants), *arguments], strict=True))
 
     def read(variable: Any) -> Value:
+        layout = variable.aval
         if isinstance(variable, Literal):
-            return constant(np.asarray(variable.val, variable.aval.dtype))
+            return constant(np.asarray(variable.val, layout.dtype))
         return known[variable]
 
     for equation in jaxpr.eqns:

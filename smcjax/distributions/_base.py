@@ -5,7 +5,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeGuard
 
 import equinox as eqx
 import jax
@@ -288,6 +288,11 @@ class Entrywise(Distribution):
                 "Reshape one to match the other."
             )
         return value
+
+
+def is_entrywise(law: Distribution) -> TypeGuard[Entrywise]:
+    """Whether the density is the product of `_log_probs`, as that of a subclass with its own need not be."""
+    return isinstance(law, Entrywise) and owner(type(law), "log_prob") is Entrywise
 
 
 def rank_change(covariance: Array, factor: Array, is_regular: Array | bool = False) -> Array:

@@ -18,8 +18,7 @@ from jaxtyping import PyTree
 from smcjax._numerics import _random, _trees
 from smcjax._numerics._autodiff import refuse_derivative, stop_gradient, with_derivative
 from smcjax._numerics._checks import check_count
-from smcjax._numerics._inheritance import inherits
-from smcjax.distributions._base import Distribution, Entrywise, nan_unless
+from smcjax.distributions._base import Distribution, Entrywise, is_entrywise, nan_unless
 from smcjax.distributions._compound import is_product
 from smcjax.filters._capabilities import Capability, declares
 from smcjax.filters._health import WEIGHT_ESS
@@ -113,7 +112,7 @@ class BlockParticleFilter(Method):
         """The block of each site, once the model is known to suit."""
         layout, name = target.layout, type(target.model).__name__
         readings = _readings(target.observation(_trees.zeros(layout)))
-        shapes = {law.shape if inherits(law, Entrywise, "log_prob") else None for law in readings}
+        shapes = {law.shape if is_entrywise(law) else None for law in readings}
         sites = shapes.pop()
         if shapes or sites is None:
             raise TypeError(
