@@ -61,6 +61,17 @@ def job_device() -> jax.Device:
     return device if isinstance(device, jax.Device) else jax.local_devices(backend=device)[0]
 
 
+def spare_cpu() -> jax.Device | None:
+    """The CPU, if JAX would take an accelerator and the user has named no device or mesh; else None."""
+    is_chosen = jax.default_device.value is not None or not jax.sharding.get_abstract_mesh().empty
+    if is_chosen or jax.default_backend() == "cpu":
+        return None
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS leaves it out
+        return None
+
+
 def on_device_of(arrays: Iterable[Any]) -> contextlib.AbstractContextManager[Any]:
     """Within it `job_device` is where these concrete arrays were put, since JAX will run the job there."""
     for array in arrays:

@@ -21,6 +21,7 @@ from smcjax.filters._failure import explain_nan, first_nan
 from smcjax.filters._fusing import may_fuse
 from smcjax.filters._health import Health
 from smcjax.filters._method import Method, method_key, series_key
+from smcjax.filters._placement import placed, with_placement
 from smcjax.filters._results import FilterResult, PanelResult, with_method
 from smcjax.filters._running import rows_of, run_hook, with_health
 from smcjax.filters._states import FilterState
@@ -76,7 +77,9 @@ def filter(
         method, key = choice.method, choice.key(key)
     if isinstance(method, Method) and not method.has_filter:
         refuse_to_filter(method)
-    result = filter_data(model, data, method, key, state, history, on_doubt=warn_of)
+    with placed(model, method, data, (observations, inputs), state) as is_moved:
+        result = filter_data(model, data, method, key, state, history, on_doubt=warn_of)
+    result = with_placement(result, is_moved)
     return with_method(result, method) if is_chosen else result
 
 
@@ -133,6 +136,11 @@ def log_likelihood(
         choice = choose(model, end_to_end(data), "log_likelihood")
         method, key = choice.candidate.method, choice.key(key)
     require_likelihood(method)
+    with placed(model, method, data, (observations, inputs)):
+        return _log_likelihood(model, data, method, key)
+
+
+def _log_likelihood(model: Model, data: Series | Panel, method: Method, key: Array | None) -> Array:
     if isinstance(method, Method) and not method.is_random:
         value, is_sound = _shortcut(model, method, end_to_end(data))
         # Whatever is in doubt, the filter finds out and explains.

@@ -32,12 +32,16 @@ class Execution:
     Attributes:
         kernel: The kind of fused kernel: "block", "step" or "series". None for XLA's path.
         reason: Why, as a clause.
+        is_moved_to_cpu: Whether the job ran on the CPU although JAX's default is an accelerator.
     """
 
     kernel: str | None = None
     reason: str = "the method has no fused kernel"
+    is_moved_to_cpu: bool = False
 
     def __str__(self) -> str:
+        if self.is_moved_to_cpu:
+            return f"It ran on the CPU, since {self.reason}."
         return f"It took {_KERNELS[self.kernel] if self.kernel else 'the path of XLA'}, since {self.reason}."
 
     # It stands in a result's pytree structure, which must be the same whatever the path.

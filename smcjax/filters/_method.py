@@ -186,6 +186,11 @@ class Method(eqx.Module):
         return FilterResult._of_steps(state, estimates, history)
 
     @property
+    def _is_sequential(self) -> bool:
+        """Whether, on a small model, its work is a chain of short operations with nothing side by side."""
+        return False
+
+    @property
     def _fusing(self) -> bool | None:
         """The `fused` setting of a method that has a kernel."""
         return False

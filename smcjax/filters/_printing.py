@@ -31,7 +31,7 @@ def run_table(result: Any) -> Table:
     }
     if getattr(result, "paths", None) is not None:
         facts["paths"] = str(np.shape(jax.tree.leaves(result.paths)[0])[1])
-    if getattr(result, "execution", None) is not None and result.execution.kernel:
+    if result.execution.kernel or result.execution.is_moved_to_cpu:
         notes = [*notes, str(result.execution)]
     steps = Column("step", range(len(columns[0].cells)))
     title = f"{kind}: {counted(len(steps.cells), 'step')}"

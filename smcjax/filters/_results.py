@@ -49,7 +49,7 @@ class FilterResult(Printed):
 
     @property
     def execution(self) -> Execution:
-        """Whether a fused kernel or XLA's path made this result, and why."""
+        """Whether a fused kernel, XLA's path or the CPU beside an accelerator made this result, and why."""
         return self._execution
 
     @property
@@ -121,7 +121,9 @@ class SmoothResult(Printed):
     health: Health = None  # type: ignore[assignment]
     pair_weights: Array | None = None
     _method: Snapshot | None = eqx.field(static=True, default=None, kw_only=True, repr=False)
+    _execution: Execution = eqx.field(static=True, default=Execution(), kw_only=True, repr=False)
 
+    execution = FilterResult.execution
     method = FilterResult.method
     to_frame = FilterResult.to_frame
     _table = run_table

@@ -19,6 +19,7 @@ from smcjax.filters import _filter
 from smcjax.filters._advice import require_determined, warn_if_rank_changes, warn_of
 from smcjax.filters._capabilities import Capability, can
 from smcjax.filters._method import Method, method_key, series_key
+from smcjax.filters._placement import placed, with_placement
 from smcjax.filters._results import Filtered, PanelResult, SmoothResult, with_method
 from smcjax.filters._running import run_hook
 from smcjax.filters.choice._choose import choose
@@ -84,12 +85,23 @@ def smooth(
         if not (offers(method, name) or type(method).smooth is Method.smooth):
             raise TypeError(f"{type(method).__name__}.smooth takes no {name}. Leave it out.")
 
+    with placed(model, method, data, (observations, inputs)) as is_moved:
+        smoothed = _smooth_data(model, data, method, key, options)
+    smoothed = with_placement(smoothed, is_moved)
+    return with_method(smoothed, method) if is_chosen else smoothed
+
+
+def _smooth_data(
+    model: Model, data: Series | Panel, method: Method, key: Array | None, options: dict[str, int]
+) -> Any:
+    """Smooth data that have been read, and raise or warn of what is wrong with the result."""
+    has_lag = "lag" in options
     panel = data if isinstance(data, Panel) else None
     parts = list(data) if isinstance(data, Panel) else [data]
     keys = [key] if panel is None else [series_key(key, at) for at in range(len(panel))]
     if (
         panel is not None
-        and lag is None
+        and not has_lag
         and can(method, Capability.JOINED_SERIES, "run", "smooth")
         and _filter.can_join(model, method, panel)
     ):
@@ -103,14 +115,13 @@ def smooth(
                 _filter.filter_data(model, series, method, own_key)
             require_determined(result.health, model)
             warn_of(result.health, model, method)
-        if method.has_genealogy and lag is None and not _has_transition_density(model, parts[0].inputs):
+        if method.has_genealogy and not has_lag and not _has_transition_density(model, parts[0].inputs):
             warn(
                 f"{type(model).__name__}.transition has no density, so the paths are ancestral lines, and "
                 "few of them reach the early steps. Pass lag=, such as lag=20, for a fixed-lag smoother.",
                 ModelWarning,
             )
-    smoothed = results[0] if panel is None else PanelResult._like(panel, results)
-    return with_method(smoothed, method) if is_chosen else smoothed
+    return results[0] if panel is None else PanelResult._like(panel, results)
 
 
 def offers(method: Method, option: str) -> bool:
@@ -167,7 +178,7 @@ def _smooth(
     totals = (
         None if series._lengths is None else (filtered.history.log_likelihood, filtered.history.failed_at)
     )
-    return dataclasses.replace(result, pairs=None, pair_weights=None), totals
+    return dataclasses.replace(result, pairs=None, pair_weights=None, _execution=filtered.execution), totals
 
 
 def _smooth_joined(

@@ -63,6 +63,10 @@ class GaussianFilter(Method):
         require_matrices(_trees.size(layout))
         return GaussianState(_trees.zeros(layout), jnp.zeros((_trees.size(layout),) * 2))
 
+    @property
+    def _is_sequential(self) -> bool:
+        return True
+
     def _joint_with_successor(self, target: Target, state: GaussianState) -> JointGaussian:
         return self._joint(
             lambda x: target.prior(_trees.unflatten(x, target.layout)),
@@ -183,6 +187,10 @@ class Kalman(GaussianFilter):
         bound = BoundModel(model, _trees.take(series.inputs, 0))
         _require_linear(first_target(bound, series), "sj.Kalman(parallel=True)", "Leave out parallel.")
         return _parallel.run(self, bound, series, state, in_turn)
+
+    @property
+    def _is_sequential(self) -> bool:
+        return not (self.parallel or self.fused)
 
     @property
     def _fusing(self) -> bool | None:
