@@ -35,6 +35,15 @@ def _replace_tangent_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Ar
     return value + zero.astype(value.dtype), tangents[1]
 
 
+def follow(tree: Tree, surrogate: Tree) -> Tree:
+    """`with_derivative` on the floating-point leaves of a pytree of arrays."""
+    return jax.tree.map(
+        lambda leaf, other: with_derivative(leaf, other) if eqx.is_inexact_array(leaf) else leaf,
+        tree,
+        surrogate,
+    )
+
+
 def stop_gradient(tree: Tree) -> Tree:
     """`stop_gradient` on the floating-point leaves of any pytree."""
     return jax.tree.map(

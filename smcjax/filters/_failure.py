@@ -64,15 +64,16 @@ def explain_nan(model: Model, state: FilterState, y: PyTree, u: PyTree) -> NoRet
         note = ""
         if y is not None and _trees.has_nan(y):
             note = (
-                " Some entries are missing at this step, and a multivariate distribution from another "
-                "library cannot leave them out: use sj.MultivariateNormal or sj.Product."
+                " Some entries are missing at this step, and neither an sj.Potential nor a multivariate "
+                "distribution from another library can leave them out: use sj.MultivariateNormal or "
+                "sj.Product."
             )
         _blame(model, "observation", step, observation, _trees.take(children, jnp.argmax(broken)), note)
     raise ValueError(
         f"NaN arose at step {step} of {type(model).__name__}, though typical states of the model give none. "
         f"{_ADVICE} A proposal of your own must cope with missing entries, and needs a transition with a "
-        "density. A resampler of your own must give indices in range. A Kalman filter needs finite "
-        "moments, and some noise in each observed entry."
+        "density: write a part with no noise as sj.Deterministic, in both. A resampler of your own must give "
+        "indices in range. A Kalman filter needs finite moments, and some noise in each observed entry."
     )
 
 

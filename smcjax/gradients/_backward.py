@@ -15,6 +15,7 @@ from smcjax._numerics import _exchange, _random, _trees
 from smcjax._numerics._autodiff import refuse_derivative, stop_gradient, with_derivative
 from smcjax._numerics._checks import check_count
 from smcjax._numerics._sharding import on_each_device
+from smcjax.distributions._deterministic import has_deterministic_part
 from smcjax.gradients._base import Cloud, Estimator, Generation
 from smcjax.gradients._path import PathSpace
 from smcjax.model._target import Target
@@ -173,8 +174,9 @@ def _over_parents(
         return PathSpace().differentiate(target, key, generation)
     prior = target.prior(_trees.take(generation.parents.particles, 0))
     if prior.has_density is False or not prior.has_fixed_support:
+        culprit = "sj.Deterministic" if has_deterministic_part(prior) else "this one"
         message = (
-            f"sj.gradients.{name} needs a transition with a density on a fixed support, and this one has "
+            f"sj.gradients.{name} needs a transition with a density on a fixed support, and {culprit} has "
             "none. Use the default, sj.gradients.PathSpace()."
         )
         children, terms = PathSpace().differentiate(target, key, generation)

@@ -17,6 +17,7 @@ from smcjax._numerics._contracts import check_arrays, floats
 from smcjax._numerics._jaxpr import interpret
 from smcjax.distributions._base import Distribution, nan_unless
 from smcjax.distributions._foreign import Foreign
+from smcjax.distributions._potential import Potential, can_be_drawn
 from smcjax.model import _layout
 from smcjax.model._model import Model
 
@@ -232,7 +233,7 @@ def _without_unused_nan(target: Target) -> PyTree:
     def is_masked() -> Array:
         law = still.observation(jax.tree.map(jnp.ones_like, _trees.zeros(still.layout)))
         is_reached = _trees.has_nan((eqx.filter(law, eqx.is_inexact_array), 0.0))
-        if isinstance(law, Foreign):
+        if isinstance(law, Foreign | Potential):  # a function hides its arrays
             is_reached |= jnp.isnan(law.log_prob(jax.tree.map(jnp.nan_to_num, still.y)))
         return is_reached & ~jnp.isnan(law.observed_log_prob(still.y))
 
@@ -251,8 +252,7 @@ def _inspect(model: Model, method: str, *arguments: PyTree) -> tuple[PyTree, dic
     def matrices(*arguments: PyTree) -> list[Array]:
         nonlocal layout
         distribution = _layout.call(model, method, *arguments)
-        only_a_density = isinstance(distribution, Foreign) and not hasattr(distribution.wrapped, "sample")
-        if method == "transition" or (method == "observation" and not only_a_density):
+        if method == "transition" or (method == "observation" and can_be_drawn(distribution)):
             layout = distribution.layout
         leaves = jax.tree.leaves(distribution)
         positions.extend(at for at, leaf in enumerate(leaves) if isinstance(leaf, Array))

@@ -13,6 +13,7 @@ from smcjax._numerics import _trees
 from smcjax._numerics._contracts import check_arrays, check_kind, floats
 from smcjax._numerics._linalg import matmul
 from smcjax.distributions._base import Distribution
+from smcjax.distributions._deterministic import cancel_deterministic
 from smcjax.distributions._foreign import as_distribution
 from smcjax.model._target import Target
 
@@ -72,9 +73,9 @@ class Proposal(eqx.Module):
         """
 
         def one(parent: PyTree, index: Array) -> Proposed:
-            guide = self._guide(target, parent)
+            prior, guide = self._prior_and_guide(target, parent)
             child = _trees.cast_like(guide.sample_at(key, index), target.layout)
-            return Proposed(child, target.prior(parent).log_prob(child) - guide.log_prob(child))
+            return Proposed(child, prior.log_prob(child) - guide.log_prob(child))
 
         def guided() -> Proposed:
             return jax.vmap(one)(parents, jnp.arange(len(log_weights)))
@@ -91,8 +92,8 @@ class Proposal(eqx.Module):
             parent: One state.
             child: One state.
         """
-        log_ratio = target.prior(parent).log_prob(child) - self._guide(target, parent).log_prob(child)
-        return jnp.where(target.is_observed, log_ratio, 0.0)
+        prior, guide = self._prior_and_guide(target, parent)
+        return jnp.where(target.is_observed, prior.log_prob(child) - guide.log_prob(child), 0.0)
 
     def _fixed_by(self, target: Target, parents: PyTree, log_weights: Array) -> "Proposal":
         """This proposal, with all that it takes from the whole cloud taken from this one."""
@@ -104,6 +105,10 @@ class Proposal(eqx.Module):
         if target.prior(parent).period is not None and self._guide(target, parent).period is None:
             return None  # an angle does not say on which turn it was drawn
         return _by_state(self, target)
+
+    def _prior_and_guide(self, target: Target, parent: PyTree) -> tuple[Distribution, Distribution]:
+        """The two laws whose ratio is a child's weight."""
+        return cancel_deterministic(target.prior(parent), self._guide(target, parent))
 
     def _guide(self, target: Target, parent: PyTree) -> Distribution:
         guide = as_distribution(self.distribution(target, parent), "The proposal")

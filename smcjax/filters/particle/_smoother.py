@@ -20,6 +20,7 @@ from jaxtyping import PyTree
 from smcjax._numerics import _exchange, _loop, _random, _sharding, _trees
 from smcjax._numerics._autodiff import refuse_derivative, stop_gradient, with_derivative
 from smcjax.distributions._base import nan_unless
+from smcjax.distributions._deterministic import has_deterministic_part
 from smcjax.filters._capabilities import Capability, declares
 from smcjax.filters._health import Health, take_health
 from smcjax.filters._method import Method, advance
@@ -89,9 +90,15 @@ def backward_sampling(
     """Paths by FFBS, and their moments with the derivative of Fisher's identity."""
     series = filtered.series
     num_drawn = num_paths if mesh is None else num_paths + -num_paths % mesh.size
-    paths, rows = sample_paths(*stop_gradient((bound, filtered.history, series.inputs)), key, num_drawn, mesh)
     target = bound.at(filtered.state.step, None, _trees.take(series.inputs, series.num_steps - 1))
     prior = target.prior(_trees.take(filtered.state.particles, 0))
+    # One ancestral line is a valid draw of the path, which is all that a posterior sampler asks for.
+    if prior.has_density is False and has_deterministic_part(prior) and num_paths > 1:
+        raise TypeError(
+            "Backward sampling (FFBS) needs the transition's density, and sj.Deterministic has none. Pass "
+            "lag=, such as lag=20, for a fixed-lag smoother."
+        )
+    paths, rows = sample_paths(*stop_gradient((bound, filtered.history, series.inputs)), key, num_drawn, mesh)
     if prior.has_density is False or not prior.has_fixed_support:
         message = (
             "Backward sampling has no derivative without a transition density on a fixed support. Pass lag=."

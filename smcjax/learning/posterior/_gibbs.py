@@ -55,7 +55,8 @@ class ParticleGibbs(Sampler):
         if is_concrete(has_density) and not has_density:
             raise ValueError(
                 f"sj.ParticleGibbs needs the density of a path, and {type(model).__name__} has none: its "
-                "transition or initial law is a simulator, or has noise of deficient rank. "
+                "transition or initial law is a simulator, or has an sj.Deterministic part or noise of "
+                "deficient rank. "
                 "Use the default sampler, sj.MarginalMetropolis()."
             )
         path = _trees.zeros(layout, (inference.num_rows,))

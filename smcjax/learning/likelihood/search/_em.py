@@ -55,7 +55,8 @@ class EM(Fitter):
         if not prior.has_fixed_support or (is_concrete(prior.has_density) and not prior.has_density):
             raise ValueError(
                 f"EM needs a density on a fixed support, and {type(problem.template).__name__}.transition "
-                "has none. Leave out optimizer=, to fit by gradient ascent."
+                "has none: a simulator or an sj.Deterministic part rules that out. Leave out optimizer=, to "
+                "fit by gradient ascent."
             )
         update, is_random = _Update(problem, self.num_paths), problem.method.is_random
         return ascend(
