@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PyTree
 
+from smcjax._numerics._warnings import held_warnings
 from smcjax.cli._positions import Sensors
 from smcjax.tables import _times
 from smcjax.tables._cells import fold, listing
 from smcjax.tables._read import naming
 from smcjax.tables._selection import Selection
+from smcjax.tables._spacing import find_spacing
 from smcjax.tables._table import Dialect, Table
 from smcjax.tables._time_columns import repeats
 from smcjax.tables._wide import stack_times
@@ -61,30 +63,38 @@ def load_data(
     )
     with naming(settings.data):
         columns, time = settings.columns, [] if settings.time is None else [settings.time]
-        table = stack_times(Table(settings.data, dialect, columns), columns, time, settings.by)
+        table = stack_times(
+            Table(settings.data, dialect, columns), columns, time, settings.series, settings.by
+        )
         groups = _input_groups(table, settings.inputs)
         covariates = list(dict.fromkeys(at for group in groups.values() for at in group if at != _GAP))
         located = sensors.columns_of(table) if sensors is not None and not columns else []
-        chosen = Selection(
-            table,
-            columns,
-            time,
-            settings.series,
-            settings.by,
-            located,
-            covariates,
-            wants_dates=needs_calendar,
-        )
+        series = settings.series or (["all"] if settings.separately or settings.together else [])
+
+        def select(by: list[str]) -> Selection:
+            return Selection(
+                table, columns, time, series, by, located, covariates, wants_dates=needs_calendar
+            )
+
+        chosen = select(settings.by)
         if not several and sensors is None:
+            if not settings.by and _may_be_one_series(chosen):
+                keys = listing([table.names[at] for at in chosen.keys])
+                warnings.warn(
+                    f"No time repeats, so the rows were read as one series, whatever their {keys}. If they "
+                    "are several, choose among them with `series`.",
+                    stacklevel=2,
+                )
+                chosen = select(["none"])
             _check_chosen(chosen)
         if len(set(chosen.observed)) < len(chosen.observed):
             raise ValueError("`columns` names a column twice, which would count its evidence twice.")
         frame, known = chosen.frames()
         has_times = bool(chosen.time)
         if settings.fill_gaps:
-            frame = _filled(frame, has_covariates=bool(covariates), has_times=has_times)
+            frame = _filled(frame, chosen)
         elif needs_calendar and settings.fill_gaps is None and has_times and not (groups or gap_input):
-            frame = _filled_if_few(frame)
+            frame = _filled_if_few(frame, chosen)
         if gap_input and has_times and None not in groups:
             groups.setdefault(gap_input, [_GAP])
         uses_gaps = any(_GAP in group for group in groups.values())
@@ -99,7 +109,8 @@ def load_data(
             stacklevel=2,
         )
     sources = {at: known[at].to_numpy() for at in covariates}
-    sources[_GAP] = _times.gaps(frame.index)
+    if uses_gaps:
+        sources[_GAP] = _gaps(frame.index, chosen, settings.gap_unit)
     inputs = {
         name: _squeezed(np.column_stack([sources[at] for at in group])) for name, group in groups.items()
     }
@@ -110,6 +121,30 @@ def load_data(
         has_times,
         chosen.is_panel,
     )
+
+
+def _gaps(times: pd.Index, chosen: Selection, unit: str | None) -> np.ndarray:
+    """The time since the row before. The first row gets the usual gap."""
+    if len(times) < 2:
+        return np.ones(1)
+    are_dates = isinstance(times, pd.DatetimeIndex)
+    if unit == "steps":
+        later = find_spacing(times, trading_days=False).steps
+    elif are_dates:
+        later = np.diff(times.values) / np.timedelta64(1, "D")
+    elif unit == "days":
+        raise ValueError("`gap_unit` days needs dates, but the times are numbers. Leave it out.")
+    else:
+        later = np.diff(times).astype(float)
+    # A file that gives its time in numbers does not show that they were made into dates.
+    first, *others = chosen.time.values()
+    if unit is None and (others or are_dates) and not chosen.table.has_dates(first):
+        warnings.warn(
+            f"The gaps between times are in {'days' if are_dates else 'years'}, and the usual one is "
+            f"{np.median(later):.4g}. Set `gap_unit` to steps to make that 1.",
+            stacklevel=2,
+        )
+    return np.concatenate([[np.median(later)], later])
 
 
 def _squeezed(values: np.ndarray) -> np.ndarray:
@@ -131,15 +166,18 @@ def _input_groups(table: Table, specifications: list[str]) -> dict[str | None, l
     return groups
 
 
+def _may_be_one_series(chosen: Selection) -> bool:
+    is_split = len(chosen.series_names) > 1 and not (chosen.names_series or chosen.table.is_stacked)
+    return is_split and not (chosen.time and repeats(chosen.table, chosen.time))
+
+
 def _check_chosen(chosen: Selection) -> None:
     """Several series, or several columns, are observed together only if the user says so."""
     table, series = chosen.table, chosen.series_names
     if len(series) > 1 and not chosen.names_series:
-        is_one = not chosen.time or not repeats(table, chosen.time)
-        or_one = " If the rows are one series, set `by` to none." * is_one
         raise ValueError(
             f"It has {len(series)} series, named by {listing([table.names[at] for at in chosen.keys])}: "
-            f"{listing(series)}. Choose one with `series`, or set `series` to all.{or_one}"
+            f"{listing(series)}. Choose one with `series`, or set `series` to all."
         )
     if len(chosen.observed) > 1 and table.has_header and not chosen.names_columns:
         names = [table.names[at] for at in chosen.observed]
@@ -149,20 +187,21 @@ def _check_chosen(chosen: Selection) -> None:
         )
 
 
-def _filled(frame: pd.DataFrame, *, has_covariates: bool, has_times: bool) -> pd.DataFrame:
-    if not has_times:
+def _filled(frame: pd.DataFrame, chosen: Selection) -> pd.DataFrame:
+    if not chosen.time:
         raise ValueError("`fill_gaps` needs times. Name their column with `time`.")
-    filled = _times.fill_gaps(frame)
-    if has_covariates and len(filled) > len(frame):
+    filled = _times.fill_gaps(frame, chosen.place_of)
+    if chosen.covariates and len(filled) > len(frame):
         raise ValueError(
             "`fill_gaps` would add rows that have no inputs. Add those rows to the file instead."
         )
     return filled
 
 
-def _filled_if_few(frame: pd.DataFrame) -> pd.DataFrame:
+def _filled_if_few(frame: pd.DataFrame, chosen: Selection) -> pd.DataFrame:
     try:
-        filled = _times.fill_gaps(frame)
+        with held_warnings():  # of a gap so long that it is not filled here
+            filled = _times.fill_gaps(frame, chosen.place_of)
     except ValueError:  # the times lie on no grid, of which the caller warns
         return frame
     if not len(frame) < len(filled) <= 2 * len(frame):

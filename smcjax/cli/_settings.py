@@ -76,6 +76,12 @@ class Settings:
         "Columns for the model's u. With NAME=, repeated, u is a dict. gap is the time since the last row.",
         metavar="[NAME=]A,B",
     )
+    gap_unit: str | None = _choice(
+        None,
+        _DATA,
+        "Of the input gap. By default days for dates; a step is the usual gap.",
+        ("days", "steps"),
+    )
     fill_gaps: bool | None = _option(None, bool, _DATA, "Add a missing row for each time that is left out.")
     transform: str | None = _choice(
         None, _DATA, "What the model describes, in place of the values.", TRANSFORMS

@@ -60,12 +60,13 @@ def read(
         A DataFrame of floats, with NaN where missing, indexed and sorted by time. A long or wide table
         gives a column for each series.
     """
-    wanted, times, keys = _listed(columns), _listed(time), _listed(by)
+    wanted, times, picked, keys = map(_listed, (columns, time, series, by))
     dialect = Dialect(separator, decimal, encoding, header, sheet, date_format, _listed(missing), blank_rows)
     with naming(path):
-        table = stack_times(Table(Path(path), dialect, wanted), wanted, times, keys)
-        frame, _ = Selection(table, wanted, times, _listed(series), keys, keeps_labels=True).frames()
-        frame = _times.fill_gaps(frame) if fill_gaps else frame
+        table = stack_times(Table(Path(path), dialect, wanted), wanted, times, picked, keys)
+        chosen = Selection(table, wanted, times, picked, keys, keeps_labels=True)
+        frame, _ = chosen.frames()
+        frame = _times.fill_gaps(frame, chosen.place_of) if fill_gaps else frame
     if uneven := _times.unevenness(frame.index):
         note(f"{uneven} Set `fill_gaps` to add the rows that are left out.")
     return frame

@@ -8,7 +8,7 @@ from smcjax.tables import _series, _time_columns
 from smcjax.tables._cells import listing, note, says_none
 from smcjax.tables._names import COUNTED_TIMES, WHOLE_TIMES, stem
 from smcjax.tables._table import Table
-from smcjax.tables._time_columns import TimeColumns, count_times, is_calendar, numbers_rows, repeats
+from smcjax.tables._time_columns import TimeColumns, count_distinct, is_calendar, numbers_rows, repeats
 
 
 class Roles(NamedTuple):
@@ -49,7 +49,7 @@ def find_roles(
         )
     if dated:
         # A count of the rows is distinct in a long table too, and must not join its series.
-        finest = max(dated, key=lambda one: count_times(table, one))
+        finest = max(dated, key=lambda one: count_distinct(table, one.values()))
         labelling = [at for at in labelling if all(at not in one.values() for one in candidates)]
         with held_warnings() as notes:
             roles = with_keys(finest)
@@ -90,9 +90,7 @@ def _outranks(table: Table, roles: Roles, count: int) -> bool:
     stamps = list(roles.time.values())
     is_dated = len(stamps) > 1 or table.has_dates(stamps[0]) or "year" in stem(table.labels[stamps[0]])
     is_sure = numbers_rows(table, count) or (is_dated and all(map(table.is_text, roles.keys)))
-    return is_sure and _time_columns.joint_codes(table, stamps + roles.keys).max() + 1 == len(
-        table.row_numbers
-    )
+    return is_sure and count_distinct(table, stamps + roles.keys) == len(table.row_numbers)
 
 
 def _is_surely_time(table: Table, time: TimeColumns) -> bool:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -55,9 +56,14 @@ class Selection:
         self.names_columns = bool(self.observed) or (takes_all and not self.keys)
         if self.time and (rows := finest_rows(written_times(self.table, self.time))) is not None:
             self._keep(rows)
+        may_join = bool(self.keys and self.time) and not (by or self.names_series or table.is_stacked)
+        if may_join and self._are_spells():
+            self._join_series()
         self.observed = self.observed or self._other_columns(
             keeps_labels and not self.keys and len(self.time) < 2
         )
+        if may_join:
+            self._join_parts_of_time()
 
     @property
     def is_panel(self) -> bool:
@@ -80,6 +86,35 @@ class Selection:
         self.table = self.table.take(rows)
         self._codes = pd.Index(order).get_indexer(self._codes[rows])
         self.series_names = [self.series_names[at] for at in order]
+
+    def _are_spells(self) -> bool:
+        times = self._row_times
+        return times.is_unique and _series.follow_one_another(self._codes[times.argsort()])
+
+    def _join_series(self) -> None:
+        self.keys = []
+        self._codes, self.series_names = _series.name_series(self.table, [])
+
+    def _join_parts_of_time(self) -> None:
+        """Labels such as seasons tell apart the rows of a year, yet name no series."""
+        parts = [at for at in self.keys if _series.names_parts_of_time(self.table, at)]
+        if not parts:
+            return
+        found = f"{self.table.column(parts[0]).place(0)}, which seems a part of the time but has no date"
+        if self.keys == parts and self._row_times.is_monotonic_increasing:
+            note(f"{found}, so each row was taken as one step. For a series of each, name it with `by`.")
+            self._join_series()
+            self.time = {}
+            del self._row_times
+        else:
+            note(
+                f"{found}, so each part became a series. For one series, keep only its rows, in order of "
+                "time, and set `time` to none."
+            )
+
+    def place_of(self, time: Any) -> str:
+        """The row and the cell that give a time."""
+        return written_times(self.table, self.time).place(int((self._row_times == time).argmax()))
 
     def _take_as_columns(self, wanted: Sequence[str]) -> None:
         """In a table of one series, a name is a column's, or else the series' own."""

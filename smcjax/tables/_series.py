@@ -10,7 +10,7 @@ from smcjax._numerics._checks import suggest
 from smcjax.tables._cells import fold, listing, note, quote
 from smcjax.tables._names import words
 from smcjax.tables._table import Table
-from smcjax.tables._time_columns import joint_codes
+from smcjax.tables._time_columns import count_distinct, joint_codes
 
 JOINT = " / "
 _KEY_NAME = re.compile(
@@ -20,6 +20,11 @@ _KEY_NAME = re.compile(
 )
 # These describe an observation, not its series.
 _REMARK_NAME = re.compile(r"flag|status|note|comment|quality|attributes|weekday|day of week")
+# Seasons, half years, days of the week and halves of the day: parts of a time that have no date.
+_UNDATED_PART = re.compile(
+    r"winter|spring|summer|autumn|fall|h[12]|[ap]m|(mon|tues?|wed(nes)?|thu(rs)?|fri|sat(ur)?|sun)(day)?"
+)
+_MONTH_INITIALS = 2 * "jfmamjjasond"  # climate indices name a season by a run of these, such as DJF
 
 
 def is_key_name(label: str) -> bool:
@@ -34,10 +39,12 @@ def find_keys(table: Table, free: Sequence[int], time: Sequence[int]) -> list[in
     ]
     texts = sorted(filter(table.is_text, varying), key=lambda at: not all(table.texts(at)))
     named = [at for at in varying if is_key_name(table.labels[at])]
-    if not time or _count(table, time) == num_rows:
+    if not time or count_distinct(table, time) == num_rows:
         if table.is_stacked and len(time) == 1:
             return [at for at in free if table.is_text(at)][:1]  # a lone row has a name too
-        return _needed(table, [at for at in named if at in texts and 2 * _count(table, [at]) <= num_rows], [])
+        return _needed(
+            table, [at for at in named if at in texts and 2 * count_distinct(table, [at]) <= num_rows], []
+        )
 
     numbered = [at for at in varying if at not in texts and _could_be_code(table, at)]
     if numbered and numbered[-1] == len(table.names) - 1 and numbered[-1] not in named:
@@ -48,10 +55,10 @@ def find_keys(table: Table, free: Sequence[int], time: Sequence[int]) -> list[in
     if not keys or table.is_stacked or set(keys) & set(named):
         return keys
     # A remark beside a repeated row, or a column of counts, may tell rows apart by chance.
-    num_series, num_times = _count(table, keys), _count(table, time)
+    num_series, num_times = count_distinct(table, keys), count_distinct(table, time)
     is_filled = 2 * num_rows > num_series * num_times or set(keys) <= set(texts)
     is_shared = 4 * num_times <= 3 * num_rows and 2 * num_series <= num_rows
-    if not (is_filled and is_shared and _count(table, [*time, *keys]) == num_rows):
+    if not (is_filled and is_shared and count_distinct(table, [*time, *keys]) == num_rows):
         return []
     if not set(keys) <= set(texts):
         names = listing([table.names[at] for at in keys])
@@ -62,12 +69,8 @@ def find_keys(table: Table, free: Sequence[int], time: Sequence[int]) -> list[in
     return keys
 
 
-def _count(table: Table, positions: Sequence[int]) -> int:
-    return int(joint_codes(table, positions).max()) + 1
-
-
 def _could_be_code(table: Table, at: int) -> bool:
-    if 2 * _count(table, [at]) > len(table.row_numbers):
+    if 2 * count_distinct(table, [at]) > len(table.row_numbers):
         return False
     values = table.plain_numbers(at)
     return is_key_name(table.labels[at]) or (values is not None and values.dtype.kind == "i")
@@ -88,9 +91,22 @@ def _needed(table: Table, candidates: list[int], time: Sequence[int]) -> list[in
         is_named = any(
             all(table.texts(other)) for other in rest
         )  # a province may be blank, but not a country
-        if is_named and _count(table, rest) == _count(table, keys):
+        if is_named and count_distinct(table, rest) == count_distinct(table, keys):
             keys = rest
     return sorted(keys)
+
+
+def follow_one_another(codes: np.ndarray) -> bool:
+    """Whether labels in order of time come in spells, as when a sensor is replaced, and do not take turns."""
+    spells = np.bincount(codes[np.diff(codes, prepend=-1) != 0])
+    return bool(np.count_nonzero(spells > 1) < 2)
+
+
+def names_parts_of_time(table: Table, at: int) -> bool:
+    cells = set(map(fold, set(table.texts(at))))
+    return not is_key_name(table.labels[at]) and all(
+        _UNDATED_PART.fullmatch(cell) or (len(cell) > 2 and cell in _MONTH_INITIALS) for cell in cells
+    )
 
 
 def note_blocks(table: Table, free: Sequence[int]) -> None:

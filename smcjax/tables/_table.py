@@ -140,6 +140,10 @@ class Table:
         long.has_header = True
         return long
 
+    def rewrite(self, at: int, cells: list[str]) -> None:
+        """Replace a column of which nothing has been parsed yet."""
+        self._columns = [*self._columns[:at], cells, *self._columns[at + 1 :]]
+
     def has(self, name: str) -> bool:
         """Whether `find` takes the name for some of the columns, even if it cannot tell which."""
         try:

@@ -1,7 +1,7 @@
 """Find the columns that give the time, and those that only repeat it or number the rows."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -124,7 +124,8 @@ def _fits(table: Table, at: int, part: str) -> bool:
         return False
     if part == "year":
         return bool(values.min() >= 1000 and values.max() <= 9999)
-    return bool(values.min() >= 0 and values.max() <= _LARGEST.get(part, 240000))
+    least = 1 if part in ("quarter", "month", "period") else 0
+    return bool(values.min() >= least and values.max() <= _LARGEST.get(part, 240000))
 
 
 def _fits_format(table: Table, at: int) -> bool:
@@ -207,7 +208,7 @@ def _counts_rows(values: np.ndarray | None) -> bool:
     return values is not None and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
 
 
-def joint_codes(table: Table, positions: Sequence[int]) -> np.ndarray:
+def joint_codes(table: Table, positions: Iterable[int]) -> np.ndarray:
     """A number from 0 for each different combination of these columns' cells."""
     codes = np.zeros(len(table.row_numbers), np.int64)
     for at in positions:
@@ -215,12 +216,12 @@ def joint_codes(table: Table, positions: Sequence[int]) -> np.ndarray:
     return codes
 
 
-def count_times(table: Table, time: TimeColumns) -> int:
-    return int(joint_codes(table, list(time.values())).max()) + 1
+def count_distinct(table: Table, positions: Iterable[int]) -> int:
+    return int(joint_codes(table, positions).max()) + 1
 
 
 def repeats(table: Table, time: TimeColumns) -> bool:
-    return count_times(table, time) < len(table.row_numbers)
+    return count_distinct(table, time.values()) < len(table.row_numbers)
 
 
 def numbers_rows(table: Table, at: int) -> bool:

@@ -1,14 +1,18 @@
 """The order of times, and the gaps between them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from smcjax.tables import _files
 from smcjax.tables._cells import note, quote
-from smcjax.tables._files import check_size
 from smcjax.tables._numbers import Column
 from smcjax.tables._spacing import find_spacing
+
+# A gap this many times as long as the rest of the table is more likely a typing error than a pause.
+_STRAY_GAP = 10
 
 
 def check_distinct(times: pd.Index, column: Column, series: np.ndarray) -> None:
@@ -34,13 +38,6 @@ def note_disorder(times: pd.Index, column: Column) -> None:
         )
 
 
-def gaps(times: pd.Index) -> np.ndarray:
-    """The time since the row before, in days for dates. The first row gets the usual gap."""
-    differences: Any = times[1:] - times[:-1]
-    later = np.asarray(differences / pd.Timedelta(days=1) if _are_dates(times) else differences, dtype=float)
-    return np.concatenate([[np.median(later) if len(later) else 1.0], later])
-
-
 def unevenness(times: pd.Index) -> str | None:
     """A sentence on the first gap that is not the usual one, if there is one."""
     if len(times) < 3:
@@ -55,8 +52,8 @@ def unevenness(times: pd.Index) -> str | None:
     )
 
 
-def fill_gaps(frame: pd.DataFrame) -> pd.DataFrame:
-    """The frame with a row of missing values for each time that was left out."""
+def fill_gaps(frame: pd.DataFrame, place_of: Callable[[Any], str]) -> pd.DataFrame:
+    """The frame with a row of missing values for each time left out. `place_of` names a time's row."""
     times = frame.index
     if len(times) < 3:
         return frame
@@ -69,7 +66,7 @@ def fill_gaps(frame: pd.DataFrame) -> pd.DataFrame:
             f"The gap from {label_of(times, at)} to {label_of(times, at + 1)} is {steps[at]:.3g} times the "
             "shortest, so `fill_gaps` cannot make the times even. Give the gaps to the model as inputs."
         )
-    check_size(num_rows=whole.sum(), num_cells=whole.sum() * frame.shape[1])
+    _check_longest_gap(whole, frame, place_of)
     positions = np.concatenate([[0], np.cumsum(whole)]).astype(int)
     count = positions[-1] + 1
     if count == len(times):
@@ -80,8 +77,21 @@ def fill_gaps(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.set_axis(positions).reindex(range(count)).set_axis(filled.rename(times.name))
 
 
-def _are_dates(times: pd.Index) -> bool:
-    return isinstance(times, pd.DatetimeIndex)
+def _check_longest_gap(steps: np.ndarray, frame: pd.DataFrame, place_of: Callable[[Any], str]) -> None:
+    """Name the row beside it, if there is no room to fill the gaps or if that row lies far off alone."""
+    longest, total = int(steps.argmax()), steps.sum()
+    stray = longest if 2 * longest < len(steps) - 1 else longest + 1  # on the side with fewer rows
+    is_too_long = total > _files.MAX_ROWS or total * frame.shape[1] > _files.MAX_CELLS
+    is_alone = stray in (0, len(steps)) and steps[longest] > _STRAY_GAP * (total - steps[longest])
+    if not (is_too_long or is_alone):
+        return
+    found = f"{place_of(frame.index[stray])}, across a gap of {steps[longest]:,.0f} steps"
+    if is_too_long:
+        raise ValueError(
+            f"{found}, so `fill_gaps` would make {total + 1:,.0f} rows, which is over the limit. Correct "
+            "that time if it is mistyped, or else give the gaps to the model as inputs."
+        )
+    note(f"{found}, which `fill_gaps` filled. Correct that time if it is mistyped.")
 
 
 def label_of(times: pd.Index, at: int) -> str:

@@ -1,5 +1,7 @@
 """What the command takes from a table."""
 
+import warnings
+
 import numpy as np
 import pytest
 
@@ -78,3 +80,27 @@ def test_the_command_observes_no_label_but_python_keeps_it(data_of, load):
     content = "station,date,month,y\n7,2024-01-01,1,5\n7,2024-02-01,2,3\n"
     assert list(data_of(content).frame.columns) == ["y"]
     assert list(load(content).columns) == ["station", "month", "y"]
+
+
+def test_labels_beside_times_that_never_repeat_need_no_choice(data_of):
+    replaced, in_turn = (
+        "t,sensor,y\n" + "".join(f"{at},{label},{at}.5\n" for at, label in enumerate(labels, 3))
+        for labels in ("aabb", "abab")
+    )
+    with warnings.catch_warnings(action="error"):
+        assert list(data_of(replaced, columns=["y"]).observations) == [3.5, 4.5, 5.5, 6.5]
+        assert list(data_of(replaced, several=True, separately=True).frame) == ["a", "b"]
+    with pytest.warns(UserWarning, match="one series, whatever their 'sensor'.*`series`"):
+        assert list(data_of(in_turn).observations) == [3.5, 4.5, 5.5, 6.5]
+
+
+def test_gaps_between_numbered_weeks_have_a_unit_that_is_told(data_of):
+    weeks = "year,week,y\n2021,1,5\n2021,2,6\n2021,3,4\n2021,5,7\n"
+    with pytest.warns(UserWarning, match="in days, and the usual one is 7.*`gap_unit` to steps"):
+        assert list(data_of(weeks, inputs=["gap"]).inputs) == [7, 7, 7, 14]
+    with warnings.catch_warnings(action="error"):
+        assert list(data_of(weeks, inputs=["gap"], gap_unit="steps").inputs) == [1, 1, 1, 2]
+        assert list(data_of(weeks, inputs=["gap"], gap_unit="days").inputs) == [7, 7, 7, 14]
+        assert list(data_of("date,y\n2021-01-01,5\n2021-01-08,6\n", inputs=["gap"]).inputs) == [7, 7]
+    with pytest.raises(ValueError, match="days needs dates"):
+        data_of(PLAIN, columns=["y"], inputs=["gap"], gap_unit="days")
