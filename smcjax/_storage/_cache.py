@@ -19,7 +19,7 @@ def cache_folder() -> Path:
     return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache") / "smcjax"
 
 
-def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> Path:
+def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> Path | str:
     """Keep compiled programs on disk, so that later processes need only trace their models.
 
     It turns on JAX's persistent cache for the rest of this process, for all of its programs. Nothing else in
@@ -31,9 +31,10 @@ def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> Pa
             cache folder, which the command uses too.
 
     Returns:
-        The folder.
+        The folder; or as text, an address such as `gs://bucket/cache`, which is left to JAX.
     """
-    path = Path(folder or jax.config.values["jax_compilation_cache_dir"] or cache_folder()).expanduser()
+    place = os.fspath(folder or jax.config.values["jax_compilation_cache_dir"] or cache_folder())
+    path = place if "://" in place else Path(place).expanduser()
     try:
         options = _options(path)
     except OSError as error:
@@ -68,8 +69,9 @@ def _changes(enabled: bool) -> dict[str, Any]:
         return {}
 
 
-def _options(folder: Path) -> dict[str, Any]:
-    folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # it holds code, so others may not write to it
+def _options(folder: Path | str) -> dict[str, Any]:
+    if isinstance(folder, Path):
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # it holds code, so others may not write to it
     return {"jax_compilation_cache_dir": str(folder), "jax_persistent_cache_min_compile_time_secs": 0.0}
 
 

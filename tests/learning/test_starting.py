@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import smcjax as sj
+from smcjax._storage import _cache
 from tests.reference import exact_gaussian
 
 
@@ -46,3 +48,16 @@ def test_a_cache_folder_that_cannot_be_made_is_named(tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(OSError, match="Pass another"):
         sj.enable_compilation_cache(tmp_path / "file" / "folder")
+
+
+@pytest.mark.parametrize("is_passed", [False, True])
+def test_a_remote_cache_folder_is_left_to_jax(tmp_path, monkeypatch, is_passed):
+    # JAX's own settings are never given the address, so nothing can try to reach it.
+    address = "gs://bucket/cache"
+    values = {"jax_compilation_cache_dir": None if is_passed else address}
+    monkeypatch.setattr(_cache, "jax", SimpleNamespace(config=SimpleNamespace(values=values)))
+    monkeypatch.setattr(_cache, "_update", values.update)
+    monkeypatch.chdir(tmp_path)
+    assert sj.enable_compilation_cache(address if is_passed else None) == address
+    assert values["jax_compilation_cache_dir"] == address
+    assert not list(tmp_path.iterdir())
