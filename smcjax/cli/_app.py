@@ -183,7 +183,9 @@ def _execute(
             with jax.enable_x64(is_double), compilation_caching(settings.cache), few_fits():
                 summary, files = _analyse(name, run, dataclasses.replace(settings, out=out))
                 files["summary.json"] = summary | {"files": list(files), "notes": notes}
-                write_files(out, files, [settings.data, settings.positions, settings.checkpoint])
+                write_files(
+                    out, files, [settings.data, settings.positions, settings.checkpoint], settings.load
+                )
     except KeyboardInterrupt:
         say("Interrupted. No results were written.", error=True)
         raise typer.Exit(130) from None

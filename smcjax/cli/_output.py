@@ -27,12 +27,16 @@ def check_destination(folder: Path) -> None:
         raise ValueError(f"You cannot write in {existing}. Name another folder with `out`.")
 
 
-def write_files(folder: Path, files: dict[str, Any], sources: Iterable[Path | None] = ()) -> None:
+def write_files(
+    folder: Path, files: dict[str, Any], sources: Iterable[Path | None] = (), loaded: Path | None = None
+) -> None:
     """Write frames, figures, models and dicts by name. On any failure the earlier files are put back.
 
-    A file among the run's `sources` is never replaced.
+    A file among the run's `sources` is never replaced. An earlier run's other results are removed, but for
+    those sources and the model that this run `loaded`.
     """
-    for source in (source for source in sources if source and source.exists()):
+    read = [source for source in sources if source and source.exists()]
+    for source in read:
         if any((folder / name).exists() and (folder / name).samefile(source) for name in files):
             raise ValueError(f"The results would replace {source}. Name another folder with `out`.")
     for name in files:
@@ -40,6 +44,9 @@ def write_files(folder: Path, files: dict[str, Any], sources: Iterable[Path | No
             raise ValueError(
                 f"{folder / name} is a folder, where a result belongs. Move it, or change `out`."
             )
+    read += [loaded] if loaded and loaded.exists() else []
+    stale = [path for path in _earlier_results(folder) if path.name not in files]
+    stale = [path for path in stale if not any(map(path.samefile, read))]
     folder.mkdir(parents=True, exist_ok=True)
     staging = Path(tempfile.mkdtemp(prefix=".smcjax-", dir=folder))
     try:
@@ -48,6 +55,18 @@ def write_files(folder: Path, files: dict[str, Any], sources: Iterable[Path | No
         _swap(folder, staging, list(files))
     finally:
         shutil.rmtree(staging, ignore_errors=True)
+    for path in stale:
+        path.unlink(missing_ok=True)
+
+
+def _earlier_results(folder: Path) -> list[Path]:
+    """The files of the folder that its summary lists, if this command wrote that."""
+    try:
+        summary = json.loads((folder / "summary.json").read_bytes())
+        listed = set(summary["files"]) if "smcjax" in summary["versions"] else set()
+    except (OSError, ValueError, LookupError, TypeError):
+        return []
+    return [path for path in folder.iterdir() if path.name in listed and path.is_file()]
 
 
 def _swap(folder: Path, staging: Path, names: list[str]) -> None:
