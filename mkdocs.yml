@@ -87,6 +87,7 @@ nav:
   - Command and files:
       - command.md
       - files.md
+      - upgrading.md
   - API:
       - api/index.md
       - api/verbs.md

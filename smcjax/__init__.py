@@ -110,7 +110,7 @@ from smcjax.smoothing import SmoothResult, smooth
 if TYPE_CHECKING:
     from smcjax import control, networks, tracking
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "EM",

@@ -110,7 +110,8 @@ def test_the_method_chooses_itself_unless_an_option_asks_for_particles(smcjax, c
     assert "linear and Gaussian" in chosen.summary["method"]
     assert chosen.summary["log_likelihood"] == exact.summary["log_likelihood"]
     assert np.isinf(chosen.table()["ess"]).all()
-    assert smcjax(line, model, "--particles", 50).summary["settings"]["method"] == "particle"
+    for asked in ([], ["--method", "particle"]):
+        assert smcjax(line, model, "--particles", 50, *asked).summary["settings"]["method"] == "particle"
 
 
 @pytest.mark.slow
