@@ -21,12 +21,20 @@ class SamplerWarning(SmcjaxWarning, RuntimeWarning):
     """Draws from a posterior cannot be trusted: chains disagree, or the likelihood is too noisy."""
 
 
+class UnmixedChainsWarning(SamplerWarning):
+    """The chains disagree."""
+
+
 class ConvergenceWarning(SmcjaxWarning, UserWarning):
     """A fit, a plan or a search stopped short of its answer."""
 
 
 class ModelWarning(SmcjaxWarning, UserWarning):
     """The model does not suit the method or the data."""
+
+
+class BlindFilterWarning(ModelWarning):
+    """A Kalman gain is zero, whatever the data."""
 
 
 class DataWarning(SmcjaxWarning, UserWarning):

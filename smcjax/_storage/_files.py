@@ -35,6 +35,17 @@ _PLAIN = (bool, int, float, str)
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError, AttributeError)
 
 
+class UnreadableError(ValueError):
+    """Of two sentences, a file's fault and its remedy, so that a caller may give another remedy."""
+
+    @property
+    def fault(self) -> str:
+        return self.args[0]
+
+    def __str__(self) -> str:
+        return " ".join(self.args)
+
+
 class Contents(NamedTuple):
     """What a file holds. `static` has the plain settings that are part of the structure, such as sizes."""
 
@@ -134,7 +145,7 @@ def read(path: Path) -> Contents:
     """The file's values by name, after checks of its kind, its version and its checksums."""
     with path.open("rb") as file:
         start = file.read(4)
-        foreign = ValueError(f"{path} is not a file of sj.save. Check the path.")
+        foreign = UnreadableError(f"{path} is not a file of sj.save.", "Check the path.")
         if not b"PK\x03\x04".startswith(start):
             raise foreign
         with _reporting_damage(path):
@@ -144,9 +155,9 @@ def read(path: Path) -> Contents:
         if not isinstance(manifest, dict) or not isinstance(version, int) or version < 1:
             raise foreign
         if version > FORMAT:
-            raise ValueError(
-                f"{path} has format {version}, from a newer smcjax; this one reads up to format {FORMAT}. "
-                "Upgrade smcjax."
+            raise UnreadableError(
+                f"{path} has format {version}, from a newer smcjax; this one reads up to format {FORMAT}.",
+                "Upgrade smcjax.",
             )
         with _reporting_damage(path):
             arrays = {name: _read_array(archive, entry) for name, entry in manifest["arrays"].items()}
@@ -158,7 +169,9 @@ def _reporting_damage(path: Path) -> Iterator[None]:
     try:
         yield
     except (*_DAMAGE, OSError, RuntimeError) as error:
-        raise ValueError(f"{path} is truncated or damaged ({error}). Copy it or save it again.") from None
+        raise UnreadableError(
+            f"{path} is truncated or damaged ({error}).", "Copy it or save it again."
+        ) from None
 
 
 def _read_array(archive: zipfile.ZipFile, entry: dict[str, str]) -> Any:

@@ -76,8 +76,8 @@ def _open(path: Path, fingerprint: dict[str, str]) -> _files.Contents | None:
     remedy = "It was left as it is. Name a new file with `checkpoint`."
     try:
         saved = _files.read(path)
-    except ValueError as error:
-        raise ValueError(f"{str(error).rpartition('. ')[0]}. {remedy}") from None
+    except _files.UnreadableError as error:
+        raise ValueError(f"{error.fault} {remedy}") from None
     if not isinstance(saved.values.get("run"), str):
         raise ValueError(f"{path} holds a saved {saved.kind}, not a checkpoint. {remedy}")
     earlier = json.loads(saved.values["run"])

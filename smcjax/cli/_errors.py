@@ -5,7 +5,6 @@ import traceback
 from smcjax.cli._console import as_options, flag
 from smcjax.cli._models import MODULE_PREFIX
 from smcjax.cli._settings import Settings
-from smcjax.model._layout import MissingInputs
 
 
 def describe(error: Exception, settings: Settings | None = None) -> str:
@@ -21,7 +20,7 @@ def describe(error: Exception, settings: Settings | None = None) -> str:
         return f"{place}{error.filename2 or error.filename}: {error.strerror}. {remedy}"
     # JAX follows its first paragraph with advice on its own internals.
     message = as_options(str(error).strip().partition("\n\n")[0])
-    if type(error) in (ValueError, TypeError, MissingInputs):
+    if type(error) in (ValueError, TypeError) or type(error).__module__.startswith("smcjax."):
         return place + message
     return f"{place}{type(error).__name__}: {message} (--traceback shows where.)"
 

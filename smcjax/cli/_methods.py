@@ -9,6 +9,7 @@ from jaxtyping import PyTree
 
 import smcjax as sj
 from smcjax._numerics import _trees
+from smcjax._numerics._warnings import BlindFilterWarning, held_warnings
 from smcjax.filters._method import Method
 from smcjax.filters.gaussian._kalman import warn_if_blind
 from smcjax.model import _data
@@ -135,8 +136,8 @@ def refuse_if_blind(name: str, model: sj.Model, inputs: PyTree) -> None:
         return
     u = _trees.take(_data.as_inputs(inputs, None), 0)
     target = BoundModel(model, u).at(jnp.zeros((), int), None, u)
-    with warnings.catch_warnings(record=True, action="always") as caught:
+    with held_warnings() as held:
         warn_if_blind(target, f"`method` {name}")
-    for warning in caught:
-        if "learns nothing" in str(warning.message):
-            raise ValueError(str(warning.message))
+    for message, category in held:
+        if category is BlindFilterWarning:
+            raise ValueError(message)

@@ -10,6 +10,7 @@ import pandas as pd
 
 import smcjax as sj
 from smcjax._numerics._memory import require_memory
+from smcjax._numerics._warnings import UnmixedChainsWarning
 from smcjax.cli import _figures
 from smcjax.cli._chunks import chunk_length, run_in_chunks
 from smcjax.cli._console import progress, say, say_method, say_table
@@ -37,8 +38,7 @@ def run_sample(job: Job) -> Report:
         if job.method is None:
             say_method(posterior.method)
             job = job.using(posterior.method)
-            used = (name for name, kind in SAMPLERS.items() if f"is {kind.__name__}()" in str(job.method))
-            job = job.with_settings(sampler=next(used))
+            job = job.with_settings(sampler=settings.sampler or _chosen_sampler(posterior))
     else:
         job = job.choosing("sample_posterior").with_settings(sampler=settings.sampler or "metropolis")
         posterior = _draw_in_chunks(job, log_prior)
@@ -72,11 +72,17 @@ def run_sample(job: Job) -> Report:
     return Report(job.summary(findings), files)
 
 
+def _chosen_sampler(posterior: sj.Posterior) -> str:
+    if posterior.pareto_k is not None:
+        return "importance"
+    return "metropolis" if posterior.state.points.gradient is None else "langevin"
+
+
 def _sample(job: Job, log_prior: Any, **options: Any) -> sj.Posterior:
     settings, (observations, inputs) = job.settings, job.series
     with warnings.catch_warnings():
         # The command says so itself, and a chunk alone is too short to say.
-        warnings.filterwarnings("ignore", "The chains have not converged")
+        warnings.filterwarnings("ignore", category=UnmixedChainsWarning)
         return sj.sample_posterior(
             job.model,
             observations,

@@ -7,6 +7,7 @@ from scipy import stats
 
 import smcjax as sj
 from smcjax.cli._data import Data
+from smcjax.cli._methods import SAMPLERS
 from smcjax.cli._priors import build_prior, default_priors
 from tests.reference import Drifting
 
@@ -114,6 +115,7 @@ def test_a_posterior_needs_no_prior_and_no_method(smcjax, nile):
     ((name, law),) = run.summary["default_priors"].items()
     assert f"{name}={law}" in run.printed
     assert run.summary["settings"]["method"] == "kalman"
+    assert SAMPLERS[run.summary["settings"]["sampler"]].__name__ in run.summary["method"]
     logs, centre = np.linspace(9, 12, 300), float(law[11:].partition(",")[0])
     log_density = -99 / 2 * (logs + nile.var() / np.exp(logs)) + stats.norm.logpdf(logs, centre, 2.5)
     found = run.summary["parameters"][name]

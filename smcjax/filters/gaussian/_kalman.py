@@ -19,7 +19,7 @@ from smcjax._numerics._angles import wrap
 from smcjax._numerics._dependence import depends_on
 from smcjax._numerics._linalg import gram, triangular
 from smcjax._numerics._memory import require_matrices
-from smcjax._numerics._warnings import ModelWarning, warn
+from smcjax._numerics._warnings import BlindFilterWarning, warn
 from smcjax.distributions._base import Distribution
 from smcjax.distributions._conditioning import GaussianTree, JointGaussian, condition, linearise
 from smcjax.distributions._diffuse import diffuse_entries
@@ -314,5 +314,5 @@ def warn_if_blind(target: Target, method: str) -> None:
     warn(
         f"The mean of {type(target.model).__name__}.observation does not depend on the state, so {method} "
         "learns nothing from the observations. Use sj.ParticleFilter.",
-        ModelWarning,
+        BlindFilterWarning,
     )

@@ -17,7 +17,7 @@ from smcjax._numerics import _random, _sharding, _trees
 from smcjax._numerics._checks import check_count, is_concrete
 from smcjax._numerics._memory import require_memory
 from smcjax._numerics._settings import verb
-from smcjax._numerics._warnings import SamplerWarning, warn
+from smcjax._numerics._warnings import SamplerWarning, UnmixedChainsWarning, warn
 from smcjax._numerics.cpu import filter_jit
 from smcjax.diagnostics._pareto import PARETO_LIMIT
 from smcjax.filters._advice import warn_of
@@ -295,32 +295,33 @@ def _explain_start(inference: Inference, key: Array) -> NoReturn:
 
 
 def _warn(posterior: Posterior, num_invalid: int) -> None:
-    messages = []
     variance = posterior.log_likelihood_variance
     if variance is not None and float(variance) > VARIANCE_LIMIT:
         count = posterior.suggested_num_particles
-        messages.append(
+        warn(
             f"The log-likelihood estimate has variance {float(variance):.3g}, so chains stick at lucky "
-            f"estimates. Use {f'about {count:,}' if count else 'more'} particles, or a better proposal."
+            f"estimates. Use {f'about {count:,}' if count else 'more'} particles, or a better proposal.",
+            SamplerWarning,
         )
     if posterior.pareto_k is not None and not posterior.pareto_k <= PARETO_LIMIT:
-        messages.append(
+        warn(
             f"The importance weights have a Pareto k of {posterior.pareto_k:.2f}, above {PARETO_LIMIT}, so "
             "the draws and the evidence cannot be trusted. Raise num_warmup, use more particles or a proper "
-            "prior, or use sampler=sj.MarginalMetropolis()."
+            "prior, or use sampler=sj.MarginalMetropolis().",
+            SamplerWarning,
         )
     elif not posterior.converged:
         name, row = max(
             posterior.summary().items(), key=lambda item: np.nan_to_num(item[1]["r_hat"], nan=np.inf)
         )
-        messages.append(
+        warn(
             f"The chains have not converged: R-hat of {name} is {row['r_hat']:.3f}, and should be under "
-            f"{R_HAT_LIMIT}. Raise num_warmup and num_draws, and check that data or prior pin it down."
+            f"{R_HAT_LIMIT}. Raise num_warmup and num_draws, and check that data or prior pin it down.",
+            UnmixedChainsWarning,
         )
     if num_invalid:
-        messages.append(
+        warn(
             f"The model gave NaN at {num_invalid:,} proposals that the prior allows, which were rejected. "
-            "Narrow the parameters' constraints, or the prior, to where the model is valid."
+            "Narrow the parameters' constraints, or the prior, to where the model is valid.",
+            SamplerWarning,
         )
-    for message in messages:
-        warn(message, SamplerWarning)
