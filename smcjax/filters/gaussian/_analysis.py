@@ -20,6 +20,11 @@ from smcjax.distributions._conditioning import Innovation, JointGaussian, condit
 from smcjax.filters.gaussian._ensemble_space import Decomposed, log_root_determinant, regress, shrink
 from smcjax.filters.gaussian._localisation import Localisation, Table, map_rows
 
+# An observation is taken as so many times narrower than the ensemble, to find all that it could explain.
+_SHARPNESS = 1e3
+# The shares of an entry's variance that may go unexplained while all of it counts as reached, and none.
+_UNEXPLAINED = (0.1, 0.3)
+
 
 class Forecast(NamedTuple):
     """An ensemble of N members before an observation, flattened."""
@@ -96,6 +101,30 @@ def local(forecast: Forecast, localisation: Localisation, key: Array | None) -> 
     innovation = _local_innovation(readings, localisation)
     log_likelihood = _log_normal(*innovation, readings.is_seen)
     return Analysis(shift, anomalies.T, log_likelihood, _milder(readings.own.standard, innovation))
+
+
+def out_of_reach(forecast: Forecast, localisation: Localisation | None) -> Array:
+    """The (N, d) part of the anomalies that no analysis of this observation could narrow.
+
+    That is their residual from a regression on the observed entries, or all of an entry with none nearby.
+    """
+    anomalies, is_seen = forecast.anomalies, ~jnp.isnan(forecast.y)
+
+    def squares(columns: Array) -> Array:
+        total = jnp.sum(columns**2, axis=0, keepdims=True)
+        return jnp.where(total > 0, total, 1.0)
+
+    seen = jnp.where(is_seen[None], forecast.deviations, 0.0)
+    residuals = shrink(Decomposed.of(_SHARPNESS * seen / jnp.sqrt(squares(seen))), anomalies)
+    # A curved observation leaves a small residual even in an entry that it measures.
+    unexplained = jnp.sum((residuals / jnp.sqrt(squares(anomalies))) ** 2, axis=0, keepdims=True)
+    low, high = _UNEXPLAINED
+    residuals *= jnp.clip((unexplained - low) / (high - low), 0.0, 1.0)
+    if localisation is None:
+        return residuals
+    localisation.check(anomalies.shape[1], len(is_seen))
+    nearby = map_rows(lambda near: near.weights.sum(where=is_seen[near.columns]), localisation.of_entries, 1)
+    return residuals + jnp.maximum(1 - nearby, 0.0)[None] * (anomalies - residuals)
 
 
 class _Readings(NamedTuple):

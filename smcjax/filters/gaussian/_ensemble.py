@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import PyTree
 
 from smcjax._numerics import _random, _trees
@@ -39,7 +39,7 @@ class EnsembleKalman(Method):
     Args:
         num_members: The size of the ensemble, at least 2.
         inflation: At least 1, which is none. It multiplies the predicted members' deviations from their mean
-            before each update.
+            before each update. It spares what is uncorrelated with the step's observations, or far from them.
         update: `"perturbed"` adds noise to each member's observation (Burgers, van Leeuwen and Evensen 1998).
             `"transform"` adds none, and so needs fewer members (Hunt, Kostelich and Szunyogh 2007).
         localisation: A (d, m) matrix of weights from 0 to 1, dense or from `scipy.sparse`, between the flat
@@ -77,14 +77,24 @@ class EnsembleKalman(Method):
         transition_key, noise_key = _random.split(key)
         drawn = target.branch(lambda target: target.sample_prior(transition_key, state.particles))
         mean, anomalies = _centre(jax.vmap(_trees.flatten)(drawn.values), target.period)
-        anomalies *= jnp.where(target.is_observed, self.inflation, 1.0)
 
         def expected(anomaly: Array) -> Array:
             return _trees.flatten(target.observation(_trees.unflatten(mean + anomaly, target.layout)).mean)
 
         at_mean = target.observation(_trees.unflatten(mean, target.layout))
-        predicted, deviations = _centre(jax.vmap(expected)(anomalies), at_mean.period)
-        forecast = _analysis.Forecast(anomalies, predicted, deviations, at_mean, _trees.flatten(target.y))
+
+        def forecast_from(anomalies: Array) -> _analysis.Forecast:
+            predicted, deviations = _centre(jax.vmap(expected)(anomalies), at_mean.period)
+            return _analysis.Forecast(anomalies, predicted, deviations, at_mean, _trees.flatten(target.y))
+
+        # Nothing would narrow again what the analysis cannot reach, so inflation would widen it for ever.
+        spared = lax.cond(
+            self.inflation > 1,
+            lambda: _analysis.out_of_reach(forecast_from(anomalies), self._localisation),
+            lambda: jnp.zeros_like(anomalies),
+        )
+        inflation = jnp.where(target.is_observed, self.inflation, 1.0)
+        forecast = forecast_from(inflation * anomalies - (inflation - 1) * spared)
         analysis = self._analyse(forecast, noise_key)
         place = jax.vmap(lambda anomaly: wrap(mean + analysis.shift + anomaly, target.period))
         # Computed again for the history, the members could round differently from those that go on.
