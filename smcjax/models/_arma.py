@@ -10,8 +10,10 @@ import numpy as np
 from jax import Array, lax
 
 from smcjax._numerics._checks import is_concrete
-from smcjax._numerics._linalg import matmul
+from smcjax._numerics._linalg import matmul, solve_lower, triangular
+from smcjax._numerics._warnings import PrecisionWarning, warn
 from smcjax.distributions import MultivariateNormal
+from smcjax.distributions._base import nan_unless
 from smcjax.model._parameters import Constraint, _declare
 
 
@@ -28,11 +30,25 @@ class Stationary(Constraint):
         if value.ndim != 1 or not len(value):
             raise ValueError(f"{name} must be a vector of coefficients, such as [0.5], or None.")
         super().check(name, value)
-        if is_concrete(value) and np.abs(np.roots([1, *-self.sign * np.asarray(value)])).max() > 1 + 1e-6:
+        if not is_concrete(value):
+            return
+        polynomial = np.array([1, *-self.sign * np.asarray(value, float)])
+        roots = np.roots(polynomial)
+        # The variance comes from where the polynomial is least on the unit circle, which is beside a root.
+        least = np.abs(np.polyval(polynomial, np.exp(1j * np.angle(roots)))).min()
+        is_blurred = self.sign > 0 and least < 5 * jnp.finfo(value.dtype).eps * np.abs(polynomial).sum()
+        blurred = (
+            f"{name} is within rounding of a unit root, so {value.dtype} cannot hold its stationary law. "
+            'Difference the series, or call jax.config.update("jax_enable_x64", True) first.'
+        )
+        if np.abs(roots).max() > 1 + 1e-6:
             raise ValueError(
                 f"{name} must be {'stationary' if self.sign > 0 else 'invertible'}, but the polynomial of "
-                f"{np.asarray(value)} has a root inside the unit circle. Start from smaller coefficients."
+                f"{np.asarray(value)} has a root inside the unit circle. "
+                + (blurred if is_blurred else "Start from smaller coefficients.")
             )
+        if is_blurred:
+            warn(blurred, PrecisionWarning)
 
     def unconstrain(self, value: Array) -> Array:
         coefficients, partials = self.sign * value, []
@@ -85,15 +101,46 @@ def transition(ar: Array, ma: Array, variance: Array, x: Array) -> MultivariateN
 
 
 def stationary_law(ar: Array, ma: Array, variance: Array) -> MultivariateNormal:
-    """The covariance is summed by doubling (Smith 1968), over more steps than rounding can tell from all."""
-    matrix, factor = _form(ar, ma, variance)
+    """The law of the state in the long run. Near a unit root its covariance would round to a singular one.
 
-    def double(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        power, total = carry
-        return (matmul(power, power), total + matmul(matmul(power, total), power.T)), None
+    So a factor is built directly. Let w be the autoregression of the same noise with no moving average. The
+    state is a finite sum of v_j w_{t-j}, where v_0 is the loading and v_j = T v_{j-1} - ar_j v_0.
+    """
+    matrix, loading = _form(ar, ma, variance)
+    coefficients = matrix[:, 0]
 
-    total = lax.scan(double, (matrix, factor * factor.T), length=jnp.finfo(matrix.dtype).nmant + 4)[0][1]
-    return MultivariateNormal(0.0, (total + total.T) / 2)
+    def next_weights(weights: Array, coefficient: Array) -> tuple[Array, Array]:
+        return matmul(matrix, weights) - coefficient * loading[:, 0], weights
+
+    weights = lax.scan(next_weights, loading[:, 0], coefficients)[1]
+    return MultivariateNormal(0.0, factor=triangular(matmul(weights.T, _factor_of_lags(coefficients))))
+
+
+def _factor_of_lags(ar: Array) -> Array:
+    """A factor of the covariance of p successive values of an AR(p) process with unit noise.
+
+    The Levinson-Durbin recursion, run backwards, gives each value's prediction from those before it.
+    """
+    size, eps = len(ar), jnp.finfo(ar.dtype).eps
+    lags = jnp.arange(size + 1)
+
+    def mirrored(polynomial: Array, order: Array) -> Array:
+        return jnp.where(lags <= order, polynomial[order - lags], 0.0)
+
+    def lower_order(carry: tuple[Array, Array], order: Array) -> tuple[Any, Any]:
+        polynomial, deviation = carry
+        # One less and one more the partial autocorrelation. A root on the circle gets a vast variance.
+        gaps = 1 + jnp.stack([polynomial[order], -polynomial[order]])
+        below, above = nan_unless(gaps > -jnp.sqrt(eps), jnp.maximum(gaps, eps / 32))
+        # Dividing the even and odd parts separately avoids the cancellation in the usual form.
+        mirror = mirrored(polynomial, order)
+        polynomial = ((polynomial + mirror) / below + (polynomial - mirror) / above) / 2
+        polynomial, deviation = polynomial.at[0].set(1.0), deviation / jnp.sqrt(below * above)
+        return (polynomial, deviation), (mirrored(polynomial, order - 1)[:size], deviation)
+
+    start = (jnp.append(1.0, -ar), jnp.ones((), ar.dtype))
+    errors, deviations = lax.scan(lower_order, start, lags[1:], reverse=True)[1]
+    return solve_lower(errors, jnp.diag(deviations))
 
 
 def yule_walker(xp: Any, series: Any, order: int, spacing: int = 1) -> Any:

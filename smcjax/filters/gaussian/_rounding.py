@@ -17,6 +17,8 @@ from smcjax.model._target import BoundModel
 
 _NUDGE = 2.0**-10
 _MAX_PROBES = 32
+# A smoothed entry is taken to be at most this many times narrower than a prediction of the data.
+_MAX_NARROWING = 30
 
 
 def magnitudes(model: Model, series: Series, result: FilterResult, *, has_differences: bool) -> Array:
@@ -50,3 +52,14 @@ def magnitudes(model: Model, series: Series, result: FilterResult, *, has_differ
     found = lax.map(at_step, rows)
     found = found[np.searchsorted(probed, np.arange(series.num_steps), side="right") - 1]
     return found.at[:, 1].add(result.diagnostics[INNOVATION][:, 1]) if has_differences else found
+
+
+def in_smoother(of_filter: Array, filtered: Array, smoothed: Array) -> Array:
+    """(T,) rounding errors in standard deviations, from the filter's and from the two (T, d) variances.
+
+    A smoothed deviation is what is left of a filtered one, and keeps the rounding of that. An entry that the
+    data fix exactly would seem to lose every digit, so the filter's own error sets a limit.
+    """
+    narrowest = jnp.maximum(smoothed.min(axis=0, keepdims=True), jnp.finfo(smoothed.dtype).tiny)
+    errors = jnp.finfo(smoothed.dtype).eps * jnp.sqrt(filtered / narrowest).max(axis=1)
+    return lax.stop_gradient(jnp.clip(errors, of_filter, _MAX_NARROWING * of_filter))

@@ -1,5 +1,6 @@
 """The smoother of Rauch, Tung and Striebel (1965), in square-root form, for every Gaussian filter."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from jaxtyping import PyTree
 
 from smcjax._numerics import _random, _trees
 from smcjax._numerics._angles import wrap
-from smcjax._numerics._linalg import matmul, triangular
+from smcjax._numerics._linalg import matmul, triangular, widen
 from smcjax._numerics._recurrences import prefixes, recur_in_parallel
 from smcjax.distributions._conditioning import JointGaussian
 from smcjax.filters._results import Filtered, SmoothResult
@@ -20,10 +21,13 @@ from smcjax.filters._states import GaussianState
 from smcjax.filters.gaussian import _flat_part
 from smcjax.filters.gaussian._diffuse import DiffuseState
 from smcjax.filters.gaussian._linear_system import transition_at
+from smcjax.filters.gaussian._rounding import in_smoother
 from smcjax.model._model import Model
 from smcjax.model._target import BoundModel, Target
 
 WithSuccessor = Callable[[Target, GaussianState], JointGaussian]
+
+_REFINEMENTS = 2
 
 
 class Backward(NamedTuple):
@@ -78,7 +82,11 @@ def smooth(
             history._is_flat & history._is_flat[end].any(axis=1)[:, None], jnp.inf, variances
         )
     flat = SmoothResult(means, variances, paths, pairs=pairs)
-    return jax.tree.map(lambda rows: _trees.unflatten(rows[..., :size], bound.state_layout), flat)
+    result = jax.tree.map(lambda rows: _trees.unflatten(rows[..., :size], bound.state_layout), flat)
+    if is_diffuse or filtered.health is None or filtered.health.rounding is None:
+        return result
+    rounding = in_smoother(filtered.health.rounding, jnp.sum(history.factor**2, axis=-1), variances)
+    return dataclasses.replace(result, health=dataclasses.replace(filtered.health, rounding=rounding))
 
 
 def _over_steps(function: Callable[[PyTree], PyTree], rows: PyTree, parallel: bool) -> PyTree:
@@ -114,10 +122,14 @@ def backward_kernels(
         units = lax.stop_gradient(jnp.abs(spread).max(axis=1))
         units = jnp.where(units > 0, units, 1.0)
         inverse = jnp.linalg.pinv(spread / units[:, None], rtol=8 * jnp.finfo(units.dtype).eps)
-        gain = matmul(joint.state_factor, inverse[: joint.output_factor.shape[1]]) / units[None, :]
-        factor = triangular(
-            joint.state_factor - matmul(gain, joint.output_factor), matmul(gain, joint.noise_factor)
-        )
+        inverse /= units[None, :]
+        state_factor = widen(joint.state_factor, spread.shape[1])
+        gain = matmul(state_factor, inverse)
+        # After a wide start the inverse is rounded at the scale of the thin directions, and that error would
+        # let the wide ones through. Iterative refinement removes it.
+        for _ in range(_REFINEMENTS):
+            gain += matmul(state_factor - matmul(gain, spread), inverse)
+        factor = triangular(state_factor - matmul(gain, spread))
         return Backward(_trees.flatten(state.mean), gain, joint.mean, factor)
 
     return _over_steps(one, (history, *_next_rows(history, inputs)), parallel)
