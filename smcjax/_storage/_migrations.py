@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 
 from smcjax._numerics._names import named_leaves, path_name
 
-FORMAT = 3
+FORMAT = 4
 
 
 class Change(NamedTuple):
@@ -36,6 +36,7 @@ CHANGES = [
     Change(3, "FitResult", added={"starts": np.nan, "standard_error": np.nan}),
     Change(3, "FitResult", added={"num_observed": 0, "num_flat": 0}),
     Change(3, "Profile", added={"smoothed": np.nan, "cutoff": np.nan, "estimate_error": np.nan}),
+    Change(4, "JPDAState", added={"concentration": 1}),
 ]
 
 # Their arrays have a row for each step of a search, so no template can know the length.

@@ -38,7 +38,7 @@ class JPDA(eqx.Module):
     This is the track-oriented marginal multi-Bernoulli/Poisson filter (TOMB/P; Williams 2015, Marginal
     Multi-Bernoulli Filters), a form of JIPDA, with association by belief propagation (Williams and Lau 2014).
     With no births or deaths it is JPDA, and with one such target PDA. A target makes at most one detection
-    in a step. Targets that have never been detected keep the law `birth`.
+    in a step. Targets that have never been detected are taken to stay where they were born.
 
     Args:
         detection_probability: That a target is detected in a step. It may be a function `(x, u)`, which is

@@ -28,6 +28,9 @@ from smcjax.tracking._marginals import marginals
 from smcjax.tracking._slots import Candidates, fill_slots
 from smcjax.tracking._track_model import TrackModel
 
+_NUM_PLACES = 1024  # the draws of the birth law at which undetected targets are counted
+_ALIKE = 0.1  # a larger difference in their probabilities makes one place no guide to another
+
 
 class JPDAState(eqx.Module):
     """The tracker after `bank.step` steps."""
@@ -37,6 +40,9 @@ class JPDAState(eqx.Module):
     identities: Array  # (M,): -1 until a track is first reported
     num_named: Array
     undetected: Array  # the mean number of targets that have never been detected
+    # Their density over that of births, with a mean of 1, at fixed draws of the birth law. It is None if no
+    # probability depends on the state.
+    concentration: Array | None = None
 
 
 class _Births(NamedTuple):
@@ -46,6 +52,7 @@ class _Births(NamedTuple):
     log_intensities: Array  # (D,): of first detections, at each one
     typical_existence: Array  # of a new track
     undetected: Array
+    concentration: Array | None = None
 
 
 class Report(NamedTuple):
@@ -75,7 +82,9 @@ def open_tracker(model: Model, method: Method, jpda: JPDA, starts: PyTree, u: Py
     bank = _bank.open_bank(model, method, spare)
     _hypotheses.require_reducible(method, bank.filters)
     existence, identities = _trees.as_float(slots < known), jnp.where(slots < known, slots, -1)
-    return JPDAState(bank, existence, identities, jnp.asarray(known, jnp.int32), jnp.zeros(()))
+    is_uneven = callable(jpda.detection_probability) or callable(jpda.survival_probability)
+    concentration = jnp.ones(_NUM_PLACES) if is_uneven and jpda._has_births else None
+    return JPDAState(bank, existence, identities, jnp.asarray(known, jnp.int32), jnp.zeros(()), concentration)
 
 
 def run(
@@ -133,7 +142,7 @@ class _Step(NamedTuple):
         # NaN would otherwise pass for an empty slot.
         is_broken = _trees.has_nan((log_pairs, unseen, log_others, old.existence))
         tracks = tracks._replace(existence=jnp.where(is_broken, jnp.nan, tracks.existence))
-        return self.report(tracks, births.undetected, overflow)
+        return self.report(tracks, births, overflow)
 
     @property
     def number(self) -> Array:
@@ -189,12 +198,14 @@ class _Step(NamedTuple):
         jpda, u, count = self.jpda, self.u, _trees.length(self.found)
         if not jpda._has_births:
             return _Births(None, jnp.full(count, -jnp.inf), jnp.ones(()), jnp.zeros(()))
-        law, (draw_key, track_key) = jpda._birth_law(self.bound.model, u), _random.split(key)
-        draws = jax.tree.map(_trees.as_float, _newborn.draws_of(law, draw_key, _newborn.NUM_DRAWS))
-        lasting = self.state.undetected * self.chances("survival_probability", draws).mean()
-        expected = lasting + jpda._value("birth_rate", u)
+        law, track_key = jpda._birth_law(self.bound.model, u), _random.split(key)[1]
+        is_even, rate = self.state.concentration is None, jpda._value("birth_rate", u)
+        places = _newborn.draws_of(law, jax.random.key(0), 1 if is_even else _NUM_PLACES)
+        detection, survival = at_places = self.both_chances(jax.tree.map(_trees.as_float, places))
+        # For each place, the mean number of undetected targets if the whole scene were like it.
+        counts = self.state.undetected * (1.0 if is_even else self.state.concentration) * survival + rate
         if jpda.initial_count is not None:
-            expected = jnp.where(self.number == 0, jpda._value("initial_count"), expected)
+            counts = jnp.where(self.number == 0, jpda._value("initial_count"), counts)
         blank: Any = self.method.init(self.bound.model)
 
         def begin(y: PyTree) -> tuple[Any, PyTree, Array]:
@@ -202,11 +213,17 @@ class _Step(NamedTuple):
             return state, _hypotheses.summarise(state, self.period)[1].mean, log_density
 
         filters, means, log_densities = jax.vmap(begin)(self.found)
-        log_intensities = _log(expected * self.chances("detection_probability", means)) + log_densities
-        seen = expected * self.chances("detection_probability", draws).mean()
+        at_means = self.both_chances(means)
+        expected = jax.vmap(_count_where_alike, (1, None, None, None))(at_means, at_places, counts, rate)
+        log_intensities = jnp.where(self.is_present, _log(expected * at_means[0]) + log_densities, -jnp.inf)
+        seen, left = jnp.mean(counts * detection), counts - counts * detection
         typical = jnp.where(seen > 0, seen / (seen + jpda._value("clutter_rate", u)), 1.0)
-        log_intensities = jnp.where(self.is_present, log_intensities, -jnp.inf)
-        return _Births(filters, log_intensities, typical, expected - seen)
+        concentration = None if is_even else left / jnp.where(left.mean() > 0, left.mean(), 1.0)
+        return _Births(filters, log_intensities, typical, left.mean(), concentration)
+
+    def both_chances(self, states: PyTree) -> Array:
+        """(2, n) probabilities of detection and of survival."""
+        return jnp.stack([self.chances(f"{name}_probability", states) for name in ("detection", "survival")])
 
     def log_others(self, log_clutter: Array, log_births: Array) -> Array:
         """(D,) log intensities of the detections that come from no track."""
@@ -228,7 +245,7 @@ class _Step(NamedTuple):
         existence = totals / (totals + gone)  # exactly 1 for a target that cannot die
         return Candidates(merged, existence, weights[:, 1:], self.state.identities, diagnostics)
 
-    def report(self, tracks: Candidates, undetected: Array, overflow: Array) -> tuple[JPDAState, Report]:
+    def report(self, tracks: Candidates, births: _Births, overflow: Array) -> tuple[JPDAState, Report]:
         filters, estimate = jax.vmap(lambda state: _hypotheses.summarise(state, self.period))(tracks.filters)
         is_shown = (tracks.existence >= self.jpda.threshold) & (tracks.existence > 0)
         is_named = is_shown & (tracks.identities < 0)
@@ -253,7 +270,18 @@ class _Step(NamedTuple):
             probabilities=tracks.probabilities,
             overflow=overflow,
         )
-        return JPDAState(bank, tracks.existence, identities, numbers[-1], undetected), report
+        undetected = births.undetected, births.concentration
+        return JPDAState(bank, tracks.existence, identities, numbers[-1], *undetected), report
+
+
+def _count_where_alike(chances: Array, at_places: Array, counts: Array, birth_rate: Array) -> Array:
+    """The undetected count for a state: that of the places whose (2,) probabilities are most like its own."""
+    distances = jnp.abs(at_places - chances[:, None]).sum(axis=0)
+    count = counts.mean(where=~(distances > distances.min()))
+    # A view too small to hold any of the places gets the count at which births balance losses.
+    losses = 1 - chances[1] * (1 - chances[0])
+    is_unlike = (distances.min() > _ALIKE) & (birth_rate < count * losses) & (birth_rate > 0)
+    return jnp.where(is_unlike, birth_rate / jnp.where(is_unlike, losses, 1.0), count)
 
 
 def _log(value: Array) -> Array:
