@@ -15,6 +15,7 @@ from smcjax._numerics import _random, _sharding, _trees
 from smcjax._numerics._platform import by_platform
 from smcjax.filters._method import Method
 from smcjax.learning._problem import Problem
+from smcjax.learning.posterior import _edges
 
 LogPrior = Callable[[Any], Any]
 
@@ -34,13 +35,23 @@ class Inference(Problem):
                 f"but it is {self.prior!r}."
             )
 
+    def model(self, coordinates: Array) -> Any:
+        return self.space.fill(self.template, _edges.values_at(self.space, coordinates))
+
     def log_prior(self, position: Array) -> Array:
         """The log prior density of the position, with the Jacobian of the constraints."""
-        value = self.prior(self.model(position))
+        return _edges.log_prior(self._prior_of, self.space, position) + self.space.log_jacobian(position)
+
+    def position_of_draw(self, drawn: Any, key: Array) -> Array:
+        """The position of a model that was drawn from the prior."""
+        return _edges.position_of_draw(self._prior_of, self.space, drawn, key)
+
+    def _prior_of(self, values: dict[str, Array]) -> Array:
+        value = self.prior(self.space.fill(self.template, values))
         if value is None or jnp.size(value) != 1:
             found = "None" if value is None else f"shape {jnp.shape(value)}"
             raise ValueError(f"log_prior must give one number, but it gives {found}. Return the sum.")
-        return _trees.as_float(value).reshape(()) + self.space.log_jacobian(position)
+        return _trees.as_float(value).reshape(())
 
     def map_filters(self, function: Callable[..., Any], *rows: PyTree) -> Any:
         """`jax.vmap` for a function that runs the filter.
@@ -61,7 +72,7 @@ class Inference(Problem):
 
     def screen(self, proposed: Array, current: Array) -> tuple[Array, Array]:
         """Whether the prior allows a proposal, and where to run the model: never outside the prior."""
-        # Far enough out, rounding puts a parameter on the edge of its range, which has no finite coordinate.
+        # Far enough out, rounding makes a covariance singular, and then it has no finite coordinates.
         is_inside = jnp.isfinite(self.space.coordinates(self.model(proposed))).all()
         allowed = is_inside & jnp.isfinite(self.log_prior(proposed))
         return allowed, jnp.where(allowed, proposed, current)

@@ -28,6 +28,7 @@ from smcjax.learning.likelihood.search._replicates import evaluate
 from smcjax.learning.posterior import _importance
 from smcjax.learning.posterior._bayes import Inference, LogPrior, Sampler
 from smcjax.learning.posterior._choice import sample_by_choice
+from smcjax.learning.posterior._edges import values_at
 from smcjax.learning.posterior._importance import ImportanceSampler
 from smcjax.learning.posterior._marginal import MarginalMetropolis
 from smcjax.learning.posterior._posterior import R_HAT_LIMIT, VARIANCE_LIMIT, ChainState, Posterior
@@ -251,7 +252,7 @@ def _collect(sampler: Sampler, inference: Inference, state: ChainState, record: 
 def _summarise(
     sampler: Sampler, space: ParameterSpace, tuning: PyTree, positions: Array
 ) -> tuple[dict[str, Array], Array | None]:
-    return space.values(positions), sampler.log_likelihood_variance(tuning)
+    return values_at(space, positions), sampler.log_likelihood_variance(tuning)
 
 
 def _from_weighted(inference: Inference, drawn: _importance.Draws) -> Posterior:
@@ -275,7 +276,7 @@ def _from_weighted(inference: Inference, drawn: _importance.Draws) -> Posterior:
     )
 
 
-_values = filter_jit(ParameterSpace.values)
+_values = filter_jit(values_at)
 
 
 def _explain_start(inference: Inference, key: Array) -> NoReturn:

@@ -22,6 +22,7 @@ from smcjax.filters._method import Method
 from smcjax.learning._printing import running_table
 from smcjax.learning._space import CoordinateNames, ParameterSpace
 from smcjax.learning.posterior._bayes import Inference, LogPrior
+from smcjax.learning.posterior._edges import values_at
 from smcjax.learning.posterior._tempering import Sample, assimilate, unstarted
 from smcjax.model._model import Model
 from smcjax.model._series import Series
@@ -30,7 +31,7 @@ from smcjax.resampling import _moments, _weights
 __all__ = ["RunningPosterior", "smc_squared"]
 
 _LOWEST_ACCEPTANCE = 0.05
-_PRIOR_STREAM = 2**32 - 1
+_PRIOR_STREAM, _TAIL_STREAM = 2**32 - 1, 2**32 - 2
 
 
 class PopulationState(NamedTuple):
@@ -187,10 +188,10 @@ def _start(
                 f"sample_prior must return a {type(inference.template).__name__} like the model, but it "
                 f"returned {type(drawn).__name__}. Build it with dataclasses.replace(model, name=draw)."
             )
-        position = inference.space.coordinates(drawn)
-        if position.shape != (inference.space.size,):
+        if inference.space.coordinates(drawn).shape != (inference.space.size,):
             raise ValueError("sample_prior must give each free parameter the shape that it has in the model.")
-        return unstarted(inference, position)
+        tail_key = _random.fold_in(_random.fold_in(key, jnp.uint32(_TAIL_STREAM)), index)
+        return unstarted(inference, inference.position_of_draw(drawn, tail_key))
 
     samples = jax.vmap(draw)(jnp.arange(count))
     log_weights = jnp.zeros(count) - math.log(count)
@@ -214,7 +215,7 @@ def _run(
             inference, _random.fold_in(key, index), state.samples, state.log_weights, index
         )
         weights = _weights.exponentiate(log_weights)
-        mean, variance = _moments.moments(weights, inference.space.values(samples.position), None)
+        mean, variance = _moments.moments(weights, values_at(inference.space, samples.position), None)
         failed_at = jnp.where((state.failed_at < 0) & (increment == -jnp.inf), index, state.failed_at)
         # Every move would filter the failed step again, so the posterior is not defined from there on.
         mean, variance = jax.tree.map(lambda leaf: jnp.where(failed_at < 0, leaf, jnp.nan), (mean, variance))
@@ -223,7 +224,7 @@ def _run(
         return state, _Row(increment, mean, variance, weights.ess, num_moves, acceptance / num_moves)
 
     state, rows = lax.scan(step, state, first + jnp.arange(num_new, dtype=jnp.int32))
-    return state, rows, inference.space.values(state.samples.position)
+    return state, rows, values_at(inference.space, state.samples.position)
 
 
 def _run_in_steps(
@@ -244,8 +245,8 @@ def _check_draws(space: ParameterSpace, positions: Array, log_priors: Array) -> 
     for name, column in zip(space.names, np.asarray(positions).T, strict=True):
         if not np.isfinite(column).all():
             raise ValueError(
-                f"sample_prior drew {name} outside its declared range, or on its edge. A very vague prior "
-                "can overflow to the edge: narrow it, or use float64."
+                f"sample_prior drew {name} outside its declared range, or on an edge where log_prior has no "
+                "mass. Make them describe one prior, and if a covariance rounds to singular, use float64."
             )
         if not np.ptp(column):
             raise ValueError(f"sample_prior always gives {name} one value. Draw it, or put it in frozen.")
