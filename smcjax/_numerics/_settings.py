@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, TypeVar, cast
 
 import equinox as eqx
@@ -10,15 +11,23 @@ import jax
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+def full_precision() -> AbstractContextManager[None]:
+    """Within it, a matrix product that names no precision is exact to its type.
+
+    An accelerator would round the operands to three or four digits. A default that the caller chose is kept.
+    """
+    return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")
+
+
 def verb(function: Function) -> Function:
-    """For the length of a call: standard type promotion, and sharding left to the compiler.
+    """For the length of a call: standard type promotion, full precision, and sharding left to the compiler.
 
     Under `jax.set_mesh` with explicit axes, the results are replicated over the mesh.
     """
 
     @functools.wraps(function)
     def call(*arguments: Any, **options: Any) -> Any:
-        with jax.numpy_dtype_promotion("standard"):
+        with jax.numpy_dtype_promotion("standard"), full_precision():
             if not jax.sharding.get_abstract_mesh().explicit_axes:
                 return function(*arguments, **options)
             return _with_automatic_axes(function, (arguments, options))

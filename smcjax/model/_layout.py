@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 
 from smcjax._numerics import _trees
 from smcjax._numerics._names import path_name
+from smcjax._numerics._settings import full_precision
 from smcjax.distributions._base import Distribution
 from smcjax.distributions._foreign import as_distribution
 from smcjax.model._data import fits_integer_type
@@ -43,7 +44,9 @@ def call(model: Model, method: str, *arguments: PyTree) -> Distribution:
     """The distribution from the model's `initial`, `transition` or `observation`."""
     source = f"{type(model).__name__}.{method}"
     try:
-        return as_distribution(getattr(model, method)(*arguments), source)
+        # A rule for a derivative may call the model after the verb has returned.
+        with full_precision():
+            return as_distribution(getattr(model, method)(*arguments), source)
     except (TypeError, AttributeError, ValueError) as error:
         if arguments and arguments[-1] is None and "None" in str(error):
             raise MissingInputs(
