@@ -61,6 +61,11 @@ def job_device() -> jax.Device:
     return device if isinstance(device, jax.Device) else jax.local_devices(backend=device)[0]
 
 
+@functools.cache
+def has_only_a_cpu() -> bool:
+    return jax.default_backend() == "cpu" and jax.device_count() == 1
+
+
 def spare_cpu() -> jax.Device | None:
     """The CPU, if JAX would take an accelerator and the user has named no device or mesh; else None."""
     is_chosen = jax.default_device.value is not None or not jax.sharding.get_abstract_mesh().empty

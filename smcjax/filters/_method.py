@@ -4,6 +4,7 @@ import abc
 import copy
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -36,6 +37,16 @@ class _Reason:
     """Why a method was chosen. All reasons are equal, so that none has its method compiled again."""
 
     text: str = dataclasses.field(default="", compare=False)
+
+
+class _QuicklyBound:
+    """A method that binds to a pytree, as those of Equinox do, in a hundredth of the time."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+
+    def __get__(self, instance: Any, kind: type | None = None) -> Callable[..., Any]:
+        return self.function if instance is None else jax.tree_util.Partial(self.function, instance)
 
 
 class Method(eqx.Module):
@@ -101,7 +112,7 @@ class Method(eqx.Module):
         _layout.check_model(model)
         return _init(self, model)
 
-    @verb
+    @_QuicklyBound
     def step(
         self, model: Model, state: FilterState, y: Any, u: Any = None, *, key: Array | None = None
     ) -> tuple[FilterState, Estimate]:
@@ -115,8 +126,9 @@ class Method(eqx.Module):
             key: The step number is folded into it, so a loop that passes one key throughout is `sj.filter`.
         """
         _layout.check_model(model)
-        y, u = _data.as_observations(y, has_time_axis=False), _series.read_inputs(model, u, None)
-        return _step(self, model, state, y, u, method_key(self, key))
+        y = _data.as_observations(y, has_time_axis=False)
+        u = None if u is None else _series.read_inputs(model, u, None)
+        return _step(self, model, state, y, u, key if self.is_random else None)
 
     @abc.abstractmethod
     def start(self, model: Model, layout: PyTree) -> FilterState:
@@ -337,10 +349,12 @@ def _init(method: Method, model: Model) -> FilterState:
     return _fresh(method, model, _layout.state_layout(model))
 
 
+# A real-time loop calls it at each step, so all that can be is done while it is traced.
 @tuned_jit
+@verb
 def _step(
     method: Method, model: Model, state: FilterState, y: PyTree, u: PyTree, key: Array | None
 ) -> tuple[FilterState, Estimate]:
     bound = BoundModel(model, u)
-    state, estimate = advance(method, bound, resume(method, model, state), y, u, key)
+    state, estimate = advance(method, bound, resume(method, model, state), y, u, method_key(method, key))
     return state, estimate._replace(diagnostics=without_signs(estimate.diagnostics))

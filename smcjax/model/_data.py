@@ -21,6 +21,8 @@ _ADVICE = {
 
 def as_observations(observations: Any, *, has_time_axis: bool = True) -> PyTree:
     """Float arrays, with NaN for what is missing. A list is one array; dicts and tuples are pytrees."""
+    if not has_time_axis and _is_clean(observations):
+        return observations
     tree = jax.tree.map(
         lambda value: _as_array(value, "observations", has_time_axis),
         observations,
@@ -90,6 +92,12 @@ def check_labels(observations: Any, inputs: Any) -> None:
                 ".sort_index() first, or pass .to_numpy() if the order is meant.",
                 DataWarning,
             )
+
+
+def _is_clean(value: Any) -> bool:
+    """Whether one step's observation needs no conversion. This is all that a real-time loop pays for."""
+    is_plain = type(value) is np.ndarray or isinstance(value, np.floating)
+    return is_plain and value.dtype == jax.dtypes.canonicalize_dtype(float) and not np.isinf(value).any()
 
 
 def _is_numbers(node: Any) -> bool:

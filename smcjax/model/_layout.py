@@ -31,8 +31,9 @@ def check_model(model: Any) -> None:
             f"model must be an instance of a subclass of sj.Model, but it is {type(model).__name__}. "
             "The model is the first argument."
         )
-    for path, leaf in jax.tree.leaves_with_path(model):
+    for at, leaf in enumerate(jax.tree.leaves(model)):
         if isinstance(leaf, np.ndarray) and leaf.dtype.kind in "iu" and not fits_integer_type(leaf):
+            path, _ = jax.tree.leaves_with_path(model)[at]
             raise ValueError(
                 f"{type(model).__name__}.{path_name(path)} holds integers beyond 32 bits, which JAX would "
                 "wrap "

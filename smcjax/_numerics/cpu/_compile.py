@@ -8,9 +8,10 @@ from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
+from jax.extend.core import get_opaque_trace_state
 
 from smcjax._numerics._checks import is_concrete
-from smcjax._numerics._platform import job_device, on_device_of
+from smcjax._numerics._platform import has_only_a_cpu, job_device, on_device_of
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -61,8 +62,10 @@ def tuned_jit(function: Function, options: Options = _FOR_LOOPS) -> Function:
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         arrays, static = _split(arguments)
-        if not is_concrete(arrays) or is_compiling():
+        if not _is_outermost() and (not is_concrete(arrays) or is_compiling()):
             return program(static)(())(arrays)
+        if has_only_a_cpu():
+            return program(static)(options + _extra_options.get())(arrays)
         with on_device_of(arrays):
             is_on_cpu = job_device().platform == "cpu"
             return program(static)(options + _extra_options.get() if is_on_cpu else ())(arrays)
@@ -98,8 +101,8 @@ class _Results(eqx.Module):
 def _split(tree: Any) -> tuple[list[Any], Static]:
     leaves, structure = jax.tree.flatten(tree)
     arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
-    others = tuple(leaf if array is None else None for array, leaf in zip(arrays, leaves, strict=True))
-    return arrays, (structure, others)
+    others = [leaf if array is None else None for array, leaf in zip(arrays, leaves, strict=True)]
+    return arrays, (structure, tuple(others))
 
 
 def _join(arrays: list[Any], static: Static) -> Any:
@@ -146,9 +149,17 @@ def _holds_functions(structure: Any, others: tuple[Any, ...] = ()) -> bool:
     return any(map(is_transient, parts)) or any(map(_holds_functions, structure.children()))
 
 
+with jax.core.eval_context():
+    _NO_TRANSFORMATION = get_opaque_trace_state()
+
+
+def _is_outermost() -> bool:
+    return get_opaque_trace_state() == _NO_TRANSFORMATION
+
+
 def is_compiling() -> bool:
     """Whether the caller is being traced into a program, as under `jit` or `scan`."""
-    return not is_concrete(_probe())
+    return not _is_outermost() and not is_concrete(_probe())
 
 
 @jax.jit
