@@ -130,8 +130,13 @@ class Metric(NamedTuple):
         """With a share of its ridge, but enough to hide a collinearity that is all rounding."""
         return self._replace(ridge=xp.maximum(share * self.ridge, collinearity_limit() ** 2))
 
-    def with_secants(self, steps: Array, changes: Array) -> "Metric":
-        """After BFGS updates for (K, p) steps and falls of the score, newest last. Zeros are skipped."""
+    def with_secants(self, steps: Array, changes: Array, *, rescale: bool) -> "Metric":
+        """After BFGS updates for (K, p) steps and falls of the score, newest last. Zeros are skipped.
+
+        With `rescale`, the whole matrix is first scaled to the curvature along the newest step.
+        """
+        if is_concrete(steps) and not steps.any():
+            return self
         steps, changes = steps * self.units[None], changes / self.units[None]
         root = xp.upper_factor(xp.concatenate([self.root, xp.diag(xp.sqrt(self.ridge))]))
 
@@ -144,9 +149,9 @@ class Metric(NamedTuple):
             updated = root + xp.outer(image, pair[1] - xp.matmul(image, root)) / xp.sum(image**2)
             return xp.where(xp.isfinite(updated).all(), updated, root)
 
-        root = xp.fold(
-            update, root * xp.nan_to_num(stretch(root, steps[-1], changes[-1]), nan=1), (steps, changes)
-        )
+        if rescale:
+            root = root * xp.nan_to_num(stretch(root, steps[-1], changes[-1]), nan=1)
+        root = xp.fold(update, root, (steps, changes))
         return Metric(self.units, root, xp.full_like(self.ridge, collinearity_limit() ** 2))
 
     def resolution(self, point: Array) -> Array:
