@@ -7,10 +7,10 @@ import numpy as np
 
 from smcjax._numerics._checks import is_concrete, suggest
 
+Frozen = str | Iterable[str]
 
-def read_frozen(
-    frozen: str | Iterable[str], shapes: dict[str, tuple[int, ...]], model: str
-) -> dict[str, np.ndarray]:
+
+def read_frozen(frozen: Frozen, shapes: dict[str, tuple[int, ...]], model: str) -> dict[str, np.ndarray]:
     """A mask of the frozen entries, for each array of parameters that has any.
 
     A name is that of an array, of a field that holds some (`"network"`), or of entries (`"matrix[0, 1:]"`).

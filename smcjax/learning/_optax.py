@@ -25,15 +25,22 @@ def check_optimizer(optimizer: Any) -> None:
         return
     if not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError(f"optimizer must be an Optax optimizer such as optax.adam(0.01), not {optimizer!r}.")
-    try:
-        jax.eval_shape(lambda: optimizer.update(jnp.ones(2), optimizer.init(jnp.ones(2)), jnp.ones(2)))
-    except TypeError as error:
-        if "required" not in str(error):
-            return
+    point = jax.ShapeDtypeStruct((2,), jnp.result_type(float))
+
+    def can_update(*, with_value: bool) -> bool:
+        def update(x: Any) -> Any:
+            extra = {"value": x.sum(), "grad": x, "value_fn": jnp.sum} if with_value else {}
+            return optimizer.update(x, optimizer.init(x), x, **extra)
+
+        try:
+            jax.eval_shape(update, point)
+        except (TypeError, ValueError):  # it may also hold arrays of the real problem's size
+            return False
+        return True
+
+    if not can_update(with_value=False) and can_update(with_value=True):
         raise TypeError(
             "This optimizer needs the objective's value, as optax.lbfgs, polyak_sgd and reduce_on_plateau "
             "do. Here each step sees another noisy objective, so values cannot be compared. Use one that "
             "needs only gradients, such as optax.adam with a schedule, or leave optimizer out."
-        ) from None
-    except ValueError:  # it holds arrays of the real problem's size
-        return
+        )

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable
 from typing import Any, Self
 
 import equinox as eqx
@@ -18,6 +17,7 @@ from smcjax.filters._health import Health
 from smcjax.filters._method import Method, method_key
 from smcjax.filters._results import FilterResult
 from smcjax.gradients._backward import PaRISWherePossible
+from smcjax.learning._frozen import Frozen
 from smcjax.learning._host_terms import HostTerms, suits_host
 from smcjax.learning._space import ParameterSpace
 from smcjax.model import _layout
@@ -40,19 +40,17 @@ class Problem(eqx.Module):
 
     @classmethod
     def prepare(
-        cls,
-        model: Model,
-        observations: Any,
-        method: Method,
-        inputs: Any,
-        key: Any,
-        frozen: str | Iterable[str],
+        cls, model: Model, observations: Any, method: Method, inputs: Any, key: Any, frozen: Frozen
     ) -> tuple[Self, Array]:
+        """`of`, for data that are still to be read."""
+        return cls.of(model, as_series(model, observations, inputs), method, key, frozen)
+
+    @classmethod
+    def of(cls, model: Model, series: Series, method: Method, key: Any, frozen: Frozen) -> tuple[Self, Array]:
         """Check a verb's arguments. Returns the problem and a key, which is arbitrary if none is needed."""
-        _layout.check_model(model)
         key = method_key(method, key)
         _filter.require_likelihood(method)
-        space, series = ParameterSpace(model, frozen), as_series(model, observations, inputs)
+        space = ParameterSpace(model, frozen)
         problem = cls(model, method._preferring(PaRISWherePossible()), space, jax.device_put(series))
         return problem, _UNUSED_KEY if key is None else key
 

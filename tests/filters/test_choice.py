@@ -15,6 +15,7 @@ import smcjax as sj
 from smcjax.filters._results import with_method
 from smcjax.learning.likelihood._choice import fit_by_choice
 from smcjax.learning.likelihood.search._ascent import Status
+from smcjax.model._panel import as_series
 
 Y = np.array([0.4, 1.9, 0.8, 2.4, 3.1, 1.7, 2.2, 4.0, 3.3, 5.1, 4.2, 4.4])
 COUNTS = np.array([1.0, 0, 3, 2, 5, 1, 0, 2])
@@ -155,7 +156,6 @@ def test_a_linear_model_gets_exact_answers_that_say_so(tmp_path):
     assert "exact" in str(fitted.method)
     named = sj.fit(model, Y, sj.Kalman())
     assert named.method == sj.Kalman()
-    assert jax.tree.map(lambda leaf: leaf, named).method is None
     sj.save(tmp_path / "fit", named)
     assert sj.load(tmp_path / "fit", fitted).model.a == fitted.model.a
 
@@ -295,11 +295,11 @@ def test_a_fit_that_is_too_noisy_goes_on_with_more_particles():
     methods = []
 
     def first_too_noisy(model, *arguments, **options):
-        methods.append(arguments[1])
+        methods.append(arguments[0])
         status = Status.TOO_NOISY if len(methods) == 1 else Status.CONVERGED
         return Outcome(model, np.int32(status), status == Status.CONVERGED, -20.0)
 
-    fit_by_choice(first_too_noisy, FAR_THRESHOLD, Y, None, None, None)
+    fit_by_choice(first_too_noisy, FAR_THRESHOLD, as_series(FAR_THRESHOLD, Y, None), None, None)
     first, second = methods
     assert second.num_particles >= 4 * first.num_particles
     assert "could not be trusted" in str(second)

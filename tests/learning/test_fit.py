@@ -157,3 +157,30 @@ def test_coordinates_cover_nested_modules_and_have_their_jacobian():
     assert_allclose(
         space.log_jacobian(point), np.linalg.slogdet(jax.jit(jax.jacfwd(distinct_entries))(point))[1]
     )
+
+
+def test_a_result_keeps_its_method_and_never_shows_that_of_another():
+    class Renamed(sj.Kalman):
+        pass
+
+    fit, other = (sj.fit(sj.models.LocalLevel(1, 1), NILE, method) for method in (sj.Kalman(), Renamed()))
+    assert type(jax.device_get(fit).method) is sj.Kalman
+    assert type(jax.tree.map(jnp.asarray, other).method) is Renamed
+    assert jax.tree.structure(fit) == jax.tree.structure(other)
+    passed = jax.jit(lambda result: result)
+    passed(fit)
+    assert type(passed(other).method) is not sj.Kalman
+
+
+def test_a_fit_that_chooses_its_method_reads_its_data_once():
+    class Counted:
+        num_reads = 0
+
+        def __array__(self, *_, **__):
+            self.num_reads += 1
+            return NILE
+
+    named, chosen = Counted(), Counted()
+    sj.fit(sj.models.LocalLevel(1, 1), named, sj.Kalman())
+    sj.fit(sj.models.LocalLevel(1, 1), chosen)
+    assert chosen.num_reads == named.num_reads > 0

@@ -9,28 +9,25 @@ from jax import Array
 from smcjax._numerics._checks import is_concrete
 from smcjax._numerics._warnings import held_warnings, release
 from smcjax.filters._method import Method
-from smcjax.filters.choice._choose import Choice, Test, choose, has_smoother, is_bootstrap, read
+from smcjax.filters.choice._choose import Choice, Test, choose, has_smoother, is_bootstrap
 from smcjax.filters.choice._structure import Structure, structure_of
 from smcjax.learning.likelihood.iterated_filtering._if2 import IteratedFiltering
 from smcjax.learning.likelihood.search._ascent import Status
 from smcjax.learning.likelihood.search._em import EM
 from smcjax.model._model import Model
+from smcjax.model._series import Series
 
 _MAX_GROWTH = 16
 
 
 def fit_by_choice(
-    fit: Callable[..., Any], model: Model, observations: Any, inputs: Any, key: Array | None, optimizer: Any
+    fit: Callable[..., Any], model: Model, series: Series, key: Array | None, optimizer: Any
 ) -> Any:
-    """`fit` is the verb, with its other options bound."""
-    series = read(model, observations, inputs)
+    """`fit(start, method, key, optimizer)` makes one attempt on this series."""
     structure, accepts = structure_of(model, series), _suiting(optimizer)
 
     def attempt(start: Model, choice: Choice, optimizer: Any) -> Any:
-        optimizer = _optimiser(structure, choice, optimizer)
-        return fit(
-            start, observations, choice.method, key=choice.key(key), inputs=inputs, optimizer=optimizer
-        )
+        return fit(start, choice.method, choice.key(key), _optimiser(structure, choice, optimizer))
 
     first = choose(model, series, "fit", accepts)
     if not first.method.is_random:
@@ -63,10 +60,9 @@ def fit_by_choice(
 
 
 def choose_for_fit(
-    model: Model, observations: Any, inputs: Any, key: Array | None, optimizer: Any
+    model: Model, series: Series, key: Array | None, optimizer: Any
 ) -> tuple[Method, Array | None, Any]:
     """The method, the key and the optimiser with which a fit would begin."""
-    series = read(model, observations, inputs)
     choice = choose(model, series, "fit", _suiting(optimizer))
     return choice.method, choice.key(key), _optimiser(structure_of(model, series), choice, optimizer)
 

@@ -1,8 +1,9 @@
 """The verb `fit`."""
 
+import dataclasses
 import functools
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,17 +21,20 @@ from smcjax.filters._filter import on_device
 from smcjax.filters._health import Health
 from smcjax.filters._method import Method
 from smcjax.filters._results import with_method
+from smcjax.learning._frozen import Frozen
 from smcjax.learning._optax import optax
 from smcjax.learning._problem import Problem
 from smcjax.learning.likelihood._choice import fit_by_choice
 from smcjax.learning.likelihood.reporting import _summary
 from smcjax.learning.likelihood.reporting._delta_method import to_parameters
 from smcjax.learning.likelihood.reporting._health import Findings, FitHealth, examine
-from smcjax.learning.likelihood.reporting._result import FitResult, Trace
+from smcjax.learning.likelihood.reporting._result import FitResult, NamedMethod, Trace
 from smcjax.learning.likelihood.search._ascent import Fitter, Progress, Status
 from smcjax.learning.likelihood.search._optimisers import Polishing, as_fitter, can_examine
 from smcjax.learning.likelihood.search._replicates import evaluate
 from smcjax.model._model import Model
+from smcjax.model._panel import as_series
+from smcjax.model._series import Series
 
 __all__ = ["fit"]
 
@@ -56,9 +60,9 @@ def fit(
 
     The default optimiser is BHHH (Berndt, Hall, Hall and Hausman 1974): Newton steps, with the outer product
     of the steps' scores as the Hessian. It needs no tuning. With a Kalman filter it finds the maximum to
-    rounding; with particles it averages runs until about 0.01 of log-likelihood is left. Past 64 free numbers
-    the default is L-BFGS on reverse-mode scores, or Adam with particles. With a whole-path method BFGS
-    updates correct the Hessian.
+    rounding; with particles it averages runs until about 0.01 of log-likelihood is left. BFGS updates correct
+    that Hessian where an exact fit is slow, and with a whole-path method. Past 64 free parameters the default
+    is L-BFGS on reverse-mode scores, or Adam with particles.
 
     The maximum is a local one. A fit that does not converge, or ends at a boundary or in a flat direction,
     warns with its `message`.
@@ -81,39 +85,50 @@ def fit(
             1000 free numbers, or past 64 with particles.
         progress: True for a bar, or a function `(iteration, log_likelihood)`, called outside compiled code.
     """
-    if method is None:
-        named = functools.partial(
-            fit,
-            frozen=frozen,
-            max_iterations=max_iterations,
-            standard_errors=standard_errors,
-            progress=progress,
-        )
-        result = fit_by_choice(named, model, observations, inputs, key, optimizer)
-        return with_method(result, result.method)
-    problem, key = Problem.prepare(model, observations, method, inputs, key, frozen)
+    series = as_series(model, observations, inputs)
     if max_iterations is not None:
         max_iterations = check_count("max_iterations", max_iterations)
-    fitter, start = as_fitter(optimizer, problem, max_iterations), problem.space.coordinates(model)
-    job = (fitter, start, key, max_iterations, standard_errors, progress if callable(progress) else None)
+    options = _Options(frozen, max_iterations, standard_errors, progress if callable(progress) else None)
+    fit_with = functools.partial(_fit_and_warn, series, options)
+    if method is None:
+        result = fit_by_choice(fit_with, model, series, key, optimizer)
+        return with_method(result, result.method)
+    return fit_with(model, method, key, optimizer)
+
+
+class _Options(NamedTuple):
+    """The arguments of `fit` that are the same for any method."""
+
+    frozen: Frozen
+    max_iterations: int | None
+    wants_errors: bool
+    progress: Progress | None
+
+
+def _fit_and_warn(
+    series: Series, options: _Options, model: Model, method: Method, key: Any, optimizer: Any
+) -> FitResult:
+    problem, key = Problem.of(model, series, method, key, options.frozen)
+    fitter, start = as_fitter(optimizer, problem, options.max_iterations), problem.space.coordinates(model)
+    job = (fitter, start, key, options.max_iterations, options.wants_errors, options.progress)
     if optimizer is not None or not problem.skips_filtering:
-        result, health = _fit(problem, *job)
+        result, health = _search_and_examine(problem, *job)
     elif is_concrete(problem):
         with for_linear_algebra():
-            result, health = _fit(problem.quick_to_start(), *job)
+            result, health = _search_and_examine(problem.quick_to_start(), *job)
         health = jax.tree.map(lambda rows: on_host(rows)[: problem.num_rows], health)
     else:
-        result, health = row_by_row(_fit, problem, *job)
+        result, health = row_by_row(_search_and_examine, problem, *job)
     if is_concrete(result):
         if not result.converged or result.health._cautions():
             warn(result.message, ConvergenceWarning)
         # Short of the maximum, an exact filter's misfit says nothing more.
         if result.converged or method.is_random:
             warn_of(health, result.model, method)
-    return result._found_by(method)
+    return dataclasses.replace(result, _named_method=NamedMethod(method))
 
 
-def _fit(
+def _search_and_examine(
     problem: Problem,
     fitter: Fitter,
     start: Array,
@@ -132,7 +147,9 @@ def _fit(
     if has_failed:
         if int(outcome.num_iterations) == 1:
             problem.explain_nan(outcome.tried, search_key)
-        culprits = _culprits(problem, outcome.tried, search_key) if fitter.needs_gradient else culprits
+        culprits = (
+            _has_broken_gradient(problem, outcome.tried, search_key) if fitter.needs_gradient else culprits
+        )
     elif can_examine(problem):
         options = {"has_scores": fitter.needs_gradient, "wants_errors": wants_errors}
         judged = problem.approximate() if isinstance(fitter, Polishing) else problem
@@ -142,7 +159,7 @@ def _fit(
             approximate, at_point = at_point.value, evaluate(problem, outcome.coordinates, value_key)
             findings, laplace_error = findings._replace(gain=0 * outcome.value), approximate - at_point.value
     at_point = at_point or evaluate(problem, outcome.coordinates, value_key)
-    status, health = _judge(problem, outcome.status, findings, at_point.health, laplace_error)
+    status, health = _status_and_health(problem, outcome.status, findings, at_point.health, laplace_error)
     model, errors, course = to_parameters(
         space, problem.template, outcome.coordinates, outcome.path, findings
     )
@@ -152,7 +169,7 @@ def _fit(
         log_likelihood=at_point.value,
         converged=status[1],
         num_iterations=outcome.num_iterations,
-        trace=_cut(Trace(outcome.values, course), outcome.num_iterations),
+        trace=_cut_trace(Trace(outcome.values, course), outcome.num_iterations),
         _status=status[0],
         _is_gradient_broken=culprits,
         _space=space,
@@ -165,7 +182,7 @@ def _fit(
 
 
 @bookkeeping
-def _judge(
+def _status_and_health(
     problem: Problem, status: Array, findings: Findings, run: Health | None, laplace_error: Array | None
 ) -> tuple[tuple[Array, Array], FitHealth]:
     """The status and whether it is convergence, and the health."""
@@ -192,13 +209,13 @@ def _judge(
 
 
 @filter_jit
-def _culprits(problem: Problem, coordinates: Array, key: Array) -> Array:
+def _has_broken_gradient(problem: Problem, coordinates: Array, key: Array) -> Array:
     # Backwards, because a forward derivative spreads NaN to every parameter.
     value, gradient = jax.value_and_grad(problem.log_likelihood)(coordinates, key)
     return jnp.isfinite(value) & ~jnp.isfinite(gradient)
 
 
-def _cut(trace: Trace, count: Array) -> Trace:
+def _cut_trace(trace: Trace, count: Array) -> Trace:
     """On the host, where a new length compiles nothing."""
     return (
         jax.tree.map(lambda rows: np.asarray(rows)[: int(count)], trace)

@@ -110,7 +110,7 @@ def fit_online(
     check_values("window, a number of steps,", memory, lambda steps: steps >= 10, "at least 10")
     space, method = ParameterSpace(model, frozen), method._preferring(PaRISWherePossible())
     start = space.coordinates(model)
-    result = _run(model, method, space, _Static(optimizer), start, state, series, key, memory)
+    result = _learn_from_series(model, method, space, _Static(optimizer), start, state, series, key, memory)
     if is_concrete(result.failed_at) and result.failed_at >= (0 if state is None else state.filter.step):
         names = [
             name for name, bad in zip(space.names, np.asarray(result.state.culprits), strict=True) if bad
@@ -156,7 +156,7 @@ def zero_derivative(carry: PyTree, size: int) -> PyTree:
 
 
 @tuned_jit
-def _run(
+def _learn_from_series(
     model: Model,
     method: Method,
     space: ParameterSpace,

@@ -24,6 +24,7 @@ from smcjax.learning.likelihood.search._ascent import Progress, Status
 from smcjax.learning.likelihood.search._optimisers import as_fitter
 from smcjax.learning.likelihood.search._replicates import evaluate
 from smcjax.model._model import Model
+from smcjax.model._panel import as_series
 
 __all__ = ["Profile", "profile_likelihood"]
 
@@ -109,11 +110,12 @@ def profile_likelihood(
     """
     if name is None:
         raise TypeError("sj.profile_likelihood needs the parameter to profile. Pass it as name=.")
+    series = as_series(model, observations, inputs)
     if method is None:
-        method, key, optimizer = choose_for_fit(model, observations, inputs, key, optimizer)
+        method, key, optimizer = choose_for_fit(model, series, key, optimizer)
     check_values("level", level, lambda share: (share > 0) & (share < 1), "strictly between 0 and 1")
     num_points = check_count("num_points", num_points, MIN_POINTS)
-    problem, key = Problem.prepare(model, observations, method, inputs, key, frozen)
+    problem, key = Problem.of(model, series, method, key, frozen)
     if not is_concrete((problem, key)):
         raise TypeError("sj.profile_likelihood searches in Python, so it cannot run under jit, vmap or grad.")
     problem = dataclasses.replace(problem, space=problem.space.isolating(name, model))
@@ -124,7 +126,7 @@ def profile_likelihood(
         raise ValueError(
             f"{name} is a covariance matrix. To profile a variance, declare it with sj.positive()."
         )
-    search = _Search(problem, optimizer, key, names.index(name), progress)
+    search = _ProfileFits(problem, optimizer, key, names.index(name), progress)
     centre = search.solve(None, np.asarray(problem.space.coordinates(model)))
     distance = float(scipy.special.ndtri((1 + level) / 2))
     lower, upper = (search.end(centre, side, distance) for side in (-1, 1))
@@ -139,7 +141,9 @@ def profile_likelihood(
     return Profile(values, heights, errors, estimate, search.value_at(lower), search.value_at(upper))
 
 
-def _adjusted(search: "_Search", lower: float, upper: float, distance: float, num_points: int) -> Profile:
+def _adjusted(
+    search: "_ProfileFits", lower: float, upper: float, distance: float, num_points: int
+) -> Profile:
     """Spread fits over a rough interval, and further while the adjusted one reaches past them."""
     name, margin = search.problem.space.names[search.index], _MARGIN * (upper - lower)
     ends = np.array([lower - margin, upper + margin])
@@ -196,7 +200,7 @@ class _Point:
     error: float
 
 
-class _Search:
+class _ProfileFits:
     """The fits along one coordinate."""
 
     def __init__(self, problem: Problem, optimizer: Any, key: Array, index: int, progress: Any) -> None:

@@ -10,7 +10,7 @@ from jax import Array
 from smcjax._numerics._checks import is_concrete
 from smcjax._numerics._warnings import held_warnings, release
 from smcjax.filters._results import with_method
-from smcjax.filters.choice._choose import Choice, Test, can_run, choose, is_bootstrap, read
+from smcjax.filters.choice._choose import Choice, Test, can_run, choose, is_bootstrap
 from smcjax.learning._space import ParameterSpace
 from smcjax.learning.likelihood.search._scores import MAX_FORWARD
 from smcjax.learning.posterior._gibbs import ParticleGibbs
@@ -18,6 +18,7 @@ from smcjax.learning.posterior._importance import ImportanceSampler
 from smcjax.learning.posterior._marginal import MarginalLangevin, MarginalMetropolis
 from smcjax.learning.posterior._posterior import VARIANCE_LIMIT, Posterior
 from smcjax.model._model import Model
+from smcjax.model._series import Series
 
 _MAX_GROWTH = 16
 
@@ -25,23 +26,21 @@ _MAX_GROWTH = 16
 def sample_by_choice(
     sample: Callable[..., Posterior],
     model: Model,
-    observations: Any,
+    series: Series,
     *,
-    inputs: Any,
     key: Array | None,
     frozen: Any,
     sampler: Any,
     state: Any,
 ) -> Posterior:
-    """`sample` is the verb, with its other options bound."""
-    series, accepts = read(model, observations, inputs), _suiting(sampler)
+    """`sample(start, method, key, sampler)` makes one attempt on this series."""
+    accepts = _suiting(sampler)
     key = jax.random.key(0) if key is None else key
     is_traced = not can_run(model, series, key)
 
     def attempt(start: Model, choice: Choice, sampler: Any) -> Posterior:
-        options = {"key": key, "inputs": inputs, "frozen": frozen, "sampler": sampler, "state": state}
         method = choice.adding(f"The sampler is {type(sampler).__name__}().").method
-        return with_method(sample(start, observations, method, **options), method)
+        return with_method(sample(start, method, key, sampler), method)
 
     first = choose(model, series, "sample_posterior", accepts)
     if state is not None and first.method.is_random:

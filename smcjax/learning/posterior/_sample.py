@@ -33,6 +33,8 @@ from smcjax.learning.posterior._importance import ImportanceSampler
 from smcjax.learning.posterior._marginal import MarginalMetropolis
 from smcjax.learning.posterior._posterior import R_HAT_LIMIT, VARIANCE_LIMIT, ChainState, Posterior
 from smcjax.model._model import Model
+from smcjax.model._panel import as_series
+from smcjax.model._series import Series
 
 __all__ = ["sample_posterior"]
 
@@ -99,16 +101,44 @@ def sample_posterior(
         raise TypeError(
             "sj.sample_posterior needs a prior. Pass log_prior=, a function from a model to its log density."
         )
+    series = as_series(model, observations, inputs)
+    sample_with = functools.partial(
+        _sample_and_warn,
+        series=series,
+        log_prior=log_prior,
+        frozen=frozen,
+        num_draws=num_draws,
+        num_warmup=num_warmup,
+        num_chains=num_chains,
+        state=state,
+        progress=progress,
+        mesh=mesh,
+    )
     if method is None:
-        counts: dict[str, Any] = {"num_draws": num_draws, "num_warmup": num_warmup, "num_chains": num_chains}
-        named = functools.partial(
-            sample_posterior, log_prior=log_prior, progress=progress, mesh=mesh, **counts
-        )
         return sample_by_choice(
-            named, model, observations, inputs=inputs, key=key, frozen=frozen, sampler=sampler, state=state
+            sample_with, model, series, key=key, frozen=frozen, sampler=sampler, state=state
         )
+    return sample_with(model, method, key, sampler)
+
+
+def _sample_and_warn(
+    model: Model,
+    method: Method,
+    key: Any,
+    sampler: Any,
+    *,
+    series: Series,
+    log_prior: LogPrior,
+    frozen: str | Iterable[str],
+    num_draws: int,
+    num_warmup: int,
+    num_chains: int,
+    state: Any,
+    progress: Any,
+    mesh: Mesh | None,
+) -> Posterior:
     key = _random.as_key(key)
-    problem, _ = Problem.prepare(model, observations, method, inputs, key, frozen)
+    problem, _ = Problem.of(model, series, method, key, frozen)
     is_traced = not is_concrete((problem, key, state))
     if sampler is None:
         sampler = MarginalMetropolis() if method.has_filter or is_traced else ImportanceSampler()
@@ -169,7 +199,7 @@ def sample_posterior(
         began = time.perf_counter()
         stop = min(done + length, total)
         rows = np.array([done, stop], np.int32) - num_before
-        state, record = _run(sampler, inference, key, state, record, rows)
+        state, record = _advance_chains(sampler, inference, key, state, record, rows)
         if not is_concrete(state):
             done, length = stop, total
             continue
@@ -208,7 +238,7 @@ def _allocate(
 
 
 @filter_jit
-def _run(
+def _advance_chains(
     sampler: Sampler,
     inference: Inference,
     key: Array,

@@ -106,7 +106,7 @@ class IteratedFiltering(Fitter):
         num_passes = max_iterations or _DEFAULT_PASSES
         num_rounds = max(num_passes // _ROUND, 1 + (num_passes >= 2 * _SHORTEST_ROUND))
 
-        def one_round(search: _Search) -> _Search:
+        def one_round(search: IF2State) -> IF2State:
             first, end = ((search.num_rounds + ahead) * num_passes // num_rounds for ahead in (0, 1))
             plan = Round(first, end, scales, self.cooling)
 
@@ -123,11 +123,13 @@ class IteratedFiltering(Fitter):
             # Fresh runs, since the best of several noisy values is too high.
             found = Point.at(problem, leader, confirm_key)
             neighbour = best_neighbour(problem, leader, axes, _random.fold_in(look_key, first))
-            return _judge(search, swarms, ends, found, neighbour)
+            return _end_round(search, swarms, ends, found, neighbour)
 
-        search = _begin(self._starts(problem, start, scales, start_key), method.num_particles, num_passes)
+        search = _first_state(
+            self._starts(problem, start, scales, start_key), method.num_particles, num_passes
+        )
         search = _loop.repeat(one_round, search, until=lambda search: search.status != Status.RUNNING)
-        return _conclude(problem.space, search)
+        return _ranked_outcome(problem.space, search)
 
     def _scales(self, space: ParameterSpace, start: Array) -> Array:
         units = jnp.where(space.is_constrained | (start == 0), 1.0, jnp.abs(start))
@@ -159,7 +161,7 @@ class IteratedFiltering(Fitter):
         return jnp.where(scales[None] > 0, given, start[None])
 
 
-class _Search(NamedTuple):
+class IF2State(NamedTuple):
     """Where the fit stands between rounds."""
 
     swarms: Swarm
@@ -179,10 +181,10 @@ def _dispersed(start: Array, widths: Array, key: Array, count: int) -> Array:
 
 
 @quick_jit
-def _begin(starts: Array, num_particles: int, num_passes: int) -> _Search:
+def _first_state(starts: Array, num_particles: int, num_passes: int) -> IF2State:
     swarms = jax.vmap(lambda start: Swarm.at(start, num_particles, num_passes))(starts)
     ends = Point(starts, jnp.full(len(starts), -jnp.inf, float), jnp.zeros(len(starts)))
-    return _Search(swarms, ends, _trees.take(ends, 0), jnp.int32(0), jnp.int32(0), jnp.int32(Status.RUNNING))
+    return IF2State(swarms, ends, _trees.take(ends, 0), jnp.int32(0), jnp.int32(0), jnp.int32(Status.RUNNING))
 
 
 def _is_broken(swarms: Swarm) -> Array:
@@ -223,7 +225,7 @@ def _leader(swarms: Swarm, ends: Point, scales: Array) -> tuple[Array, Array]:
 
 
 @quick_jit
-def _judge(search: _Search, swarms: Swarm, ends: Point, found: Point, neighbour: Point) -> _Search:
+def _end_round(search: IF2State, swarms: Swarm, ends: Point, found: Point, neighbour: Point) -> IF2State:
     """The end of a round: the best point so far, whether to stop, and which starts to move."""
     count, leader, found = len(ends.value), jnp.argmax(ends.value), _comparable(found)
     has_jumped = neighbour.is_above(found)
@@ -263,11 +265,11 @@ def _judge(search: _Search, swarms: Swarm, ends: Point, found: Point, neighbour:
     swarms = jax.vmap(lambda moves, swarm: _trees.select(moves, copy, swarm))(
         is_moved & (status == Status.RUNNING), swarms
     )
-    return _Search(swarms, ends, best, search.num_rounds + 1, num_quiet, status)
+    return IF2State(swarms, ends, best, search.num_rounds + 1, num_quiet, status)
 
 
 @quick_jit
-def _conclude(space: ParameterSpace, search: _Search) -> Ascent:
+def _ranked_outcome(space: ParameterSpace, search: IF2State) -> Ascent:
     order = jnp.argsort(-search.ends.value)
     ends, has_answer = _trees.take(search.ends, order), jnp.isfinite(search.best.value)
     is_first_pass = search.swarms.trace.num_iterations[0] == 1

@@ -159,7 +159,9 @@ def _jump(
 
     blank: Any = np.zeros((), np.int32), np.full((2, *trials.shape), np.nan, trials.dtype)
     _, (values, errors) = _loop.repeat(step, blank, until=lambda done: done[0] >= count)
-    return _judge_jumps(values, errors, at_point.value, at_point.error, is_suspect, is_constrained, is_random)
+    return _findings_from_jumps(
+        values, errors, at_point.value, at_point.error, is_suspect, is_constrained, is_random
+    )
 
 
 @bookkeeping
@@ -188,7 +190,7 @@ def _record(done: tuple[Array, Array], order: Array, value: Array, error: Array)
 
 
 @bookkeeping
-def _judge_jumps(
+def _findings_from_jumps(
     values: Array,
     errors: Array,
     value: Array,

@@ -1,23 +1,24 @@
 """What `fit` returns."""
 
-import weakref
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
 from jax import Array
 
 from smcjax._display._printed import Printed
 from smcjax._display._summary import Summary
+from smcjax._numerics._checks import is_concrete
 from smcjax._numerics._snapshot import Snapshot
+from smcjax._numerics.cpu import is_compiling
 from smcjax.filters._method import Method
 from smcjax.learning._space import ParameterSpace
 from smcjax.learning.likelihood.reporting import _summary
 from smcjax.learning.likelihood.reporting._health import FitHealth
 from smcjax.learning.likelihood.search._ascent import Status
 
-# Outside the results' pytrees, so that fits by different methods keep one structure.
-_NAMED_METHODS: dict[int, Method] = {}
 _MESSAGES = {
     Status.CONVERGED: "The fit converged in {count} iterations.",
     Status.OUT_OF_ITERATIONS: "The fit did not converge in {count} iterations. Raise max_iterations, "
@@ -44,6 +45,22 @@ class Trace(NamedTuple):
 
     log_likelihood: Array
     parameters: dict[str, Array]
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True)
+class NamedMethod:
+    """A node with no leaves. All are equal, so that fits by different methods have one tree structure."""
+
+    method: Method | None = dataclasses.field(default=None, compare=False)
+
+    def tree_flatten(self) -> tuple[tuple[()], "NamedMethod"]:
+        return (), self if is_concrete(self.method) else NamedMethod()
+
+    @classmethod
+    def tree_unflatten(cls, node: "NamedMethod", _: Any) -> "NamedMethod":
+        # One compiled function serves fits by any method, and would give them all that of the first.
+        return cls() if node.method is not None and is_compiling() else node
 
 
 class FitResult(Printed):
@@ -82,16 +99,12 @@ class FitResult(Printed):
     health: FitHealth = None  # type: ignore[assignment]
     starts: Any = None
     _method: Snapshot | None = eqx.field(static=True, default=None, kw_only=True, repr=False)
+    _named_method: NamedMethod = eqx.field(default=NamedMethod(), kw_only=True, repr=False)
 
     @property
     def method(self) -> Any:
-        """The method used, which prints the reason if it was chosen. A named one is lost in `jit`."""
-        return _NAMED_METHODS.get(id(self)) if self._method is None else self._method.tree
-
-    def _found_by(self, method: Method) -> "FitResult":
-        _NAMED_METHODS[id(self)] = method
-        weakref.finalize(self, _NAMED_METHODS.pop, id(self))
-        return self
+        """The method used, which prints the reason if it was chosen. A named one may be lost in `jit`."""
+        return self._named_method.method if self._method is None else self._method.tree
 
     @property
     def message(self) -> str:

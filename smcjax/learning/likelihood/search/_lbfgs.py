@@ -38,17 +38,17 @@ _FIRST_GUESS = 32  # iterations on the diagonal alone
 _PATIENCE = 20  # iterations in a row that must promise next to nothing
 
 
-class _Search(NamedTuple):
+class LBFGSState(NamedTuple):
     outcome: Ascent
-    score: Array
-    information: Array  # (p,)
+    score: Any
+    information: Any  # (p,)
     trial: Array
-    length: Array
-    secants: Array  # (2, K, p): the last steps, and the falls of the score along them
-    num_quiet: Array
+    length: Any
+    secants: Any  # (2, K, p): the last steps, and the falls of the score along them
+    num_quiet: Any
     tether: Array  # (p,) stiffness of each coordinate's pull towards the start
     start: Array
-    axes: Array  # (p, p): times its transpose, the first guess at the inverse Hessian; zeros for the diagonal
+    axes: Any  # (p, p): times its transpose, the first guess at the inverse Hessian; zeros for the diagonal
 
 
 class QuasiNewton(Fitter):
@@ -60,33 +60,33 @@ class QuasiNewton(Fitter):
         max_iterations: int | None,
         progress: Progress | None,
     ) -> Ascent:
-        def step(search: _Search) -> _Search:
-            value, score, _ = backward_score(problem, search.trial, key)
-            point, count = search.outcome.coordinates, _num_probes(search.outcome.num_iterations)
+        def step(state: LBFGSState) -> LBFGSState:
+            value, score, _ = backward_score(problem, state.trial, key)
+            point, count = state.outcome.coordinates, _num_probes(state.outcome.num_iterations)
             information = diagonal_information(problem, point, key, count)
-            if is_concrete(search) and _is_guess_due(int(search.outcome.num_iterations)):
-                search = _with_new_axes(problem, search)
-            search = _judge(
-                search, value, score, information, problem.is_searched_by_ratio, np.int32(problem.num_rows)
+            if is_concrete(state) and _is_guess_due(int(state.outcome.num_iterations)):
+                state = _with_new_axes(problem, state)
+            state = _advance(
+                state, value, score, information, problem.is_searched_by_ratio, np.int32(problem.num_rows)
             )
-            search.outcome.report(progress)
-            return search
+            state.outcome.report(progress)
+            return state
 
         zeros, secants = (np.zeros(shape, start.dtype) for shape in (len(start), (2, _MEMORY, len(start))))
-        fields: Any = (
-            Ascent.start(start, max_iterations or 5000),
-            zeros,
-            zeros,
-            start,
-            np.ones((), start.dtype),
-            secants,
-            np.int32(0),
-            on_host(problem.is_searched_by_ratio).astype(start.dtype),
-            start,
-            np.zeros((len(start), len(start)), start.dtype),
+        first = LBFGSState(
+            outcome=Ascent.start(start, max_iterations or 5000),
+            score=zeros,
+            information=zeros,
+            trial=start,
+            length=np.ones((), start.dtype),
+            secants=secants,
+            num_quiet=np.int32(0),
+            tether=on_host(problem.is_searched_by_ratio).astype(start.dtype),
+            start=start,
+            axes=np.zeros((len(start), len(start)), start.dtype),
         )
         return _loop.repeat(
-            step, _Search(*fields), until=lambda search: on_host(search.outcome.status) != Status.RUNNING
+            step, first, until=lambda at: on_host(at.outcome.status) != Status.RUNNING
         ).outcome
 
 
@@ -102,26 +102,25 @@ def _is_guess_due(iteration: int) -> bool:
     return iteration >= _FIRST_GUESS and power.bit_count() == 1
 
 
-def _with_new_axes(problem: Problem, search: _Search) -> _Search:
+def _with_new_axes(problem: Problem, state: LBFGSState) -> LBFGSState:
     """The old secants go, since they describe the curvature at points that the search has left."""
-    axes = whitening_axes(problem, search.outcome.coordinates, search.information)
+    axes = whitening_axes(problem, state.outcome.coordinates, state.information)
     if axes is None:
-        return search
-    fields: Any = {"axes": axes, "secants": np.zeros(search.secants.shape, axes.dtype)}
-    return search._replace(**fields)
+        return state
+    return state._replace(axes=axes, secants=np.zeros(state.secants.shape, axes.dtype))
 
 
 @tuned_jit
-def _judge(
-    search: _Search, value: Array, score: Array, information: Array, is_constrained: Any, num_terms: Any
-) -> _Search:
+def _advance(
+    state: LBFGSState, value: Array, score: Array, information: Array, is_constrained: Any, num_terms: Any
+) -> LBFGSState:
     """Accept or reject the trial, and choose the next."""
-    outcome, eps = search.outcome, jnp.finfo(value.dtype).eps
-    is_first, move = outcome.num_iterations == 0, search.trial - outcome.coordinates
+    outcome, eps = state.outcome, jnp.finfo(value.dtype).eps
+    is_first, move = outcome.num_iterations == 0, state.trial - outcome.coordinates
     is_finite = jnp.isfinite(value) & jnp.isfinite(score).all()
-    before, after = (search.tether * (at - search.start) for at in (outcome.coordinates, search.trial))
+    before, after = (state.tether * (at - state.start) for at in (outcome.coordinates, state.trial))
     rise = value - outcome.value - jnp.sum((before + after) * move) / 2
-    promised, slope = jnp.sum((search.score - before) * move), jnp.sum((score - after) * move)
+    promised, slope = jnp.sum((state.score - before) * move), jnp.sum((score - after) * move)
     # Within the value's rounding, the slopes tell whether it rose (Hager and Zhang 2005).
     is_level = (rise > -4 * eps * jnp.abs(value)) & (slope > -0.9 * promised)
     accepted = is_finite & (is_first | (rise > 1e-4 * promised + 4 * eps * jnp.abs(value)) | is_level)
@@ -131,32 +130,32 @@ def _judge(
         & (promised > 0)
         & (accepted | (slope > -10 * promised))
     )
-    pair = jnp.stack([move, search.score - score])[:, None]
-    secants = jnp.where(is_telling, jnp.concatenate([search.secants[:, 1:], pair], axis=1), search.secants)
+    pair = jnp.stack([move, state.score - score])[:, None]
+    secants = jnp.where(is_telling, jnp.concatenate([state.secants[:, 1:], pair], axis=1), state.secants)
     point, value, score = _trees.select(
-        accepted | is_first, (search.trial, value, score), (outcome.coordinates, outcome.value, search.score)
+        accepted | is_first, (state.trial, value, score), (outcome.coordinates, outcome.value, state.score)
     )
 
     measured = information / misfit(score / num_terms, is_constrained)
-    information = jnp.where(measured.any() & jnp.isfinite(measured).all(), measured, search.information)
+    information = jnp.where(measured.any() & jnp.isfinite(measured).all(), measured, state.information)
     # A constrained coordinate with no slope must not be sent far.
     diagonal = jnp.where(is_constrained, information + 1, jnp.where(information > 0, information, 1.0))
-    tether = jnp.where(search.num_quiet >= _PATIENCE // 2, 0.0, search.tether)
-    uphill, has_axes = score - tether * (point - search.start), search.axes.any()
+    tether = jnp.where(state.num_quiet >= _PATIENCE // 2, 0.0, state.tether)
+    uphill, has_axes = score - tether * (point - state.start), state.axes.any()
 
     def first_guess(vector: Array) -> Array:
-        return jnp.where(has_axes, matmul(search.axes, matmul(vector, search.axes)), vector / diagonal)
+        return jnp.where(has_axes, matmul(state.axes, matmul(vector, state.axes)), vector / diagonal)
 
     direction = _two_loops(uphill, first_guess, secants[0], secants[1] + tether[None] * secants[0])
     gain = jnp.sum(uphill * direction) / 2
     shorter = jnp.clip(jnp.nan_to_num(promised / (promised - slope)), 0.1, 0.5)
     length = jnp.where(
-        accepted, jnp.where(is_telling | is_first, 1.0, 4 * search.length), search.length * shorter
+        accepted, jnp.where(is_telling | is_first, 1.0, 4 * state.length), state.length * shorter
     )
     step = length * direction
     excess = jnp.maximum(jnp.abs(step * is_constrained).max(), 1.0)
     tolerance = jnp.where(tether.any(), 0.1, jnp.clip(eps * jnp.abs(value) / 10, 1e-5, 1e-2))
-    num_quiet = jnp.where(gain < tolerance, search.num_quiet + 1, 0)
+    num_quiet = jnp.where(gain < tolerance, state.num_quiet + 1, 0)
     is_stuck = (jnp.all(jnp.abs(step) <= eps * jnp.abs(point)) | (length < eps**2)) & ~(
         tether.any() & (gain < 0.1)
     )
@@ -165,18 +164,15 @@ def _judge(
         Status.CONVERGED: (num_quiet >= _PATIENCE) | (is_stuck & (gain < 0.05)),
         Status.STALLED: is_stuck | ~jnp.isfinite(gain),
     }
-    outcome = outcome.record(point, value, search.trial, stops)
-    return _Search(
-        outcome,
-        score,
-        information,
-        point + step / excess,
-        length / excess,
-        secants,
-        num_quiet,
-        tether,
-        search.start,
-        search.axes,
+    return state._replace(
+        outcome=outcome.record(point, value, state.trial, stops),
+        score=score,
+        information=information,
+        trial=point + step / excess,
+        length=length / excess,
+        secants=secants,
+        num_quiet=num_quiet,
+        tether=tether,
     )
 
 
