@@ -2,8 +2,8 @@
 
     python examples/neural.py
 
-The transition follows the consistent score. The true likelihood does not depend on the proposal, so the
-proposal follows the gradient of the variational bound instead, which rises as the weights even out.
+One pass of one filter trains both. The transition follows the consistent score. The true likelihood does not
+depend on the proposal, so that follows the variational bound instead, which rises as the weights even out.
 """
 
 from typing import Any
@@ -60,11 +60,9 @@ def train(num_iterations: int = 600) -> dict[str, float]:
 
     def loss(parts: tuple[Dynamics, Guide], key: jax.Array) -> jax.Array:
         model, guide = parts
-        fixed_model = eqx.combine(jax.lax.stop_gradient(eqx.filter(model, eqx.is_array)), model)
-        score = sj.ParticleFilter(16, proposal=guide, gradient=sj.gradients.PaRIS())
-        bound = sj.ParticleFilter(16, proposal=guide, gradient=sj.gradients.Naive())
-        total = sj.log_likelihood(model, training, score, key=key)
-        return -(total + sj.log_likelihood(fixed_model, training, bound, key=key))
+        gradient = sj.gradients.Variational(score=sj.gradients.PaRIS())  # PaRIS suits a long series
+        method = sj.ParticleFilter(16, proposal=guide, gradient=gradient)
+        return -sj.log_likelihood(model, training, method, key=key)
 
     optimizer = optax.adam(optax.cosine_decay_schedule(0.03, num_iterations))
 

@@ -5,5 +5,6 @@ The choice changes no value of the filter, and costs nothing in a run that is no
 
 from smcjax.gradients._backward import Marginal, PaRIS
 from smcjax.gradients._path import Naive, PathSpace, Pathwise
+from smcjax.gradients._variational import Variational
 
-__all__ = ["Marginal", "Naive", "PaRIS", "PathSpace", "Pathwise"]
+__all__ = ["Marginal", "Naive", "PaRIS", "PathSpace", "Pathwise", "Variational"]

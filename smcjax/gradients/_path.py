@@ -51,9 +51,10 @@ class Pathwise(PathSpace):
 class Naive(Estimator):
     """The gradient of variational SMC: differentiate the sampling code and ignore resampling.
 
-    Naesseth, Linderman, Ranganath and Blei 2018. It is biased as a score, however large N is. It is the one
-    to train a proposal with: the true likelihood does not depend on the proposal, so a consistent estimator
-    leaves it where it is.
+    Naesseth, Linderman, Ranganath and Blei 2018. It is biased as a score, however large N is, and its
+    variance is low. It reaches a proposal's parameters but not a look-ahead's; `Variational` reaches both,
+    without that bias in the model's. A discrete choice in the proposal or the transition gets its score
+    function, as in `Variational`. With `threshold=0` the gradient is unbiased for the variational bound.
     """
 
     def differentiate(self, target: Target, key: Array, generation: Generation) -> Cloud:

@@ -1,7 +1,7 @@
 """What a proposal offers to the methods."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -44,6 +44,8 @@ class Proposal(eqx.Module):
     density of the prior, it writes `propose` instead. Either serves the first step too: `target.is_first`
     is then True, `target.prior` is the initial law, and the parent is a placeholder.
     """
+
+    _may_close_over_parameters: ClassVar[bool] = True  # False if all that it could learn is in its fields
 
     @property
     def has_likelihood(self) -> bool:
@@ -95,6 +97,10 @@ class Proposal(eqx.Module):
         prior, guide = self._prior_and_guide(target, parent)
         return jnp.where(target.is_observed, prior.log_prob(child) - guide.log_prob(child), 0.0)
 
+    def _is_prior_at(self, target: Target) -> bool:
+        """Whether it draws from the prior itself at this step."""
+        return False
+
     def _fixed_by(self, target: Target, parents: PyTree, log_weights: Array) -> "Proposal":
         """This proposal, with all that it takes from the whole cloud taken from this one."""
         return self
@@ -140,6 +146,16 @@ def propose(proposal: Proposal, target: Target, key: Array, parents: PyTree, log
 def has_density(proposal: Proposal) -> bool:
     """Whether its ratios are exact, and were written for its draws rather than inherited from others."""
     return proposal.has_likelihood and _latest(proposal, "_density", "log_ratio", "propose") != "propose"
+
+
+def is_learnable(proposal: Proposal) -> bool:
+    """Whether it may have parameters of its own."""
+    return proposal._may_close_over_parameters or any(map(eqx.is_inexact_array, jax.tree.leaves(proposal)))
+
+
+def draws_from_distribution(proposal: Proposal) -> bool:
+    """Whether its children are draws of `distribution`, rather than of a `propose` of its own."""
+    return _latest(proposal, "distribution", "propose") == "distribution"
 
 
 def density_of(proposal: Proposal, target: Target, *, knows_noise: bool) -> LogRatios | None:

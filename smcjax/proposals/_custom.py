@@ -31,6 +31,9 @@ class Custom(Proposal):
     def log_ratio(self, target: Target, parent: PyTree, child: PyTree) -> Array:
         return jnp.zeros(()) if target.is_first else super().log_ratio(target, parent, child)
 
+    def _is_prior_at(self, target: Target) -> bool:
+        return target.is_first
+
     def _density(self, target: Target, *, knows_noise: bool) -> LogRatios | None:
         if target.is_first:
             return density_of(Prior(), target, knows_noise=knows_noise)

@@ -7,7 +7,7 @@ of Zig-Zag Sampler in Sequential Markov Chain Monte Carlo, section III-C.
 import abc
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -64,6 +64,8 @@ class Flow(Proposal):
     """Draw from the transition, then move the draw by an affine map that does not depend on it."""
 
     num_steps: int = eqx.field(static=True)
+
+    _may_close_over_parameters: ClassVar[bool] = False
 
     def __init__(self, *, num_steps: int = 12) -> None:
         self.num_steps = check_count("num_steps", num_steps)

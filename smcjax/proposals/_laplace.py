@@ -6,7 +6,7 @@ Large Dimensional State Spaces, Algorithms 1 and 2.
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -56,6 +56,8 @@ class _AtMode(Proposal):
 
     sampled: Any
     max_iterations: int = eqx.field(static=True)
+
+    _may_close_over_parameters: ClassVar[bool] = False
 
     @abc.abstractmethod
     def _choose(self, parts: Split, energy: Energy, key: Array, index: Array) -> _Choice:

@@ -3,7 +3,7 @@
 Doucet, Godsill and Andrieu 2000, On Sequential Monte Carlo Sampling Methods for Bayesian Filtering.
 """
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,8 @@ class Linearised(Proposal):
     is updated in the space of its noise, so its covariance may be singular. Any other is replaced by its
     moments for the proposal alone; heavy tails then give weights of high variance.
     """
+
+    _may_close_over_parameters: ClassVar[bool] = False
 
     def propose(self, target: Target, key: Array, parents: PyTree, log_weights: Array) -> Proposed:
         def one(parent: PyTree, index: Array) -> Proposed:

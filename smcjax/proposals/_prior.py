@@ -1,5 +1,7 @@
 """The bootstrap proposal (Gordon, Salmond and Smith 1993), and a look-ahead that needs only its mean."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
@@ -19,12 +21,17 @@ class Prior(Proposal):
     observation, so a sharp likelihood leads to weight degeneracy.
     """
 
+    _may_close_over_parameters: ClassVar[bool] = False
+
     def propose(self, target: Target, key: Array, parents: PyTree, log_weights: Array) -> Proposed:
         draws = target.sample_prior(key, parents)
         return Proposed(draws.values, draws.log_validity)
 
     def log_ratio(self, target: Target, parent: PyTree, child: PyTree) -> Array:
         return jnp.zeros(())
+
+    def _is_prior_at(self, target: Target) -> bool:
+        return True
 
 
 def mean_look_ahead(model: Model, x: PyTree, y: PyTree, u: PyTree) -> Array:

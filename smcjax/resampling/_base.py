@@ -41,7 +41,8 @@ class Resampler(eqx.Module):
 
     Attributes:
         has_genealogy: Whether the new particles are copies. Set it to False to return `particles`. The
-            filter is then differentiated through `resample` as it is written, and cannot smooth.
+            filter is then differentiated through `resample` as it is written, whatever the estimator, and
+            cannot smooth.
     """
 
     has_genealogy: ClassVar[bool] = True

@@ -4,6 +4,7 @@ Gordon, Salmond and Smith 1993; Pitt and Shephard 1999, Filtering via Simulation
 """
 
 import dataclasses
+import functools
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -15,24 +16,29 @@ from jaxtyping import PyTree
 
 from smcjax import resampling
 from smcjax._numerics import _loop, _random, _sharding, _trees
-from smcjax._numerics._autodiff import stop_gradient, with_derivative
+from smcjax._numerics._autodiff import follow, stop_gradient, with_derivative
 from smcjax._numerics._checks import check_count, check_values
 from smcjax.filters._capabilities import Capability, declares
 from smcjax.filters._fusing import check_fused
 from smcjax.filters._health import ANCESTOR_ESS
 from smcjax.filters._results import Filtered, FilterResult, SmoothResult
 from smcjax.filters._states import Estimate, ParticleState
-from smcjax.filters.particle import _fused
+from smcjax.filters.particle import _bound, _fused
+from smcjax.filters.particle._bound import Stretch
 from smcjax.filters.particle._selection import LookAhead, Parents, select
 from smcjax.filters.particle._smoother import ParticleMethod
+from smcjax.gradients._backward import Marginal, PaRIS
 from smcjax.gradients._base import Cloud, Estimator, Generation, at_fixed_noise, watch_observed_edges
 from smcjax.gradients._path import Naive, PathSpace, Pathwise
+from smcjax.gradients._untrained import held_fixed, warn_if_differentiated
+from smcjax.gradients._variational import Variational
 from smcjax.model._model import Model
 from smcjax.model._series import Series
 from smcjax.model._target import Target
 from smcjax.moves._base import Move
 from smcjax.moves._resample_move import as_move
-from smcjax.proposals._base import Proposal, propose
+from smcjax.proposals._base import Proposal, Proposed, is_learnable, propose
+from smcjax.proposals._choices import propose_with_choices
 from smcjax.proposals._custom import ProposalFunction, as_proposal
 from smcjax.proposals._prior import Prior
 from smcjax.resampling._base import Resampler, ResamplingFunction, as_resampler
@@ -64,11 +70,12 @@ class ParticleFilter(ParticleMethod):
             successor of x. The default is the transition, which gives the bootstrap filter.
         look_ahead: For the APF, a function `(model, x, y, u)` that gives a log weight for the previous
             particle x. It steers resampling and is divided out afterwards.
-        resampler: One of `sj.resampling`. `OptimalTransport` takes no look-ahead, move, gradient or mesh.
+        resampler: One of `sj.resampling`. Those that make new particles, `OptimalTransport` and `Kernel`,
+            take no look-ahead, move or mesh, nor `PaRIS` or `Marginal`; their default gradient is `Naive`.
         threshold: It resamples when the ESS falls below this fraction of N: 0 is never and 1 is always.
         move: One of `sj.kernels`, for resample-move, or one of `sj.moves`.
         gradient: The score estimator, one of `sj.gradients`: by default `PathSpace`, and `PaRIS` when fitting
-            a model that allows it.
+            a model that allows it. `Variational` also trains the proposal and the look-ahead.
         mesh: Devices that share the particles equally.
         fused: Whether a run on an NVIDIA GPU takes fused kernels. True requires them, or says what prevents
             them; False is XLA's path; None chooses. `result.execution` says which ran, and why.
@@ -103,11 +110,21 @@ class ParticleFilter(ParticleMethod):
             "threshold, a fraction of the particles,", threshold, lambda t: (t >= 0) & (t <= 1), "from 0 to 1"
         )
         if not as_resampler(resampler).has_genealogy:
-            if any(part is not None for part in (look_ahead, move, gradient, mesh)):
+            name = type(resampler).__name__
+            if any(part is not None for part in (look_ahead, move, mesh)):
+                raise ValueError(f"{name} takes no look_ahead, move or mesh. Leave them out.")
+            score = gradient.score if isinstance(gradient, Variational) else gradient
+            if isinstance(score, Marginal | PaRIS):
                 raise ValueError(
-                    f"{type(resampler).__name__} takes no look_ahead, move, gradient or mesh. Leave them out."
+                    f"sj.gradients.{type(score).__name__} averages over the last step's particles, which "
+                    f"{name} replaces by new ones. Leave it out, or use sj.gradients.PathSpace()."
                 )
-            gradient = Naive()
+            gradient = gradient or Naive()
+        if isinstance(gradient, Variational) and move is not None:
+            raise ValueError(
+                "sj.gradients.Variational differentiates the proposal's draws, which a move replaces. Train "
+                "with no move."
+            )
         if look_ahead is not None and not callable(look_ahead):
             raise TypeError(f"look_ahead must be a function (model, x, y, u), not {look_ahead!r}.")
         if gradient is not None and not isinstance(gradient, Estimator):
@@ -166,7 +183,10 @@ class ParticleFilter(ParticleMethod):
         particles, log_weights = _sharding.shard((children.particles, children.log_weights), self.mesh)
         log_potentials = self.log_potentials(target, children._replace(particles=particles))
         updated, estimate = state.reweight(particles, log_weights, log_potentials, target.period)
-        updated = updated.replace(ancestors=children.parents.ancestors, tuning=children.tuning)
+        tuning = children.tuning
+        if isinstance(tuning, Stretch):
+            tuning, estimate = self._follow_bound(target, state, children, (updated, estimate))
+        updated = updated.replace(ancestors=children.parents.ancestors, tuning=tuning)
         diagnostics = {"resampled": children.parents.resampled, **children.diagnostics}
         if self.look_ahead is not None and ANCESTOR_ESS not in diagnostics:
             # A look-ahead can give equal weights to the children of a single parent.
@@ -174,6 +194,31 @@ class ParticleFilter(ParticleMethod):
                 jnp.exp(updated.log_weights), updated.ancestors, self.num_particles, self.mesh
             )
         return updated.sharded(self.mesh), self.debias(estimate._replace(diagnostics=diagnostics), state)
+
+    def _follow_bound(
+        self, target: Target, state: ParticleState, children: Children, own: tuple[ParticleState, Estimate]
+    ) -> tuple[Stretch | None, Estimate]:
+        """The stretch to carry on, and the filter's `own` estimate with the derivative of the bound."""
+        cloud, weighed = children.tuning.cloud, own
+        if cloud is not None:
+            log_potentials = self.log_potentials(target, children._replace(**cloud._asdict()))
+            weighed = state.reweight(*cloud, log_potentials, target.period)
+        stretch, estimate = _bound.conclude(state, children.parents.resampled, children.tuning, weighed)
+        return stretch, estimate if cloud is None else follow(own[1], estimate)
+
+    def _run_steps(
+        self, model: Model, series: Series, state: Any, key: Any, *, in_kernel: bool = False
+    ) -> FilterResult:
+        if not self._differentiates_proposal or state.tuning is not None:
+            return super()._run_steps(model, series, state, key, in_kernel=in_kernel)
+        # A stretch holds only derivatives, so it lives no longer than the run, and results leave it out.
+        stretch = Stretch.starting_at(state, has_copy=isinstance(self.gradient, Variational))
+        result: Any = super()._run_steps(
+            model, series, state.replace(tuning=stretch), key, in_kernel=in_kernel
+        )
+        return dataclasses.replace(
+            result, state=result.state.replace(tuning=None), history=result.history.replace(tuning=None)
+        )
 
     @property
     def _fusing(self) -> bool | None:
@@ -202,13 +247,17 @@ class ParticleFilter(ParticleMethod):
             state: The filter before the step.
             key: A key for this stage alone.
         """
+        look_ahead = self.look_ahead
+        if look_ahead is not None and isinstance(self.gradient, Variational):
+            # It gets its derivative in `attach_gradient`, so there is nothing to warn of here.
+            look_ahead = functools.partial(_without_derivative, look_ahead)
         return select(
             target,
             state,
             key,
             resampler=as_resampler(self.resampler),
             threshold=0 if self._leaves_resampling_to_move else self.threshold,
-            look_ahead=self.look_ahead,
+            look_ahead=look_ahead,
             keeps_derivative=not isinstance(self.gradient, Naive),
         )
 
@@ -221,18 +270,20 @@ class ParticleFilter(ParticleMethod):
             tuning: What the move has learnt so far; None with no move.
             key: A key for this stage alone.
         """
-        if self.move is not None and not self._leaves_resampling_to_move:
+        if self.move is None:
+            drawn, stretch = self._draw(target, parents, tuning, key)
+            particles, log_ratios, noise = _loop.keep((drawn.particles, drawn.log_ratios, drawn.noise))
+            return Children(
+                particles, parents.log_weights + log_ratios, parents, stretch, drawn.diagnostics, noise
+            )
+        if not self._leaves_resampling_to_move:
             tuning = self.move.map_rows(lambda rows: _trees.take(rows, parents.ancestors), tuning)
         cloud = Cloud(parents.particles, parents.log_weights)
         arguments = (self.proposal, self.move, target, cloud, tuning)
-        is_differentiated = self._draws_from_prior or isinstance(self.gradient, Naive)
+        is_differentiated = isinstance(self.gradient, Naive)
         proposal, move, seen, sources, held = arguments if is_differentiated else stop_gradient(arguments)
-        if move is None:
-            drawn = propose(proposal, seen, key, *sources)
-            particles, log_ratios, noise = _loop.keep((drawn.particles, drawn.log_ratios, drawn.noise))
-            return Children(
-                particles, parents.log_weights + log_ratios, parents, None, drawn.diagnostics, noise
-            )
+        if not is_differentiated:
+            proposal = jax.tree.map(_hold_and_watch, self.proposal)
         moved = _loop.keep(move.apply(seen, key, proposal, *sources, held))
         cloud, tuning = move.adopt(target, moved, cloud, tuning, pathwise=isinstance(self.gradient, Pathwise))
         ancestors = (
@@ -242,6 +293,26 @@ class ParticleFilter(ParticleMethod):
         )
         parents = Parents(*cloud, ancestors, parents.resampled)
         return Children(moved.particles, moved.log_weights, parents, tuning, moved.diagnostics, moved.noise)
+
+    def _draw(
+        self, target: Target, parents: Parents, stretch: Stretch | None, key: Array
+    ) -> tuple[Proposed, Stretch | None]:
+        """The proposal's draws, with what derivatives the estimator needs of them."""
+        proposal, sources = self.proposal, Cloud(parents.particles, parents.log_weights)
+        if isinstance(self.gradient, Naive):
+            drawn, log_choices = propose_with_choices(proposal, target, key, *sources)
+            return drawn, Stretch(None, log_choices)
+        if self._draws_from_prior:
+            return propose(proposal, target, key, *sources), None
+        if not is_learnable(proposal):
+            return propose(proposal, stop_gradient(target), key, *stop_gradient(sources)), None
+        if isinstance(self.gradient, Variational):
+            return _bound.draw(proposal, target, key, parents, stretch)
+
+        def run(seen: Target) -> Proposed:
+            return propose(proposal, seen, key, *stop_gradient(sources))
+
+        return held_fixed("proposal", run, lambda drawn: drawn.log_ratios, target), None
 
     def attach_gradient(
         self, target: Target, state: ParticleState, children: Children, key: Array
@@ -254,7 +325,16 @@ class ParticleFilter(ParticleMethod):
             children: From `propagate`.
             key: A key for this stage alone.
         """
-        return self._attach_gradient(target, Cloud(state.particles, state.log_weights), children, key)
+        children = self._attach_gradient(target, Cloud(state.particles, state.log_weights), children, key)
+        if not isinstance(self.gradient, Variational):
+            return children
+        # A proposal with nothing to learn leaves the filter's own derivatives as they are.
+        stretch = children.tuning or Stretch(
+            Cloud(children.particles, children.log_weights), jnp.zeros_like(children.log_weights)
+        )
+        if self.look_ahead is not None and not target.is_first:
+            stretch = _bound.steer(self.look_ahead, target, state, children.parents, stretch)
+        return children._replace(tuning=stretch)
 
     def _attach_gradient(
         self,
@@ -316,6 +396,10 @@ class ParticleFilter(ParticleMethod):
         return estimate._replace(log_likelihood_increment=with_derivative(increment, increment + shortfall))
 
     @property
+    def _differentiates_proposal(self) -> bool:
+        return self.move is None and isinstance(self.gradient, Naive | Variational)
+
+    @property
     def _draws_from_prior(self) -> bool:
         return isinstance(self.proposal, Prior) and self.move is None
 
@@ -327,6 +411,14 @@ class ParticleFilter(ParticleMethod):
     def _leaves_resampling_to_move(self) -> bool:
         """A move resamples anyway. Doing so before it would have its rows fetched from other devices."""
         return self.move is not None and self.look_ahead is None and self.mesh is not None
+
+
+def _without_derivative(look_ahead: LookAhead, *arguments: PyTree) -> Array:
+    return stop_gradient(look_ahead(*arguments))
+
+
+def _hold_and_watch(leaf: Any) -> Any:
+    return warn_if_differentiated(leaf, "proposal") if eqx.is_inexact_array(leaf) else leaf
 
 
 def require_plain(method: object, user: str) -> ParticleFilter:

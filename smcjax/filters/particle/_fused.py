@@ -27,6 +27,7 @@ from smcjax.filters.particle._selection import Parents
 from smcjax.gradients._backward import PaRIS, PaRISWherePossible, candidate_words
 from smcjax.gradients._base import Cloud
 from smcjax.gradients._path import PathSpace, Pathwise
+from smcjax.gradients._variational import Variational
 from smcjax.model._model import Model
 from smcjax.model._series import Series
 from smcjax.model._target import BoundModel, Draws, Target, is_drawn_in_bulk
@@ -77,6 +78,8 @@ def require_fusable(method: "ParticleFilter", base: type) -> None:
     for name in ("mesh", "move", "look_ahead"):
         if getattr(method, name) is not None:
             raise Unfusable(f"the filter has a {name}")
+    if isinstance(method.gradient, Variational):
+        raise Unfusable("its gradient is by Variational, and not by PathSpace, Pathwise or PaRIS")
     if method.resampler is not resampling.systematic:
         raise Unfusable("the kernels resample only by sj.resampling.systematic")
     if type(method.proposal).propose not in _PROPOSALS:

@@ -1,6 +1,7 @@
 """Choose the parents of a particle filter's next step."""
 
 from collections.abc import Callable
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from jaxtyping import PyTree
 from smcjax._numerics import _trees, cpu
 from smcjax._numerics._autodiff import stop_gradient, with_derivative
 from smcjax.filters._states import ParticleState
+from smcjax.gradients._untrained import held_fixed
 from smcjax.model._model import Model
 from smcjax.model._target import Target
 from smcjax.resampling import _weights
@@ -56,7 +58,7 @@ def select(
     def reweighted(particles: PyTree, log_weights: Array, ancestors: Array, old: tuple) -> Parents:
         if auxiliary is not None:
             log_weights += steered.log_total - old[1]
-        if keeps_derivative:
+        if keeps_derivative and resampler.has_genealogy:
             log_weights = with_derivative(log_weights, old[0])
         return Parents(particles, log_weights, ancestors, jnp.array(True))
 
@@ -87,7 +89,15 @@ def select(
 
 def auxiliary_log_weights(look_ahead: LookAhead, target: Target, particles: PyTree) -> Array:
     """The look-ahead's (N,) log weights, which have no derivative."""
-    look_ahead, target, particles = stop_gradient((look_ahead, target, particles))
+    particles = stop_gradient(particles)
+    (log_weights,) = held_fixed(
+        "look-ahead", lambda seen: (look_ahead_at(look_ahead, seen, particles),), itemgetter(0), target
+    )
+    return without_gaps(log_weights)
+
+
+def look_ahead_at(look_ahead: LookAhead, target: Target, particles: PyTree) -> Array:
+    """The (N,) values of the function, just as it gives them."""
 
     def one(x: PyTree) -> Array:
         log_weight = _trees.as_float(look_ahead(target.model, x, target.y, target.u))
@@ -95,8 +105,11 @@ def auxiliary_log_weights(look_ahead: LookAhead, target: Target, particles: PyTr
             raise ValueError(f"look_ahead must give one number, not shape {log_weight.shape}. Sum it.")
         return log_weight.reshape(())
 
-    log_weights = jax.vmap(one)(particles)
-    # Any positive weights are valid. Zero ones would drop parents whose children could still explain y.
+    return jax.vmap(one)(particles)
+
+
+def without_gaps(log_weights: Array) -> Array:
+    """Any positive weights are valid. Zero ones would drop parents whose children could still explain y."""
     usable = jnp.isfinite(log_weights)
     floor = log_weights.min(where=usable, initial=jnp.inf)
     return jnp.where(usable.any(), jnp.where(usable, log_weights, floor), 0.0)
