@@ -48,6 +48,7 @@ class Selection:
         self.time, self.keys = find_roles(table, time, by, self.observed, covariates)
         wanted = [*([] if takes_all else series), *strangers]
         self._codes, self.series_names = _series.name_series(table, self.keys)
+        all_names = self.series_names
         if self.keys:
             self._pick(wanted)
         else:
@@ -64,6 +65,8 @@ class Selection:
         )
         if may_join:
             self._join_parts_of_time()
+        if self.keys:
+            _series.note_spellings(all_names)
 
     @property
     def is_panel(self) -> bool:

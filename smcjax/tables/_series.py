@@ -133,6 +133,10 @@ def name_series(table: Table, keys: Sequence[int]) -> tuple[np.ndarray, list[str
     columns = [table.texts(at) for at in keys]
     cells = [[column[row] for column in columns] for row in np.unique(codes, return_index=True)[1]]
     names = [JOINT.join(filter(None, parts)) or "(blank)" for parts in cells]
+    return codes, names if len(set(names)) == len(names) else [JOINT.join(parts) for parts in cells]
+
+
+def note_spellings(names: Sequence[str]) -> None:
     spellings: dict[str, str] = {}
     for name in names:
         if (other := spellings.setdefault(fold(name).rstrip("."), name)) != name:
@@ -140,8 +144,7 @@ def name_series(table: Table, keys: Sequence[int]) -> tuple[np.ndarray, list[str
                 f"{quote(other)} and {quote(name)} were taken for two series. If they are one, "
                 "spell them alike."
             )
-            break
-    return codes, names if len(set(names)) == len(names) else [JOINT.join(parts) for parts in cells]
+            return
 
 
 def pick_series(

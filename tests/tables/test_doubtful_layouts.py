@@ -21,7 +21,7 @@ def grid(corner, rows, columns):
     return pd.DataFrame(cells, pd.Index(rows, name=corner), columns).to_csv()
 
 
-@pytest.mark.parametrize("labels", ["aaabbb", "aabbcc", "aabbaa"])
+@pytest.mark.parametrize("labels", ["aaabbb", "aabbcc", "aabbaa", "Aaabbb"])
 @pytest.mark.parametrize("options", [{}, {"columns": "y"}])
 def test_labels_that_follow_one_another_are_one_series(noted, labels, options):
     content = text(date=DAYS, sensor=list(labels), y=range(6))
