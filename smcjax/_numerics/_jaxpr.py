@@ -16,6 +16,7 @@ _CALLS = {
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
     "custom_vmap_call": "call",
+    "in_both_modes": "jaxpr",
     "jit": "jaxpr",
     "remat2": "jaxpr",
 }

@@ -87,9 +87,13 @@ def _flip(tree: PyTree) -> PyTree:
     return jax.tree.map(flip, tree)
 
 
+def _is_kept(primitive: Any, /, *_: Any, **settings: Any) -> bool:
+    """JAX's `save_only_these_names` fails on an operation with a setting named `prim`, as Equinox's have."""
+    return primitive.name == "name" and settings["name"] == _KEPT
+
+
 def _checkpointed(step: Step, carry: PyTree, rows: PyTree, bytes_per_step: int) -> tuple[Any, Any]:
-    policy = jax.checkpoint_policies.save_only_these_names(_KEPT)
-    step = jax.checkpoint(step, policy=policy, prevent_cse=False)
+    step = jax.checkpoint(step, policy=_is_kept, prevent_cse=False)
     num_steps = _trees.length(rows)
     if num_steps * bytes_per_step <= _TAPE_BYTES or num_steps < 16:
         return lax.scan(step, carry, rows)

@@ -1,6 +1,7 @@
 """One step's filtering problem: prior(x | parent) times likelihood(y | x)."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -15,8 +16,9 @@ from smcjax._numerics import _random, _trees
 from smcjax._numerics._autodiff import stop_gradient
 from smcjax._numerics._contracts import check_arrays, floats
 from smcjax._numerics._jaxpr import interpret
+from smcjax._numerics._reverse_only import in_both_modes, is_reverse_only
 from smcjax.distributions._base import Distribution, nan_unless
-from smcjax.distributions._foreign import Foreign
+from smcjax.distributions._foreign import Foreign, is_distribution
 from smcjax.distributions._potential import Potential, can_be_drawn
 from smcjax.model import _layout
 from smcjax.model._model import Model
@@ -77,22 +79,22 @@ class BoundModel(eqx.Module):
     _matrices: dict[str, dict[int, Array]]
     _layouts: tuple[tuple[Any, Any], ...] = eqx.field(static=True)
     _observes_inputs: bool = eqx.field(static=True)  # whether the observation may read a real input
+    _reverse_only: tuple[str, ...] = eqx.field(static=True)  # the methods that hold a `jax.custom_vjp`
 
     def __init__(self, model: Model, u: PyTree) -> None:
         state = _layout.state_layout(model)
         x = _trees.zeros(state)
-        successor, transition_matrices, _ = _inspect(model, "transition", x, u)
-        _layout.check_transition(model, state, successor)
-        observation, observation_matrices, self._observes_inputs = _inspect(model, "observation", x, u)
+        found = {"transition": _inspect(model, "transition", x, u)}
+        _layout.check_transition(model, state, found["transition"].layout)
+        found |= {"observation": _inspect(model, "observation", x, u), "initial": _inspect(model, "initial")}
         self.model = model
-        self._matrices = {
-            "initial": _inspect(model, "initial")[1],
-            "transition": transition_matrices,
-            "observation": observation_matrices,
-        }
+        self._matrices = {method: own.matrices for method, own in found.items()}
         self._layouts = tuple(
-            (tuple(jax.tree.leaves(layout)), jax.tree.structure(layout)) for layout in (state, observation)
+            (tuple(jax.tree.leaves(layout)), jax.tree.structure(layout))
+            for layout in (state, found["observation"].layout)
         )
+        self._observes_inputs = found["observation"].reads_u
+        self._reverse_only = tuple(method for method, own in found.items() if own.is_reverse_only)
 
     @property
     def state_layout(self) -> PyTree:
@@ -110,7 +112,7 @@ class BoundModel(eqx.Module):
         return dataclasses.replace(target, _observation_u=_without_unused_nan(target))
 
     def call(self, method: str, *arguments: PyTree) -> Distribution:
-        distribution = _layout.call(self.model, method, *arguments)
+        distribution = _call(self.model, method, arguments, method in self._reverse_only)
         if not self._matrices[method]:
             return distribution
         structure: Any
@@ -244,17 +246,34 @@ def _without_unused_nan(target: Target) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.where(fills & jnp.isnan(leaf), jnp.ones_like(leaf), leaf), target.u)
 
 
-def _inspect(model: Model, method: str, *arguments: PyTree) -> tuple[PyTree, dict[int, Array], bool]:
-    """A draw's layout (None with no sampler), the constant matrices by leaf, and whether real u is read."""
-    layout = None
+def _call(model: Model, method: str, arguments: tuple[PyTree, ...], has_reverse_rule: bool) -> Distribution:
+    law = functools.partial(_layout.call, model, method, *arguments)
+    return in_both_modes(law) if has_reverse_rule else law()
+
+
+class _Inspection(NamedTuple):
+    """What the trace of one of the model's methods shows."""
+
+    layout: PyTree  # of a draw; None with no sampler
+    matrices: dict[int, Array]  # the constant leaves, by position, if any of them is a matrix
+    reads_u: bool  # whether a real input is read
+    is_reverse_only: bool
+
+
+def _inspect(model: Model, method: str, *arguments: PyTree) -> _Inspection:
+    layout, has_reverse_rule, is_opaque = None, False, False
     positions: list[int] = []
 
     def matrices(*arguments: PyTree) -> list[Array]:
-        nonlocal layout
+        nonlocal layout, has_reverse_rule, is_opaque
         distribution = _layout.call(model, method, *arguments)
         if method == "transition" or (method == "observation" and can_be_drawn(distribution)):
             layout = distribution.layout
         leaves = jax.tree.leaves(distribution)
+        # A simulator's code is not in this trace. An object that is no pytree cannot be taken out of one.
+        if any(map(callable, leaves)) and can_be_drawn(distribution):
+            has_reverse_rule = is_reverse_only(jax.make_jaxpr(distribution.sample)(jax.random.key(0)))
+        is_opaque = any(map(is_distribution, leaves))
         positions.extend(at for at, leaf in enumerate(leaves) if isinstance(leaf, Array))
         return [leaves[at] for at in positions]
 
@@ -272,7 +291,8 @@ def _inspect(model: Model, method: str, *arguments: PyTree) -> tuple[PyTree, dic
     found = interpret(graph, given, lambda _: set(), sources_of)
     reads_u = "real u" in read.union(*found)
     fixed = {at: output for at, output, sources in zip(positions, outputs, found, strict=True) if not sources}
+    has_reverse_rule = (has_reverse_rule or is_reverse_only(graph)) and not is_opaque
     if not any(output.ndim >= 2 for output in fixed.values()):
-        return layout, {}, reads_u
-    leaves = jax.tree.leaves(_layout.call(model, method, *arguments))
-    return layout, {at: leaves[at] for at in fixed}, reads_u
+        return _Inspection(layout, {}, reads_u, has_reverse_rule)
+    leaves = jax.tree.leaves(_call(model, method, arguments, has_reverse_rule))
+    return _Inspection(layout, {at: leaves[at] for at in fixed}, reads_u, has_reverse_rule)
