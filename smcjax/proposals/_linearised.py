@@ -18,7 +18,7 @@ from smcjax.distributions._conditioning import Update, condition, linearise
 from smcjax.distributions._singular import require_full_density
 from smcjax.model import _layout
 from smcjax.model._model import Model
-from smcjax.model._target import Target
+from smcjax.model._target import BoundModel, Target
 from smcjax.proposals._base import LogRatios, Proposal, Proposed, determines_noise, noise_of
 
 __all__ = ["Linearised", "linearised_look_ahead"]
@@ -117,9 +117,10 @@ def linearised_look_ahead(model: Model, x: PyTree, y: PyTree, u: PyTree) -> Arra
         The scalar log predictive density of y given x.
     """
     _layout.require_real_state(x, "sj.proposals.linearised_look_ahead")
-    prior = _layout.call(model, "transition", x, u)
+    bound = BoundModel(model, u)
+    prior = bound.call("transition", x, u)
     joint = linearise(
-        lambda flat: _layout.call(model, "observation", _trees.unflatten(flat, x), u),
+        lambda flat: bound.call("observation", _trees.unflatten(flat, x), u),
         _trees.flatten(prior.mean),
         prior.factor,
     )

@@ -16,6 +16,7 @@ from jaxtyping import PyTree
 from smcjax._fused._program import Unfusable
 from smcjax._numerics import _small_matrices, _trees
 from smcjax._numerics._angles import wrap
+from smcjax._numerics._autodiff import stop_gradient
 from smcjax._numerics._dependence import depends_on
 from smcjax._numerics._linalg import gram, triangular
 from smcjax._numerics._memory import require_matrices
@@ -165,7 +166,10 @@ class Kalman(GaussianFilter):
     fused: bool | None = eqx.field(static=True, default=None, kw_only=True, converter=check_fused)
 
     def start(self, model: Model, layout: PyTree) -> GaussianState:
-        state, flat = super().start(model, layout), diffuse_entries(_layout.call(model, "initial"))
+        state, flat = (
+            super().start(model, layout),
+            diffuse_entries(_layout.call(stop_gradient(model), "initial")),
+        )
         return DiffuseState.placeholder(layout, len(flat)) if len(flat) else state
 
     @declares(Capability.BRANCHES | Capability.KALMAN_GAIN)

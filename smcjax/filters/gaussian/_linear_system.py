@@ -15,7 +15,6 @@ from smcjax._numerics._dependence import Degree, degrees, with_own_matrix
 from smcjax._numerics._linalg import gram, matmul
 from smcjax.distributions._base import Distribution
 from smcjax.distributions._diffuse import diffuse_entries, proper_moments
-from smcjax.model import _layout
 from smcjax.model._series import Series
 from smcjax.model._target import BoundModel, Target
 
@@ -119,7 +118,7 @@ def start_of(target: Target) -> Start:
 
     That changes nothing, since a flat law plus noise is flat. It lets them be observed with no noise.
     """
-    law = _layout.call(target.model, "initial")
+    law = target.bound.call("initial")
     (mean, factor, covariance), flat = proper_moments(law), diffuse_entries(law)
     loadings = jnp.eye(len(mean))[:, flat]
     if len(flat):

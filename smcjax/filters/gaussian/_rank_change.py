@@ -22,7 +22,6 @@ from smcjax.distributions._base import Distribution
 from smcjax.distributions._conditioning import linearise
 from smcjax.filters._results import FilterResult
 from smcjax.filters._states import GaussianState
-from smcjax.model import _layout
 from smcjax.model._model import Model
 from smcjax.model._series import Series
 from smcjax.model._target import BoundModel, Target
@@ -37,7 +36,7 @@ def with_rank_changes(
 
     def laws(u: PyTree) -> list[Distribution]:
         return [
-            _layout.call(model, "initial"),
+            bound.call("initial"),
             bound.call("transition", x, u),
             bound.call("observation", x, u),
         ]

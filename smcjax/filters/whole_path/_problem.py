@@ -58,7 +58,7 @@ class PathProblem(eqx.Module):
         target, x = self.bound.at(jnp.ones((), int), None, u), _trees.zeros(self.bound.state_layout)
         self.period = target.period
         source = f"{name} cannot serve {type(model).__name__}"
-        self._initial_parts = _plan(lambda _: _layout.call(model, "initial"), x, f"{source}.initial")
+        self._initial_parts = _plan(lambda _: self.bound.call("initial"), x, f"{source}.initial")
         self._later_parts = _plan(target.prior, x, f"{source}.transition")
         _require_smooth(target.observation(x), f"{source}.observation")
 
