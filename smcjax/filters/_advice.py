@@ -15,6 +15,7 @@ from smcjax.model._parameters import Covariance, declared, is_singular
 from smcjax.proposals._prior import Prior
 
 HIGH_DIMENSION = 20
+_DOMINANT_MODE = 0.9  # of the posterior probability
 
 
 def warn_of(health: Health | None, model: Model, method: Any, *, of_misfit: bool = True) -> None:
@@ -22,15 +23,17 @@ def warn_of(health: Health | None, model: Model, method: Any, *, of_misfit: bool
     if health is None or not is_concrete(health):
         return
     health = jax.tree.map(np.asarray, health)
-    if health.laplace_errors is not None and (health.collapsed or health.is_noisy or health.search_failed):
+    if health.has_other_modes:
+        warn(describe_other_modes(health, model, method), ModelWarning)
+    elif health.laplace_errors is not None and (health.collapsed or health.is_noisy or health.search_failed):
         fault = (
             "found no mode of the path to steer by"
             if health.search_failed
             else "is steered by a poor approximation"
         )
         warn(
-            f"The twisted filter {fault}. Its likelihood is still unbiased, but its logarithm may be far too "
-            "low, with a variance of 2 or more. Use more particles and resample_every=1, or "
+            f"The twisted filter {fault}. Its log-likelihood may be far too low, with a variance of 2 or "
+            "more. Use more particles and resample_every=1, or "
             "sj.ParticleFilter if the path has several modes.",
             WeightCollapseWarning,
         )
@@ -85,12 +88,26 @@ def warn_of(health: Health | None, model: Model, method: Any, *, of_misfit: bool
         )
 
 
+def describe_other_modes(health: Any, model: Model, method: Any) -> str:
+    row = np.argmax(health.other_modes)
+    remedy = "use sj.ParticleFilter with many particles, and a proper law in place of any sj.Diffuse"
+    if health.other_modes[row] > _DOMINANT_MODE and not method.best_mode:
+        remedy = f"pass best_mode=True; if it still warns, {remedy}"
+    return (
+        f"The posterior of the path of {type(model).__name__} has several modes, and "
+        f"sj.{type(method).__name__} sees one. Another, which parts from it at step {health.steps[row]}, has "
+        f"about {health.other_modes[row]:.0%} of their probability. So the log-likelihood is too low, and the "
+        f"states are too certain or in the wrong place. To count that mode, {remedy}."
+    )
+
+
 def describe_undetermined(model: Model) -> str:
     return (
         f"The data do not determine all of the flat part of {type(model).__name__}.initial, so there is no "
-        "likelihood. Look for too few observations, a season that is never seen, a regressor that is "
-        "constant or repeats others, or an entry that nothing observes. Drop it or give it a proper law, or "
-        "add data; if regressors are nearly collinear, centre them or use float64."
+        "likelihood: its integral over that part does not exist. Look for too few observations, a season that "
+        "is never seen or whose counts are all 0, a regressor that is constant, repeats others or separates "
+        "the counts, or an entry that nothing observes. Drop it, give it a proper law (diffuse=False in a "
+        "ready-made model) or add data; if regressors are nearly collinear, centre them or use float64."
     )
 
 

@@ -307,6 +307,7 @@ def _examine(
     """Raise if a concrete run gave NaN."""
     if is_concrete((result.failed_at, result.mean, result.log_likelihood)) and result.failed_at.item() >= 0:
         if not method.has_filter and np.isnan(np.asarray(result.log_likelihood)):
+            require_determined(result.health, model)
             raise ValueError(
                 f"sj.{type(method).__name__} found no mode of the path of {type(model).__name__}, or the "
                 "model gave NaN. Check the inputs, and start from parameters nearer the data. If the "

@@ -16,7 +16,9 @@ from smcjax._numerics._host import xp
 ANCESTOR_ESS, WEIGHT_ESS, INNOVATION = "_ancestor_ess", "_weight_ess", "_innovation"
 SEARCH_FAILED, LAPLACE_ERROR, WEIGHT_VARIANCE = "_search_failed", "_laplace_error", "_weight_variance"
 MAGNITUDES, UNDETERMINED = "_magnitudes", "_undetermined"
+OTHER_MODES = "_other_modes"
 _SIGNS = (
+    OTHER_MODES,
     MAGNITUDES,
     ANCESTOR_ESS,
     WEIGHT_ESS,
@@ -27,14 +29,16 @@ _SIGNS = (
     UNDETERMINED,
 )
 _FEWEST_PARTICLES = 3.0
+MINOR_MODE = 0.05  # a mode of less posterior probability raises no flag
 
 
 class Health(eqx.Module):
     """Signs that a run cannot be trusted. The warnings come from it, and it can be read under `jit`.
 
     `ok` is False if any of `collapsed`, `ancestors_collapsed`, `contradicts_initial_law`,
-    `contradicts_predictions`, `lost_digits`, `is_undetermined`, `search_failed` and `is_noisy` holds. A
-    healthy run can still be imprecise. A sign that the method does not have is None, and raises no flag.
+    `contradicts_predictions`, `lost_digits`, `is_undetermined`, `search_failed`, `has_other_modes` and
+    `is_noisy` holds. A healthy run can still be imprecise. A sign that the method does not have is None, and
+    raises no flag.
 
     Attributes:
         steps: (T,) step numbers in the whole run.
@@ -49,6 +53,8 @@ class Health(eqx.Module):
         weight_variances: (T,) terms of a rough variance of a twisted filter's log-likelihood.
         num_particles: How many the ESS is out of.
         undetermined: (T,) flags of the steps after which a part of an `sj.Diffuse` start is still flat.
+        other_modes: (T,) rough posterior probabilities of a mode that a whole-path method leaves out, where
+            that differs from its own. None if the posterior is proved log-concave.
     """
 
     steps: Array
@@ -62,13 +68,14 @@ class Health(eqx.Module):
     weight_variances: Array | None = None
     num_particles: int = eqx.field(static=True, default=0)
     undetermined: Array | None = None
+    other_modes: Array | None = None
 
     @property
     def ok(self) -> Any:
         """Whether no flag is raised."""
         collapse = self.collapsed | self.ancestors_collapsed | self.is_noisy | self.search_failed
         misfit = self.contradicts_initial_law | self.contradicts_predictions
-        return ~(collapse | misfit | self.lost_digits | self.is_undetermined)
+        return ~(collapse | misfit | self.lost_digits | self.is_undetermined | self.has_other_modes)
 
     @property
     def collapsed(self) -> Any:
@@ -108,6 +115,11 @@ class Health(eqx.Module):
     def search_failed(self) -> Any:
         """Whether a whole-path method did not find the mode of the path."""
         return self._arrays(self.search_failures)[0].any(axis=-1)
+
+    @property
+    def has_other_modes(self) -> Any:
+        """Whether a whole-path method leaves out a mode that has over 5% of the posterior."""
+        return (self._arrays(self.other_modes)[0] > MINOR_MODE).any(axis=-1)
 
     @property
     def is_noisy(self) -> Any:
@@ -180,6 +192,7 @@ def take_health(
         weight_variances=diagnostics.get(WEIGHT_VARIANCE),
         num_particles=num_particles,
         undetermined=diagnostics.get(UNDETERMINED),
+        other_modes=diagnostics.get(OTHER_MODES),
     )
     return health, without_signs(diagnostics)
 

@@ -16,6 +16,7 @@ _FLAGS = (
     "lost_digits",
     "is_undetermined",
     "search_failed",
+    "has_other_modes",
     "is_noisy",
 )
 

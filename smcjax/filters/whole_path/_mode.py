@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array, lax
 
 from smcjax._numerics import _loop, _trees
-from smcjax._numerics._autodiff import stop_gradient
 from smcjax._numerics._dependence import depends_on
 from smcjax._numerics._linalg import matmul
+from smcjax._numerics._recurrences import congruence
 from smcjax._numerics.cpu import by_platform
 from smcjax.filters.gaussian._kalman import Kalman
 from smcjax.filters.whole_path import _sweeps
@@ -26,6 +26,9 @@ _SHORTEST_STEP = 1e-12
 _PLAIN_STEPS = 16
 # A decrement is the squared distance to the mode, in posterior deviations. Rounding may stop a search here.
 _NEAR_ENOUGH = 0.02
+# A direction is flat if the cost changes by less than this at both distances, in posterior deviations.
+_FLAT_CHANGE = 0.1
+_PROBE_DISTANCES = np.array([10.0, 30.0])
 
 
 class Approximation(NamedTuple):
@@ -58,6 +61,16 @@ class Approximation(NamedTuple):
         log_volumes = jnp.log(jnp.diagonal(self.gains.root, axis1=1, axis2=2)) + math.log(2 * math.pi) / 2
         return log_volumes.sum(axis=1) - self.costs
 
+    @property
+    def spreads(self) -> Array:
+        """(T, d, k) factors of each state's covariance, given its parent."""
+        return _sweeps.apply(self.gains.control, self.gains.root)
+
+    @property
+    def variances(self) -> Array:
+        """(T, d) marginal variances of the states."""
+        return _sweeps.variances(self.gains.closed_loop, self.spreads)
+
 
 class Mode(NamedTuple):
     """Where a search ended. The flags are floats, so that they can pass a derivative rule."""
@@ -65,6 +78,7 @@ class Mode(NamedTuple):
     approximation: Approximation
     is_found: Array
     is_convexified: Array
+    heading: Array  # (S, m): where each series' m diffuse entries were going as the search closed in
 
 
 class Options(NamedTuple):
@@ -78,21 +92,17 @@ def approximate(problem: PathProblem, path: Path, convexify: Array) -> Approxima
     return Approximation(path, costs, gains, _sweeps.newton_direction(gains, slopes))
 
 
-def find_mode(problem: PathProblem, guess: Approximation | None, options: Options) -> Mode:
-    """Search from a guess, such as the approximation at other parameters; afresh if it is None or NaN."""
-    return _find_mode(problem, _start(*stop_gradient((problem, guess))), options=options)
-
-
 @eqx.filter_custom_jvp
-def _find_mode(problem: PathProblem, start: Path, *, options: Options) -> Mode:
-    return _search(problem, start, options)
+def find_mode(problem: PathProblem, start: Path, *, options: Options) -> Mode:
+    """`search`, with derivatives in the problem."""
+    return search(problem, start, options)
 
 
-@_find_mode.def_jvp
+@find_mode.def_jvp
 def _find_mode_jvp(primals: Any, tangents: Any, *, options: Options) -> tuple[Mode, Mode]:
     """The implicit function theorem. The rule calls the function, so it can be differentiated in turn."""
     (problem, start), change = primals, tangents[0]
-    mode = _find_mode(problem, start, options=options)
+    mode = find_mode(problem, start, options=options)
     path = mode.approximation.path
     _, slopes = _jvp(lambda problem: _sweeps.residuals(problem, path), (problem,), (change,))
     moved = _sweeps.newton_step(mode.approximation.gains, slopes)
@@ -101,7 +111,7 @@ def _find_mode_jvp(primals: Any, tangents: Any, *, options: Options) -> tuple[Mo
         (problem, path),
         (change, moved),
     )
-    return mode, Mode(tangent, jnp.zeros(()), jnp.zeros(()))
+    return mode, Mode(tangent, *_trees.zeros(mode[1:]))
 
 
 def _jvp(function: Any, primals: Any, tangents: Any) -> tuple[Any, Any]:
@@ -126,31 +136,78 @@ class _Search(NamedTuple):
     last: Mode
 
 
-def _search(problem: PathProblem, start: Path, options: Options) -> Mode:
+def search(problem: PathProblem, start: Path, options: Options) -> Mode:
+    """Newton's method with a line search, from this path."""
     eps = float(jnp.finfo(start.states.dtype).eps)
     tolerance = max(options.tolerance, eps, 1e-15)
     near_enough = max(_NEAR_ENOUGH, 1e-4 * problem.series.num_steps)
 
-    def iterate(search: _Search) -> _Search:
-        here = approximate(problem, search.upcoming, search.convexify)
-        decrement, before = here.direction.decrement, search.last.approximation.direction.decrement
+    def iterate(state: _Search) -> _Search:
+        here = approximate(problem, state.upcoming, state.convexify)
+        decrement, before = here.direction.decrement, state.last.approximation.direction.decrement
         is_usable = jnp.isfinite(decrement + here.costs.sum())
         # The first pass has no multipliers yet, and so not the whole Hessian.
-        is_exact = ~search.convexify & (search.iteration > 0)
-        has_stalled = (decrement < near_enough) & (decrement > before / 2) & (search.last.is_convexified == 0)
+        is_exact = ~state.convexify & (state.iteration > 0)
+        has_stalled = (decrement < near_enough) & (decrement > before / 2) & (state.last.is_convexified == 0)
         is_found = is_exact & is_usable & ((decrement < tolerance) | has_stalled)
-        is_last = search.iteration + 1 >= options.max_iterations
+        is_last = state.iteration + 1 >= options.max_iterations
         moved, has_moved = _line_search(problem, here, is_usable & ~is_found & ~is_last)
         is_found |= is_exact & is_usable & ~has_moved & (decrement < near_enough)
         # A Hessian that is not positive gets one more pass, so that the last approximation can be used.
-        is_running = ~is_found & (has_moved | (~is_usable & ~search.convexify))
-        flags = (_trees.as_float(is_found), _trees.as_float(search.convexify))
-        return _Search(moved, ~is_usable, search.iteration + 1, is_running, Mode(here, *flags))
+        is_running = ~is_found & (has_moved | (~is_usable & ~state.convexify))
+        flags = (_trees.as_float(is_found), _trees.as_float(state.convexify))
+        # Further along a flat direction, rounding would hide it.
+        heading = jnp.where(before < _NEAR_ENOUGH, state.last.heading, _heading(problem, here))
+        return _Search(moved, ~is_usable, state.iteration + 1, is_running, Mode(here, *flags, heading))
 
     no = jnp.array(False)
     blank = Approximation.filled(np.inf, problem.series.num_steps, problem.state_size, problem.size)
-    first = _Search(start, no, jnp.zeros((), jnp.int32), ~no, Mode(blank, jnp.zeros(()), jnp.zeros(())))
-    return _loop.while_loop(lambda search: search.is_running, iterate, first).last
+    heading = jnp.zeros((len(problem.series._starts), problem.is_flat.sum()))
+    first = _Search(start, no, jnp.zeros((), jnp.int32), ~no, Mode(blank, *jnp.zeros(2), heading))
+    return _loop.while_loop(lambda state: state.is_running, iterate, first).last
+
+
+def _flat_precisions(problem: PathProblem, here: Approximation) -> Array:
+    """(S, m, m) posterior precisions of each series' m diffuse entries."""
+    starts, flat = problem.series._starts, np.flatnonzero(problem.is_flat)
+    return jax.vmap(congruence)(here.gains.control[starts][..., flat].mT, here.gains.onward[starts])
+
+
+def _heading(problem: PathProblem, here: Approximation) -> Array:
+    """The Newton step of the diffuse entries, scaled to one posterior deviation."""
+    steps = here.direction.shift[problem.series._starts][:, np.flatnonzero(problem.is_flat)]
+    if not steps.size:
+        return steps
+    squares = jnp.sum(steps * _sweeps.apply(_flat_precisions(problem, here), steps), axis=1, keepdims=True)
+    return steps / jnp.sqrt(squares)
+
+
+def has_flat_direction(problem: PathProblem, mode: Mode) -> Array:
+    """(S,) flags of the series whose likelihood does not decay along some direction of their diffuse entries.
+
+    Its integral over them does not exist. The likelihood may level off, as for counts that are all zero,
+    and the search then heads that way for ever. Or it may be level throughout, along the direction of least
+    precision. The cost is tried far out along each, with the later positions at their best.
+    """
+    series, here, flat = problem.series, mode.approximation, np.flatnonzero(problem.is_flat)
+    eps, owners = jnp.finfo(here.costs.dtype).eps, series._restarts.cumsum() - 1
+
+    def widest(precision: Array) -> Array:
+        scales = jnp.sqrt(jnp.where(jnp.diagonal(precision) > 0, jnp.diagonal(precision), 1.0))
+        values, vectors = jnp.linalg.eigh(precision / jnp.outer(scales, scales))
+        return vectors[:, 0] / scales / jnp.sqrt(jnp.maximum(values[0], 100 * eps))
+
+    def is_level(change: Array) -> Array:
+        shift = jnp.zeros_like(here.direction.shift).at[series._starts[:, None], flat[None]].set(change)
+        # A first step that is singular has no feedback, and needs none.
+        gains = here.gains._replace(feedback=jnp.nan_to_num(here.gains.feedback))
+        costs = follow(problem, here._replace(gains=gains, direction=here.direction._replace(shift=shift)), 1.0)
+        rise, size = jax.ops.segment_sum(jnp.stack([costs[1] - here.costs, abs(here.costs)], 1), owners, len(change)).T
+        return jnp.abs(rise) < _FLAT_CHANGE + 8 * eps * size
+
+    axis = jax.vmap(widest)(_flat_precisions(problem, here))
+    changes = _trees.as_float(_PROBE_DISTANCES)[:, None, None, None] * jnp.stack([mode.heading, axis, -axis])[None]
+    return jax.vmap(jax.vmap(is_level))(changes).all(axis=0).any(axis=0)
 
 
 def _line_search(problem: PathProblem, here: Approximation, is_wanted: Array) -> tuple[Path, Array]:
@@ -203,10 +260,11 @@ def _costs(problem: PathProblem, path: Path) -> Array:
     return own + problem.over_observations(lambda cost, x: cost(x), path.states)
 
 
-def _start(problem: PathProblem, guess: Approximation | None) -> Path:
+def starting_path(problem: PathProblem, guess: Approximation | None) -> Path:
+    """From a guess, such as the approximation at other parameters; afresh if it is None or NaN."""
     if guess is not None:
         return lax.cond(
-            jnp.isnan(guess.costs[0]), lambda: _start(problem, None), lambda: follow(problem, guess, 0.0)[0]
+            jnp.isnan(guess.costs[0]), lambda: starting_path(problem, None), lambda: follow(problem, guess, 0.0)[0]
         )
     centre = _prior_centre(problem)
     if not _suits_extended_kalman(problem):

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from smcjax._numerics import _loop, _trees
+from smcjax._numerics import _loop, _random, _trees
 from smcjax._numerics._angles import wrap
 from smcjax._numerics._dependence import depends_on
 from smcjax.distributions._base import Distribution, middle_of
@@ -39,6 +39,7 @@ class _Part(NamedTuple):
     """The coordinates of one independent part of a law."""
 
     is_noise: bool
+    is_flat: bool  # an `sj.Diffuse`
     size: int
 
 
@@ -70,6 +71,17 @@ class PathProblem(eqx.Module):
     def size(self) -> int:
         return max(sum(part.size for part in parts) for parts in (self._initial_parts, self._later_parts))
 
+    @property
+    def is_driven_by_noise(self) -> bool:
+        """Whether the positions are standard normal or flat, before anything is observed."""
+        return all(part.is_noise or part.is_flat for part in (*self._initial_parts, *self._later_parts))
+
+    @property
+    def is_flat(self) -> np.ndarray:
+        """Which entries of a series' first position are diffuse."""
+        flags = [part.is_flat for part in self._initial_parts for _ in range(part.size)]
+        return np.array(flags + [False] * (self.size - len(flags)))
+
     def unflatten(self, flat: Array) -> PyTree:
         return _trees.unflatten(flat, self.bound.state_layout)
 
@@ -90,13 +102,26 @@ class PathProblem(eqx.Module):
 
     def centre(self, parent: Array | None, u: PyTree = None) -> Array:
         """A position in the middle of the initial law, or of the transition from a parent."""
+        return self._position(parent, u, jnp.zeros(self.size), lambda part, at: middle_of(part))
+
+    def draw(self, parent: Array | None, u: PyTree, key: Array, index: Array) -> Array:
+        """A position from that law, with standard normal entries for its diffuse ones."""
+        noise = _random.normal(key, (self.size,), index)
+        return self._position(
+            parent, u, noise, lambda part, at: _trees.flatten(part.sample_at(_random.fold_in(key, at), index))
+        )
+
+    def _position(
+        self, parent: Array | None, u: PyTree, noise: Array, value_of: Callable[[Distribution, int], Array]
+    ) -> Array:
+        """The noise, but with `value_of(part, number)` for each part whose position is its state."""
         law = self.bound.call("initial") if parent is None else self.transition(parent, u)
         plan = self._initial_parts if parent is None else self._later_parts
-        pieces = [
-            jnp.zeros(own.size) if own.is_noise or isinstance(part, Diffuse) else middle_of(part)
-            for part, own in zip(independent_parts(law), plan, strict=True)
-        ]
-        return jnp.concatenate([*pieces, jnp.zeros(self.size - sum(own.size for own in plan))])
+        pieces = jnp.split(noise, np.cumsum([own.size for own in plan]))
+        for at, (part, own) in enumerate(zip(independent_parts(law), plan, strict=True)):
+            if not (own.is_noise or own.is_flat):
+                pieces[at] = value_of(part, at)
+        return jnp.concatenate(pieces)
 
     def observation_cost(self, x: Array, y: PyTree, u: PyTree) -> Array:
         return -self.bound.at(jnp.ones((), int), y, u).log_likelihood(self.unflatten(x))
@@ -135,7 +160,8 @@ def _plan(law_at: Callable[[PyTree], Distribution], x: PyTree, source: str) -> t
                 raise TypeError(
                     f"{source}: its angles are not Gaussian. Use sj.WrappedNormal, or sj.ParticleFilter."
                 )
-        plan.append(_Part(is_noise, (part.noise_size or 0) if is_noise else _trees.size(part.layout)))
+        size = (part.noise_size or 0) if is_noise else _trees.size(part.layout)
+        plan.append(_Part(is_noise, isinstance(part, Diffuse), size))
     return tuple(plan)
 
 

@@ -21,7 +21,7 @@ from smcjax._numerics._checks import check_count, check_values
 from smcjax._numerics._linalg import matmul
 from smcjax._numerics.cpu import by_platform
 from smcjax.filters._capabilities import Capability, declares
-from smcjax.filters._health import LAPLACE_ERROR, SEARCH_FAILED, WEIGHT_ESS, WEIGHT_VARIANCE
+from smcjax.filters._health import LAPLACE_ERROR, WEIGHT_ESS, WEIGHT_VARIANCE
 from smcjax.filters._results import Filtered, FilterResult, SmoothResult
 from smcjax.filters._states import FilterState
 from smcjax.filters.whole_path._guide import BlockRecord, Blocks, Guide
@@ -42,10 +42,10 @@ class TwistedParticleFilter(WholePathMethod):
     """A particle filter steered by the Laplace approximation: the psi-APF (Vihola, Helske and Franks 2020).
 
     Each particle is drawn from the approximation's law given its parent and all the observations, in
-    antithetic pairs, and is weighted by how far the model departs from that. The likelihood is unbiased for
-    any number of particles and however poor the approximation is, and exact on a linear Gaussian model. Its
-    gradient is consistent. `health.laplace_error` is how far `sj.PathLaplace` is off, and a run warns if it
-    is too noisy to trust.
+    antithetic pairs, and is weighted by how far the model departs from that. The likelihood is unbiased, and
+    exact on a linear Gaussian model, and its gradient is consistent. But the particles stay near one mode, so
+    any practical number of them misses the others. `health.laplace_error` is how far `sj.PathLaplace` is off.
+    A run warns if it is too noisy to trust, or if searches from scattered starts find another mode.
 
     It serves the verbs and the models that `sj.PathLaplace` does. Its clouds have seen the future, so
     `filter` refuses it. Its smoother samples backwards, and has no derivative. `sj.fit` starts from the
@@ -57,6 +57,7 @@ class TwistedParticleFilter(WholePathMethod):
         resample_every: The steps between the times at which it may resample. Use 1 if the weights collapse.
         threshold: It resamples at those times if the ESS is under this share of N.
         max_iterations: The most Newton steps of the search for the mode.
+        best_mode: Steer by the best mode that the searches from scattered starts find, as in `sj.PathLaplace`.
     """
 
     num_particles: int = eqx.field(static=True)
@@ -70,6 +71,7 @@ class TwistedParticleFilter(WholePathMethod):
         resample_every: int = 16,
         threshold: float = 0.95,
         max_iterations: int = 200,
+        best_mode: bool = False,
     ) -> None:
         check_values(
             "threshold, a fraction of the particles,", threshold, lambda t: (t >= 0) & (t <= 1), "from 0 to 1"
@@ -78,15 +80,16 @@ class TwistedParticleFilter(WholePathMethod):
         self.resample_every = check_count("resample_every", resample_every)
         self.threshold = float(threshold)
         self.max_iterations = check_count("max_iterations", max_iterations, minimum=2)
-        self._guess, self._tolerance = None, 1e-4
+        self.best_mode = bool(best_mode)
+        self._guess, self._tolerance, self._is_strict = None, 1e-4, False
 
     def _approximate_method(self) -> PathLaplace:
-        return PathLaplace(max_iterations=self.max_iterations)
+        return PathLaplace(max_iterations=self.max_iterations, best_mode=self.best_mode)
 
     @declares(Capability.JOINED_SERIES)
     def run(self, model: Model, series: Series, state: FilterState, key: Array) -> FilterResult:
         problem, blocks = self._problem(model, series), self._blocks(series)
-        mode = self._mode(problem)
+        mode, signs = self._mode(problem)
         guide, terms = Guide.of(mode.approximation)
         start = (
             jnp.zeros((self.num_particles, problem.state_size)),
@@ -107,8 +110,7 @@ class TwistedParticleFilter(WholePathMethod):
 
         # The weights' spread counts once, when it is resampled away or its series ends.
         counts = jnp.roll(records.resampled, -1) | blocks.is_last
-        signs = {
-            SEARCH_FAILED: jnp.full(series.num_steps, 1 - mode.is_found),
+        signs |= {
             LAPLACE_ERROR: -by_step(records.increment),
             WEIGHT_ESS: records.ess[np.searchsorted(blocks.last, np.arange(series.num_steps))],
             WEIGHT_VARIANCE: by_step(
