@@ -16,6 +16,8 @@ from smcjax.filters._advice import require_determined
 from smcjax.filters._health import Health
 from smcjax.filters._method import Method, method_key
 from smcjax.filters._results import FilterResult
+from smcjax.filters.choice._structure import structure_of
+from smcjax.filters.whole_path._laplace import WholePathMethod
 from smcjax.gradients._backward import PaRISWherePossible
 from smcjax.learning._frozen import Frozen
 from smcjax.learning._host_terms import HostTerms, suits_host
@@ -77,6 +79,12 @@ class Problem(eqx.Module):
         return self.method.has_filter
 
     @property
+    def may_miss_modes(self) -> bool:
+        """Whether the method keeps to one mode of the path, with no proof that there is only one."""
+        is_whole_path = isinstance(self.method, WholePathMethod)
+        return is_whole_path and not structure_of(self.template, self.series).is_log_concave
+
+    @property
     def skips_filtering(self) -> bool:
         """Whether the method has a shortcut to the likelihood, which ignores missing steps at the end."""
         if self.method.is_random:
@@ -121,10 +129,11 @@ class Problem(eqx.Module):
         return _filter.run_for_likelihood(self.model(coordinates), self.method, self.series, own_key)
 
     def terms(self, coordinates: Array, key: Array) -> tuple[Array, Health | None]:
-        """The (T,) terms of the log-likelihood, and the run's health if the method is exact."""
+        """The (T,) terms of the log-likelihood, and the run's health if the method is an exact filter."""
         result = self.filter(coordinates, key)
         assert result.log_likelihood_increments is not None
-        return result.log_likelihood_increments, None if self.method.is_random else result.health
+        is_reported = self.method.has_filter and not self.method.is_random
+        return result.log_likelihood_increments, result.health if is_reported else None
 
     def objective(self) -> Any:
         """`terms`, or what stands in for it on the host."""

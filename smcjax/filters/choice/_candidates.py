@@ -31,7 +31,12 @@ class Candidate(NamedTuple):
     num_particles: int = 0  # none if it is exact
     cost: float = 1.0  # of a run with the default number, roughly, in runs of the bootstrap filter
     is_reserve: bool = False  # slow to compile or to run, so tried only if the others do badly
-    is_proved: bool = True  # if not, one run tells whether it serves
+    is_proved: bool = True  # if not, only a run tells whether it serves
+
+    @property
+    def leads(self) -> bool:
+        """Whether it is a whole-path method on a log-concave posterior, which needs no rival."""
+        return self.is_proved and not self.method.has_filter
 
     @property
     def method(self) -> Method:
@@ -74,20 +79,41 @@ def _exact(structure: Structure) -> Iterator[Candidate]:
         )
 
 
+def with_best_mode(twisted: Candidate) -> Candidate:
+    """For a path whose first search does not reach the best mode. A run costs several searches."""
+    return twisted._replace(name="TwistedParticleFilter({}, best_mode=True)", make=_on_best_mode, cost=4.0)
+
+
+def with_own_check(twisted: Candidate) -> Candidate:
+    """For a traced call, which no pilot can check and which cannot warn."""
+    return with_best_mode(twisted)._replace(make=_on_only_mode)
+
+
+def _on_best_mode(count: int) -> TwistedParticleFilter:
+    return TwistedParticleFilter(count, best_mode=True)
+
+
+def _on_only_mode(count: int) -> TwistedParticleFilter:
+    return _on_best_mode(count)._strict()
+
+
 def _consistent(structure: Structure) -> Iterator[Candidate]:
+    has_path = structure.is_smooth and structure.size <= _MAX_PATH_DIMENSION
+    has_one_mode = has_path and structure.is_log_concave
+    premise = "has a log-concave posterior" if has_one_mode else "is smooth"
     twisted = Candidate(
         "TwistedParticleFilter({})",
         TwistedParticleFilter,
-        "is smooth, so the Laplace approximation of the whole path can steer the particles",
+        f"{premise}, so the Laplace approximation of the whole path can steer the particles",
         num_particles=100,
+        is_proved=has_one_mode,
     )
-    has_path = structure.is_smooth and structure.size <= _MAX_PATH_DIMENSION
     if structure.is_diffuse:
         yield from [twisted] * has_path
         return
     is_large = structure.size >= HIGH_DIMENSION
-    # With no pilot to show a second mode, the whole path comes first only where one is unlikely.
-    path_leads = has_path and (is_large or structure.is_latent_gaussian)
+    # A traced call takes the first. Without a proof that is a filter, unless its weights would collapse.
+    path_leads = has_one_mode or (has_path and is_large)
     yield from [twisted] * path_leads
     if linear := structure.linear_parts:
         yield Candidate(

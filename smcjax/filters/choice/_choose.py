@@ -11,10 +11,11 @@ from jax import Array
 from smcjax._numerics import _trees
 from smcjax._numerics._checks import is_concrete
 from smcjax._numerics._settings import verb
-from smcjax._numerics._warnings import held_warnings
+from smcjax._numerics._warnings import ModelWarning, held_warnings, warn
 from smcjax._numerics.cpu import is_compiling
+from smcjax.filters._advice import describe_other_modes
 from smcjax.filters._method import Method
-from smcjax.filters.choice._candidates import Candidate, candidates
+from smcjax.filters.choice._candidates import Candidate, candidates, with_own_check
 from smcjax.filters.choice._pilot import NUM_RUNS, Trial, compare, try_method
 from smcjax.filters.choice._structure import Structure, structure_of
 from smcjax.filters.particle._filter import ParticleFilter
@@ -31,6 +32,10 @@ Test = Callable[[Method], bool]
 
 _PURPOSES = ("filter", "smooth", "log_likelihood", "fit", "sample_posterior")
 
+_UNBIASED = "The likelihood is unbiased, and the estimates are consistent."
+_NO_MODE_FOUND = "It keeps to one mode. Searches from scattered starts found no other that matters."
+_NONE_PASSED = "No method passed the pilot, so the estimates may be far off."
+
 
 @verb
 def choose_method(
@@ -38,9 +43,12 @@ def choose_method(
 ) -> Method:
     """The method that a verb takes when it is given none. Print it for the reason.
 
-    It is exact if the model's trace proves it linear and Gaussian, or its states few. Otherwise it is a
-    particle method whose likelihood is unbiased: a pilot runs those that suit the model's structure, and
-    takes the most efficient. Under `jit`, `grad` or `vmap` of the model or the data there is no pilot.
+    It is exact if the model's trace proves it linear and Gaussian, or its states few. If the trace proves the
+    posterior of the path log-concave, it is the twisted filter. Otherwise a pilot runs the particle methods
+    that suit the model's structure, and takes the most efficient that misses no mode. It warns if all do.
+
+    Under `jit`, `grad` or `vmap` of the model or the data there is no pilot. A model with no proof then gets
+    a filter, or if none can serve it a twisted filter that gives NaN where it finds several modes.
 
     Args:
         model: The state-space model.
@@ -52,7 +60,7 @@ def choose_method(
     """
     if purpose not in _PURPOSES:
         raise ValueError(f"purpose must be one of {', '.join(map(repr, _PURPOSES))}, but it is {purpose!r}.")
-    return choose(model, read(model, observations, inputs), purpose).method
+    return choose(model, read(model, observations, inputs), purpose).with_warning().method
 
 
 class Choice(NamedTuple):
@@ -61,6 +69,7 @@ class Choice(NamedTuple):
     candidate: Candidate
     sentences: tuple[str, ...]
     faulty: frozenset[str] = frozenset()  # the names of those that failed the pilot
+    doubt: str | None = None  # the warning, if even this one missed a mode there
 
     @property
     def method(self) -> Method:
@@ -68,6 +77,12 @@ class Choice(NamedTuple):
 
     def adding(self, sentence: str) -> "Choice":
         return self._replace(sentences=(*self.sentences, sentence))
+
+    def with_warning(self) -> "Choice":
+        """Give the warning, if there is one and it has not been given."""
+        if self.doubt is not None:
+            warn(self.doubt, ModelWarning)
+        return self._replace(doubt=None)
 
     def key(self, given: Array | None) -> Array | None:
         """The caller's key, or a fixed one if the method needs it."""
@@ -117,9 +132,11 @@ def choose(
     if not rivals:
         raise TypeError(_describe_lack(structure, purpose))
     is_tuned, is_traced = purpose in ("fit", "sample_posterior"), not can_run(model, series)
-    if is_traced or (len(rivals) == 1 and not is_tuned):
-        choice = _consistent(structure, rivals[0])
-        choice = choice.adding("The call was traced, so no pilot was run.") if is_traced else choice
+    first = rivals[0]
+    if is_traced:
+        choice = _without_pilot(structure, first)
+    elif not is_tuned and first.is_proved and (first.leads or len(rivals) == 1):
+        choice = Choice(first, (f"{structure.name} {first.why}.", _UNBIASED))
     else:
         ranked = compare(model, series, rivals)
         best, trial = ranked[0]
@@ -127,8 +144,15 @@ def choose(
             best = next((one for one in rivals if is_bootstrap(one.method)), best)
         if is_tuned:
             best = _with_enough_particles(best, trial, purpose, max_growth)
-        choice = _consistent(structure, best).adding(_describe_pilot(ranked))
-        choice = choice._replace(faulty=frozenset(one.name for one, own in ranked if own.fault))
+        verdict = _NONE_PASSED if trial.fault else _UNBIASED if best.is_proved else _NO_MODE_FOUND
+        choice = Choice(
+            best,
+            (f"{structure.name} {best.why}.", verdict, _describe_pilot(ranked)),
+            frozenset(one.name for one, own in ranked if own.fault),
+            _describe_missed_modes(model, *ranked[0]) if trial.misses_modes else None,
+        )
+        # A fit or a posterior moves away from these parameters, and is judged where it ends.
+        choice = choice if is_tuned else choice.with_warning()
     if purpose == "fit" and not structure.has_gradient and is_bootstrap(choice.candidate.method):
         return choice.adding("The model jumps with its parameters, so a fit needs IteratedFiltering().")
     return choice
@@ -140,9 +164,25 @@ def _serves(method: Method, purpose: Purpose, structure: Structure) -> bool:
     return {"filter": method.has_filter, "smooth": has_smoother(method)}.get(purpose, True)
 
 
-def _consistent(structure: Structure, candidate: Candidate) -> Choice:
+def _without_pilot(structure: Structure, candidate: Candidate) -> Choice:
     reason = f"{structure.name} {candidate.why}."
-    return Choice(candidate, (reason, "The likelihood is unbiased, and the estimates are consistent."))
+    if candidate.leads:
+        return Choice(candidate, (reason, _UNBIASED))
+    if candidate.is_proved:
+        return Choice(candidate, (reason, "The call was traced, so no pilot checked that its particles suffice."))
+    check = "The call was traced, so it gives NaN if searches from scattered starts find a mode that it leaves out."
+    return Choice(with_own_check(candidate), (reason, check))
+
+
+def _describe_missed_modes(model: Model, candidate: Candidate, trial: Trial) -> str:
+    if not candidate.method.has_filter:
+        return describe_other_modes(trial.health, model, candidate.method)
+    return (
+        f"The posterior of the path of {type(model).__name__} has several modes, and in a pilot "
+        f"{candidate.label} lost one or weighed them differently from run to run. So the log-likelihood may be "
+        "too low, and the states too certain. Pass method=sj.ParticleFilter(n) with many more particles, and "
+        "compare the runs of several keys."
+    )
 
 
 def _with_enough_particles(

@@ -22,6 +22,7 @@ from smcjax.distributions._multivariate_normal import MultivariateNormal
 from smcjax.filters.finite._values import _sizes, count_values
 from smcjax.filters.gaussian._linear_system import nonlinear_part
 from smcjax.filters.rao_blackwellised._conditional_kalman import _pieces
+from smcjax.filters.whole_path._concavity import is_log_concave
 from smcjax.filters.whole_path._problem import PathProblem
 from smcjax.model import _layout
 from smcjax.model._model import Model
@@ -87,9 +88,8 @@ class Structure:
         """Whether the state is real, and the laws have no edges and no thresholds."""
 
         def fact(target: Target, x: PyTree) -> bool:
-            series = Series(*jax.tree.map(lambda leaf: leaf[None], (target.y, target.u)))
             try:
-                PathProblem(target.model, series, "A whole-path method")
+                _path_problem(target)
             except TypeError:
                 return False
             return not _jumps_with_state(target, x, _LAWS[1:])
@@ -97,20 +97,9 @@ class Structure:
         return _trees.is_real(self.layout) and self._prove(fact)
 
     @functools.cached_property
-    def is_latent_gaussian(self) -> bool:
-        """Whether the dynamics are linear and Gaussian, and no Gaussian observation has a nonlinear mean."""
-
-        def fact(target: Target, x: PyTree) -> bool:
-            def seen(x: PyTree) -> list[PyTree]:
-                return [part.mean for part in _parts(target, "observation", x) if part.is_gaussian]
-
-            count = len(_parts(target, "transition", x))
-            return Degree.NONLINEAR not in jax.tree.leaves(degrees(seen, x)) and all(
-                _is_affine(lambda x, at=at: _parts(target, "transition", x)[at], x)  # type: ignore[misc]
-                for at in range(count)
-            )
-
-        return self._prove(fact)
+    def is_log_concave(self) -> bool:
+        """Whether the posterior of the whole path is, so that it has one mode. Ask it of a smooth model."""
+        return self._prove(lambda target, x: is_log_concave(_path_problem(target)))
 
     @functools.cached_property
     def has_gaussian_noise(self) -> bool:
@@ -142,6 +131,11 @@ def _structure_of(form: _layout.Form, precision: Any) -> Structure:
 def _parts(target: Target, name: str, x: PyTree, model: Model | None = None) -> list[Distribution]:
     arguments = () if name == "initial" else (x, target.u)
     return independent_parts(_layout.call(target.model if model is None else model, name, *arguments))
+
+
+def _path_problem(target: Target) -> PathProblem:
+    series = Series(*jax.tree.map(lambda leaf: leaf[None], (target.y, target.u)))
+    return PathProblem(target.model, series, "A whole-path method")
 
 
 def _is_gaussian(part: Distribution) -> bool:

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import PyTree
 
 from smcjax._numerics import _random, _trees
@@ -22,9 +22,10 @@ from smcjax.filters._results import Filtered, FilterResult, SmoothResult
 from smcjax.filters._states import FilterState
 from smcjax.filters.whole_path import _sweeps
 from smcjax.filters.whole_path._concavity import is_log_concave
-from smcjax.filters.whole_path._mode import Approximation, Mode, Options, find_mode, has_flat_direction, search, starting_path
-from smcjax.filters.whole_path._other_modes import explore, weigh_others
+from smcjax.filters.whole_path._mode import Approximation, Mode, Options, find_mode, follow, has_flat_direction, search, starting_path
+from smcjax.filters.whole_path._other_modes import Found, explore, weigh_others
 from smcjax.filters.whole_path._problem import PathProblem
+from smcjax.filters.whole_path._sweeps import Path
 from smcjax.model._model import Model
 from smcjax.model._series import Series
 from smcjax.model._target import Target
@@ -89,10 +90,18 @@ class WholePathMethod(Method):
         """The mode, and the signs of its health. A check whose sign is never read is not compiled."""
         series, options = problem.series, Options(self.max_iterations, self._tolerance)
         fixed, guess = stop_gradient((problem, self._guess))
-        start, others = starting_path(fixed, guess), None
         may_have_others = not is_log_concave(fixed)
-        if may_have_others and self.best_mode:
-            others, start = explore(fixed, search(fixed, start, options))
+
+        def afresh() -> tuple[Found | None, Path]:
+            start = starting_path(fixed)
+            takes_best = may_have_others and self.best_mode
+            return explore(fixed, search(fixed, start, options)) if takes_best else (None, start)
+
+        if guess is None:
+            others, start = afresh()
+        else:
+            is_blank = jnp.isnan(guess.costs[0])
+            others, start = None, lax.cond(is_blank, lambda: afresh()[1], lambda: follow(fixed, guess, 0.0)[0])
         mode = find_mode(problem, start, options=options)
         found = stop_gradient(mode)
         signs = {SEARCH_FAILED: jnp.full(series.num_steps, 1 - found.is_found)}

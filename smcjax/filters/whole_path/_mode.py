@@ -260,12 +260,8 @@ def _costs(problem: PathProblem, path: Path) -> Array:
     return own + problem.over_observations(lambda cost, x: cost(x), path.states)
 
 
-def starting_path(problem: PathProblem, guess: Approximation | None) -> Path:
-    """From a guess, such as the approximation at other parameters; afresh if it is None or NaN."""
-    if guess is not None:
-        return lax.cond(
-            jnp.isnan(guess.costs[0]), lambda: starting_path(problem, None), lambda: follow(problem, guess, 0.0)[0]
-        )
+def starting_path(problem: PathProblem) -> Path:
+    """The prior's centre, or an extended Kalman filter's path if that suits the model and is better."""
     centre = _prior_centre(problem)
     if not _suits_extended_kalman(problem):
         return centre

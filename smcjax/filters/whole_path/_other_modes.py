@@ -28,7 +28,7 @@ _OPTIONS = Options(max_iterations=100, tolerance=1e-4)
 # Distances between two paths, in posterior standard deviations of a state.
 _SAME = 0.1
 _OUT_OF_REACH = 3.0  # a nearer mode lies within the Gaussian about this one
-_CLEAR_GAIN = 0.5  # of log mass; rounding must not decide between two equal modes
+CLEARLY_BETTER = 0.6  # of the probability of two modes; rounding must not decide between equal ones
 
 
 class Found(NamedTuple):
@@ -50,7 +50,7 @@ def explore(problem: PathProblem, first: Mode) -> tuple[Found, Path]:
         (held, has_mode), mode = best, search(problem, start, _OPTIONS)
         found, incumbent = Found.of(mode), Found(held.path.states, held.terms, has_mode)
         gains = _gains(problem, found, incumbent, mode.approximation.variances)
-        is_better = (gains > _CLEAR_GAIN) | (found.is_found & ~has_mode)
+        is_better = (jax.nn.sigmoid(gains) > CLEARLY_BETTER) | (found.is_found & ~has_mode)
         # The decrement has no time axis, and is not read again.
         spliced = jax.tree.map(
             lambda new, old: _trees.select(is_better, new, old) if new.ndim else old, mode.approximation, held

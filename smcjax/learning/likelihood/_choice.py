@@ -46,7 +46,7 @@ def fit_by_choice(
         return attempt(result.model, second.adding(note), IteratedFiltering())
 
     # What suited the start may not suit the estimate.
-    second = choose(result.model, series, "fit", accepts, _MAX_GROWTH)
+    second = choose(result.model, series, "fit", accepts, _MAX_GROWTH).with_warning()
     if status == Status.TOO_NOISY and second.candidate.name == tried.name:
         count = max(second.candidate.num_particles, 4 * tried.num_particles)
         second = second._replace(candidate=second.candidate._replace(num_particles=count))
@@ -63,7 +63,7 @@ def choose_for_fit(
     model: Model, series: Series, key: Array | None, optimizer: Any
 ) -> tuple[Method, Array | None, Any]:
     """The method, the key and the optimiser with which a fit would begin."""
-    choice = choose(model, series, "fit", _suiting(optimizer))
+    choice = choose(model, series, "fit", _suiting(optimizer)).with_warning()
     return choice.method, choice.key(key), _optimiser(structure_of(model, series), choice, optimizer)
 
 

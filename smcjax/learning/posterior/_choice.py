@@ -60,7 +60,7 @@ def sample_by_choice(
         if first.method.is_random:
             # What suited the start may not suit the posterior.
             centre = _typical_draw(posterior)
-            second = choose(centre, series, "sample_posterior", accepts, _MAX_GROWTH)
+            second = choose(centre, series, "sample_posterior", accepts, _MAX_GROWTH).with_warning()
             is_stronger = (
                 second.candidate.name != tried.name or second.candidate.num_particles > tried.num_particles
             )

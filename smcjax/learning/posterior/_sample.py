@@ -215,8 +215,8 @@ def _sample_and_warn(
     posterior = _collect(sampler, inference, state, record)
     if is_concrete(state):
         _warn(posterior, int(np.sum(np.asarray(record.invalid))))
-        # A noisy filter shows in the variance of its likelihood. An exact one can mislead in silence.
-        if is_fresh and posterior.converged and not method.is_random:
+        # A noisy filter shows in the variance of its likelihood. The others can mislead in silence.
+        if is_fresh and (problem.may_miss_modes or (posterior.converged and not method.is_random)):
             warn_of(evaluate(problem, state.points.position[0], key).health, model, method)
     return posterior
 
