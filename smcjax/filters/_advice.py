@@ -95,18 +95,18 @@ def describe_other_modes(health: Any, model: Model, method: Any) -> str:
         remedy = f"pass best_mode=True; if it still warns, {remedy}"
     return (
         f"The posterior of the path of {type(model).__name__} has several modes, and "
-        f"sj.{type(method).__name__} sees one. Another, which parts from it at step {health.steps[row]}, has "
-        f"about {health.other_modes[row]:.0%} of their probability. So the log-likelihood is too low, and the "
-        f"states are too certain or in the wrong place. To count that mode, {remedy}."
+        f"sj.{type(method).__name__} sees one. Another, which differs from it at step {health.steps[row]}, has "
+        f"about {health.other_modes[row]:.0%} of their probability. So the log-likelihood is too low, and "
+        f"the states are too certain or in the wrong place. To count that mode, {remedy}."
     )
 
 
 def describe_undetermined(model: Model) -> str:
     return (
         f"The data do not determine all of the flat part of {type(model).__name__}.initial, so there is no "
-        "likelihood: its integral over that part does not exist. Look for too few observations, a season that "
-        "is never seen or whose counts are all 0, a regressor that is constant, repeats others or separates "
-        "the counts, or an entry that nothing observes. Drop it, give it a proper law (diffuse=False in a "
+        "likelihood: its integral over that part does not exist. Look for too few observations, a season "
+        "that is never seen or whose counts are all 0, a regressor that is constant, repeats others or marks "
+        "only zeros, or an entry that nothing observes. Drop it, give it a proper law (diffuse=False in a "
         "ready-made model) or add data; if regressors are nearly collinear, centre them or use float64."
     )
 

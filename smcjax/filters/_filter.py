@@ -211,7 +211,7 @@ def read_one_series(model: Model, observations: Any, inputs: Any) -> Series:
 
 
 def run(
-    model: Model, method: Method, state: FilterState, series: Series, key: Array | None, history: bool
+    model: Model, method: Method, state: FilterState | None, series: Series, key: Array | None, history: bool
 ) -> FilterResult:
     """`filter` on prepared arguments, with no check of its outcome. Joined series share the first state."""
     return _run(model, method, state, series, key, history)[0]

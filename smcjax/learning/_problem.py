@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 
 from smcjax._numerics import _random
+from smcjax._numerics._warnings import ModelWarning, warn
 from smcjax.filters import _filter
-from smcjax.filters._advice import require_determined
+from smcjax.filters._advice import describe_other_modes, require_determined
 from smcjax.filters._health import Health
 from smcjax.filters._method import Method, method_key
 from smcjax.filters._results import FilterResult
@@ -144,6 +145,14 @@ class Problem(eqx.Module):
 
     def log_likelihood(self, coordinates: Array, key: Array) -> Array:
         return self.increments(coordinates, key).sum()
+
+    def warn_of_other_modes(self, coordinates: Any) -> None:
+        """For a verb whose runs do not look for them."""
+        if self.may_miss_modes:
+            model, key = self.model(coordinates), jax.random.key(0) if self.method.is_random else None
+            health = jax.device_get(_filter.run(model, self.method, None, self.series, key, False).health)
+            if health.has_other_modes:
+                warn(describe_other_modes(health, model, self.method), ModelWarning)
 
     def explain_nan(self, coordinates: Array, key: Array) -> None:
         """Raise the filter's own error, if the model gives NaN on some series."""

@@ -54,7 +54,9 @@ def on_grid(model, y, log_density=None, reach=9.0, size=901):
     model = jax.tree.map(float, model)
     grid, width = np.linspace(-reach, reach, size, retstep=True)
     kernel = width * stats.norm.pdf(grid[None], model.drifted(grid, np)[:, None], model.step_scale)
-    log_density = log_density or (lambda y, x: stats.t.logpdf(y, model.df, model.centre(x), model.noise_scale))
+    log_density = log_density or (
+        lambda y, x: stats.t.logpdf(y, model.df, model.centre(x), model.noise_scale)
+    )
     likelihoods = np.exp(log_density(np.asarray(y, float)[:, None], grid[None]))
     first = np.ones(size) if model.diffuse else stats.norm.pdf(grid, model.first_mean, model.first_scale)
     predicted, filtered, total = width * first, [], 0.0
@@ -95,7 +97,11 @@ def member(kind, seed, *, diffuse=False, num_steps=100):
         settings = {"first_mean": first, "first_scale": 0.1, "fold": 1, "noise_scale": between(0.1, 0.4)}
     elif "wells" in kind:
         first = 1.0
-        settings = {"pull": between(0.2, 0.6), "step_scale": between(0.15, 0.35), "noise_scale": between(0.3, 1.5)}
+        settings = {
+            "pull": between(0.2, 0.6),
+            "step_scale": between(0.15, 0.35),
+            "noise_scale": between(0.3, 1.5),
+        }
         settings |= {"fold": between(0.9, 1.0)} if kind == "folded wells" else {}
     else:
         first, settings = 0.0, {"df": between(2, 5), "step_scale": between(0.07, 0.15)}

@@ -169,8 +169,10 @@ def _without_pilot(structure: Structure, candidate: Candidate) -> Choice:
     if candidate.leads:
         return Choice(candidate, (reason, _UNBIASED))
     if candidate.is_proved:
-        return Choice(candidate, (reason, "The call was traced, so no pilot checked that its particles suffice."))
-    check = "The call was traced, so it gives NaN if searches from scattered starts find a mode that it leaves out."
+        return Choice(
+            candidate, (reason, "The call was traced, so no pilot checked that its particles suffice.")
+        )
+    check = "The call was traced, so it gives NaN if searches from scattered starts find another mode."
     return Choice(with_own_check(candidate), (reason, check))
 
 
@@ -179,9 +181,9 @@ def _describe_missed_modes(model: Model, candidate: Candidate, trial: Trial) -> 
         return describe_other_modes(trial.health, model, candidate.method)
     return (
         f"The posterior of the path of {type(model).__name__} has several modes, and in a pilot "
-        f"{candidate.label} lost one or weighed them differently from run to run. So the log-likelihood may be "
-        "too low, and the states too certain. Pass method=sj.ParticleFilter(n) with many more particles, and "
-        "compare the runs of several keys."
+        f"{candidate.label} lost one or weighed them differently from run to run. So the log-likelihood may "
+        "be too low, and the states too certain. Pass method=sj.ParticleFilter(n) with many more particles, "
+        "and compare the runs of several keys."
     )
 
 

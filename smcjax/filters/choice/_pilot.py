@@ -23,7 +23,7 @@ NUM_RUNS = 8
 # The pilot has keys of its own, so the estimate that follows it stays unbiased.
 _SEED = 0x70696C6F
 _LOW_SHARE = 0.1
-# In a filter's own standard deviations: how far from its mean a mode is lost, and how far its runs may differ.
+# In a filter's standard deviations: how far from its mean a mode is lost, and how far its runs may differ.
 _LOST_DISTANCE = 5.0
 _MAX_SCATTER = 0.3
 
@@ -114,7 +114,7 @@ def _try_method(job: Snapshot, precision: object) -> Trial:
     for index in range(NUM_RUNS if method.is_random else 1):
         try:
             key = jax.random.key(_SEED + index) if method.is_random else None
-            result = run(model, method, method.init(model), series, key, False)
+            result = run(model, method, None, series, key, False)
         except (TypeError, ValueError, NotImplementedError, MemoryError):
             # If the fault is the model's, every candidate has it, and the verb then raises it.
             return Trial(fault="could not run")
@@ -130,7 +130,9 @@ def _try_method(job: Snapshot, precision: object) -> Trial:
         faults.append(health.collapsed | health.ancestors_collapsed | health.search_failed)
         moments.append((result.mean, result.variance))
     fault = "collapsed" if np.mean(faults) >= 0.5 else None
-    trial = Trial(float(np.mean(values)), float(np.var(values, ddof=1)), float(np.mean(shares)), fault, health)
+    trial = Trial(
+        float(np.mean(values)), float(np.var(values, ddof=1)), float(np.mean(shares)), fault, health
+    )
     if health.has_other_modes:
         states = result.diagnostics[MODE_STATES]
         return trial._replace(fault="left out a mode", mode_states=states, misses_modes=True)

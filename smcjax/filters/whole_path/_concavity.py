@@ -119,6 +119,8 @@ def _forms_of(equation: Any, operands: list[_Form]) -> list[_Form]:
     name, varying = equation.primitive.name, set(operands) - _CONSTANTS
     if varying and (body := body_of(equation)) is not None:
         return interpret(body, operands, _form_of_constant, _forms_of)
+    is_cast = name == "convert_element_type" and equation.params["new_dtype"] in (np.float32, np.float64)
+    keeps_form = is_cast or name in _REARRANGING or (name in _PRODUCTS and varying == {_Form.EXPONENTIAL})
     form = _Form.UNKNOWN
     if not varying:
         form = _Form.CONSTANT
@@ -127,8 +129,6 @@ def _forms_of(equation: Any, operands: list[_Form]) -> list[_Form]:
     elif varying == {_Form.AFFINE}:
         given = [Degree.CONSTANT if operand in _CONSTANTS else Degree.AFFINE for operand in operands]
         form = _Form.UNKNOWN if Degree.NONLINEAR in _degrees_of(equation, given) else _Form.AFFINE
-    elif (name in _REARRANGING and len(varying) == 1) or (name in _PRODUCTS and varying == {_Form.EXPONENTIAL}):
-        (form,) = varying
-    elif name == "convert_element_type" and equation.params["new_dtype"] in (np.float32, np.float64):
+    elif keeps_form and len(varying) == 1:
         (form,) = varying
     return [form] * len(equation.outvars)

@@ -22,7 +22,16 @@ from smcjax.filters._results import Filtered, FilterResult, SmoothResult
 from smcjax.filters._states import FilterState
 from smcjax.filters.whole_path import _sweeps
 from smcjax.filters.whole_path._concavity import is_log_concave
-from smcjax.filters.whole_path._mode import Approximation, Mode, Options, find_mode, follow, has_flat_direction, search, starting_path
+from smcjax.filters.whole_path._flat_directions import has_flat_direction
+from smcjax.filters.whole_path._mode import (
+    Approximation,
+    Mode,
+    Options,
+    find_mode,
+    follow,
+    search,
+    starting_path,
+)
 from smcjax.filters.whole_path._other_modes import Found, explore, weigh_others
 from smcjax.filters.whole_path._problem import PathProblem
 from smcjax.filters.whole_path._sweeps import Path
@@ -101,7 +110,10 @@ class WholePathMethod(Method):
             others, start = afresh()
         else:
             is_blank = jnp.isnan(guess.costs[0])
-            others, start = None, lax.cond(is_blank, lambda: afresh()[1], lambda: follow(fixed, guess, 0.0)[0])
+            others, start = (
+                None,
+                lax.cond(is_blank, lambda: afresh()[1], lambda: follow(fixed, guess, 0.0)[0]),
+            )
         mode = find_mode(problem, start, options=options)
         found = stop_gradient(mode)
         signs = {SEARCH_FAILED: jnp.full(series.num_steps, 1 - found.is_found)}

@@ -12,7 +12,6 @@ from jax import Array, lax
 from smcjax._numerics import _loop, _trees
 from smcjax._numerics._dependence import depends_on
 from smcjax._numerics._linalg import matmul
-from smcjax._numerics._recurrences import congruence
 from smcjax._numerics.cpu import by_platform
 from smcjax.filters.gaussian._kalman import Kalman
 from smcjax.filters.whole_path import _sweeps
@@ -26,9 +25,7 @@ _SHORTEST_STEP = 1e-12
 _PLAIN_STEPS = 16
 # A decrement is the squared distance to the mode, in posterior deviations. Rounding may stop a search here.
 _NEAR_ENOUGH = 0.02
-# A direction is flat if the cost changes by less than this at both distances, in posterior deviations.
-_FLAT_CHANGE = 0.1
-_PROBE_DISTANCES = np.array([10.0, 30.0])
+_CLOSING = 0.002
 
 
 class Approximation(NamedTuple):
@@ -78,7 +75,8 @@ class Mode(NamedTuple):
     approximation: Approximation
     is_found: Array
     is_convexified: Array
-    heading: Array  # (S, m): where each series' m diffuse entries were going as the search closed in
+    # With a diffuse start, the first point within `_CLOSING`. Further on, rounding hides a flat direction.
+    closing: Approximation | None = None
 
 
 class Options(NamedTuple):
@@ -156,58 +154,17 @@ def search(problem: PathProblem, start: Path, options: Options) -> Mode:
         # A Hessian that is not positive gets one more pass, so that the last approximation can be used.
         is_running = ~is_found & (has_moved | (~is_usable & ~state.convexify))
         flags = (_trees.as_float(is_found), _trees.as_float(state.convexify))
-        # Further along a flat direction, rounding would hide it.
-        heading = jnp.where(before < _NEAR_ENOUGH, state.last.heading, _heading(problem, here))
-        return _Search(moved, ~is_usable, state.iteration + 1, is_running, Mode(here, *flags, heading))
+        closing = state.last.closing
+        if closing is not None:
+            is_closer = (state.iteration == 0) | (is_usable & ~(closing.direction.decrement < _CLOSING))
+            closing = _trees.select(is_closer, here, closing)
+        return _Search(moved, ~is_usable, state.iteration + 1, is_running, Mode(here, *flags, closing))
 
     no = jnp.array(False)
     blank = Approximation.filled(np.inf, problem.series.num_steps, problem.state_size, problem.size)
-    heading = jnp.zeros((len(problem.series._starts), problem.is_flat.sum()))
-    first = _Search(start, no, jnp.zeros((), jnp.int32), ~no, Mode(blank, *jnp.zeros(2), heading))
+    nowhere = Mode(blank, jnp.zeros(()), jnp.zeros(()), blank if problem.is_flat.any() else None)
+    first = _Search(start, no, jnp.zeros((), jnp.int32), ~no, nowhere)
     return _loop.while_loop(lambda state: state.is_running, iterate, first).last
-
-
-def _flat_precisions(problem: PathProblem, here: Approximation) -> Array:
-    """(S, m, m) posterior precisions of each series' m diffuse entries."""
-    starts, flat = problem.series._starts, np.flatnonzero(problem.is_flat)
-    return jax.vmap(congruence)(here.gains.control[starts][..., flat].mT, here.gains.onward[starts])
-
-
-def _heading(problem: PathProblem, here: Approximation) -> Array:
-    """The Newton step of the diffuse entries, scaled to one posterior deviation."""
-    steps = here.direction.shift[problem.series._starts][:, np.flatnonzero(problem.is_flat)]
-    if not steps.size:
-        return steps
-    squares = jnp.sum(steps * _sweeps.apply(_flat_precisions(problem, here), steps), axis=1, keepdims=True)
-    return steps / jnp.sqrt(squares)
-
-
-def has_flat_direction(problem: PathProblem, mode: Mode) -> Array:
-    """(S,) flags of the series whose likelihood does not decay along some direction of their diffuse entries.
-
-    Its integral over them does not exist. The likelihood may level off, as for counts that are all zero,
-    and the search then heads that way for ever. Or it may be level throughout, along the direction of least
-    precision. The cost is tried far out along each, with the later positions at their best.
-    """
-    series, here, flat = problem.series, mode.approximation, np.flatnonzero(problem.is_flat)
-    eps, owners = jnp.finfo(here.costs.dtype).eps, series._restarts.cumsum() - 1
-
-    def widest(precision: Array) -> Array:
-        scales = jnp.sqrt(jnp.where(jnp.diagonal(precision) > 0, jnp.diagonal(precision), 1.0))
-        values, vectors = jnp.linalg.eigh(precision / jnp.outer(scales, scales))
-        return vectors[:, 0] / scales / jnp.sqrt(jnp.maximum(values[0], 100 * eps))
-
-    def is_level(change: Array) -> Array:
-        shift = jnp.zeros_like(here.direction.shift).at[series._starts[:, None], flat[None]].set(change)
-        # A first step that is singular has no feedback, and needs none.
-        gains = here.gains._replace(feedback=jnp.nan_to_num(here.gains.feedback))
-        costs = follow(problem, here._replace(gains=gains, direction=here.direction._replace(shift=shift)), 1.0)
-        rise, size = jax.ops.segment_sum(jnp.stack([costs[1] - here.costs, abs(here.costs)], 1), owners, len(change)).T
-        return jnp.abs(rise) < _FLAT_CHANGE + 8 * eps * size
-
-    axis = jax.vmap(widest)(_flat_precisions(problem, here))
-    changes = _trees.as_float(_PROBE_DISTANCES)[:, None, None, None] * jnp.stack([mode.heading, axis, -axis])[None]
-    return jax.vmap(jax.vmap(is_level))(changes).all(axis=0).any(axis=0)
 
 
 def _line_search(problem: PathProblem, here: Approximation, is_wanted: Array) -> tuple[Path, Array]:

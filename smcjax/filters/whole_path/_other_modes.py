@@ -44,7 +44,7 @@ class Found(NamedTuple):
 
 
 def explore(problem: PathProblem, first: Mode) -> tuple[Found, Path]:
-    """The modes that the searches reach, this one among them, and a path through the best stretches of all."""
+    """The modes that the searches reach, with the first, and a path through the best stretches of all."""
 
     def search_from(best: tuple[Approximation, Array], start: Path) -> tuple[Any, Found]:
         (held, has_mode), mode = best, search(problem, start, _OPTIONS)
@@ -72,7 +72,7 @@ def weigh_others(problem: PathProblem, mode: Mode, others: Found) -> tuple[Array
 
 
 def _gains(problem: PathProblem, other: Found, own: Found, variances: Array) -> Array:
-    """(T,) logs of the other mode's mass over this one's, along each stretch; -inf where they are one mode."""
+    """(T,) logs of the other mode's mass over this one's, along each stretch; -inf where they agree."""
     series = problem.series
     offsets = jnp.abs(jax.vmap(problem.offset)(other.states, own.states))
     # An entry with no noise differs by rounding alone.
@@ -94,7 +94,9 @@ def _scattered_starts(problem: PathProblem, mode: Path) -> Path:
     def start(number: Array, spread: Array, flat_scale: Array, is_mirror: Array) -> Path:
         def step(parent: Array, row: tuple[Any, ...]) -> tuple[Array, tuple[Array, Array]]:
             y, u, is_first, at_mode, index = row
-            draw_key, pick_key = _random.split(_random.fold_in(_random.fold_in(jax.random.key(0), number), index))
+            draw_key, pick_key = _random.split(
+                _random.fold_in(_random.fold_in(jax.random.key(0), number), index)
+            )
 
             def candidates(source: Array | None, scales: Array | float) -> tuple[Array, Array]:
                 draws = scales * jax.vmap(lambda index: problem.draw(source, u, draw_key, index))(indices)

@@ -57,7 +57,7 @@ class TwistedParticleFilter(WholePathMethod):
         resample_every: The steps between the times at which it may resample. Use 1 if the weights collapse.
         threshold: It resamples at those times if the ESS is under this share of N.
         max_iterations: The most Newton steps of the search for the mode.
-        best_mode: Steer by the best mode that the searches from scattered starts find, as in `sj.PathLaplace`.
+        best_mode: Steer by the best mode that those searches find, as in `sj.PathLaplace`.
     """
 
     num_particles: int = eqx.field(static=True)

@@ -123,7 +123,7 @@ def _fit_and_warn(
         if not result.converged or result.health._cautions():
             warn(result.message, ConvergenceWarning)
         # Short of the maximum, an exact filter's misfit says nothing more.
-        if result.converged or method.is_random:
+        if result.converged or method.is_random or problem.may_miss_modes:
             warn_of(health, result.model, method)
     return dataclasses.replace(result, _named_method=NamedMethod(method))
 
@@ -158,6 +158,8 @@ def _search_and_examine(
             # The approximation's own slope is not zero here, and says nothing of this maximum.
             approximate, at_point = at_point.value, evaluate(problem, outcome.coordinates, value_key)
             findings, laplace_error = findings._replace(gain=0 * outcome.value), approximate - at_point.value
+        elif at_point.health is None and problem.may_miss_modes:
+            at_point = evaluate(problem, outcome.coordinates, value_key)
     at_point = at_point or evaluate(problem, outcome.coordinates, value_key)
     status, health = _status_and_health(problem, outcome.status, findings, at_point.health, laplace_error)
     model, errors, course = to_parameters(

@@ -128,6 +128,7 @@ def profile_likelihood(
         )
     search = _ProfileFits(problem, optimizer, key, names.index(name), progress)
     centre = search.solve(None, np.asarray(problem.space.coordinates(model)))
+    problem.warn_of_other_modes(centre.coordinates)
     distance = float(scipy.special.ndtri((1 + level) / 2))
     lower, upper = (search.end(centre, side, distance) for side in (-1, 1))
     if method.is_random and np.isfinite([lower, upper]).all() and lower < upper:

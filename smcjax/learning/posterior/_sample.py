@@ -170,6 +170,7 @@ def _sample_and_warn(
             _explain_start(inference, key)
         posterior = _from_weighted(inference, drawn)
         _warn(posterior, drawn.num_invalid)
+        problem.warn_of_other_modes(problem.space.coordinates(posterior.model(0, -1)))
         return posterior
     start = sampler.start(inference, problem.space.coordinates(model), num_chains)
     require_memory(
@@ -215,8 +216,10 @@ def _sample_and_warn(
     posterior = _collect(sampler, inference, state, record)
     if is_concrete(state):
         _warn(posterior, int(np.sum(np.asarray(record.invalid))))
-        # A noisy filter shows in the variance of its likelihood. The others can mislead in silence.
-        if is_fresh and (problem.may_miss_modes or (posterior.converged and not method.is_random)):
+        # A noisy filter shows in the variance of its likelihood. An exact one can mislead in silence.
+        if problem.may_miss_modes:
+            problem.warn_of_other_modes(state.points.position[0])
+        elif is_fresh and posterior.converged and not method.is_random:
             warn_of(evaluate(problem, state.points.position[0], key).health, model, method)
     return posterior
 

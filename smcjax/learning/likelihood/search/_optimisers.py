@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from smcjax._numerics import _loop, _random
-from smcjax._numerics._checks import on_host
+from smcjax._numerics._checks import is_concrete, on_host
 from smcjax._numerics._linalg import matmul
 from smcjax._numerics.cpu import quick_jit
 from smcjax.learning._optax import optax
@@ -62,6 +62,8 @@ class Polishing(Fitter):
     ) -> Ascent:
         guide, (guide_key, polish_key) = problem.approximate(), _random.split(key)
         first = Scoring().run(guide, start, guide_key, max_iterations, progress)
+        if is_concrete(first) and first.status == Status.NOT_FINITE:
+            return first
         covariance = examine(guide, start, first.coordinates, guide_key, has_scores=True, wants_errors=True)[
             0
         ].covariance
