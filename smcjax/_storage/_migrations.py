@@ -36,6 +36,7 @@ CHANGES = [
     Change(3, "FitResult", added={"starts": np.nan, "standard_error": np.nan}),
     Change(3, "FitResult", added={"num_observed": 0, "num_flat": 0}),
     Change(3, "Profile", added={"smoothed": np.nan, "cutoff": np.nan, "estimate_error": np.nan}),
+    Change(4, "Health", added={"other_modes": 0, "undetermined": 0}),
     Change(4, "JPDAState", added={"concentration": 1}),
 ]
 

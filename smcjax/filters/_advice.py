@@ -95,7 +95,7 @@ def describe_other_modes(health: Any, model: Model, method: Any) -> str:
         remedy = f"pass best_mode=True; if it still warns, {remedy}"
     return (
         f"The posterior of the path of {type(model).__name__} has several modes, and "
-        f"sj.{type(method).__name__} sees one. Another, which differs from it at step {health.steps[row]}, has "
+        f"sj.{type(method).__name__} sees one. Another, which differs at step {health.steps[row]}, has "
         f"about {health.other_modes[row]:.0%} of their probability. So the log-likelihood is too low, and "
         f"the states are too certain or in the wrong place. To count that mode, {remedy}."
     )

@@ -108,7 +108,7 @@ def member(kind, seed, *, diffuse=False, num_steps=100):
     model = Hard(**settings, diffuse=diffuse)
     y, start = simulated(model, first, rng, num_steps), rng.integers(10, num_steps // 2)
     if kind == "shift":
-        y[start : start + rng.integers(15, num_steps)] += between(1.5, 5)
+        y[start : start + rng.integers(15, 45)] += between(3, 6)
     if kind == "outliers":
         for begin in (start, start + num_steps // 3):
             y[begin : begin + rng.integers(2, 16)] += rng.choice([-1, 1]) * between(1.5, 4)

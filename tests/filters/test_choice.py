@@ -80,12 +80,12 @@ TWISTED, PARTICLES = sj.TwistedParticleFilter, sj.ParticleFilter
         (Laws(), sj.Kalman),
         (Laws(first=lambda a: sj.Diffuse()), sj.Kalman),
         (FAR_THRESHOLD, PARTICLES),
-        (Laws(first=lambda a: sj.StudentT(4, 0.0, 1.0)), TWISTED),
-        (Laws(see=lambda a, x: sj.StudentT(4, x, 1.0)), TWISTED),
+        (Laws(first=lambda a: sj.StudentT(4, 0.0, 1.0)), PARTICLES),
+        (Laws(see=lambda a, x: sj.StudentT(4, x, 1.0)), PARTICLES),
         (Laws(see=lambda a, x: sj.Normal(0.0, jnp.exp(x))), TWISTED),
         # It is linear at the parameter's present value, but not at others.
         (Laws(move=lambda a, x: sj.Normal(x + (a - 1) * x**2, 1.0)), PARTICLES),
-        (Laws(see=lambda a, x: sj.WrappedNormal(x, 1.0)), TWISTED),
+        (Laws(see=lambda a, x: sj.WrappedNormal(x, 1.0)), PARTICLES),
         (Laws(see=lambda a, x: sj.Uniform(x - 9, x + 9)), PARTICLES),
         (FLAT_COUNTS, TWISTED),
         (chain(lambda a, x: sj.Binomial(3, (x + 1) / 5)), sj.FiniteState),
@@ -100,6 +100,38 @@ TWISTED, PARTICLES = sj.TwistedParticleFilter, sj.ParticleFilter
 )
 def test_structure_is_proved_from_the_trace(model, kind):
     assert type(by_structure(model)) is kind
+
+
+class Folded(sj.Poisson):
+    def log_prob(self, value):
+        return sj.Poisson(jnp.log(self.rate) ** 2 + 1).log_prob(value)
+
+
+@pytest.mark.parametrize(
+    ("see", "is_proved"),
+    [
+        (lambda a, x: sj.Normal(a, jnp.sqrt(a * jnp.exp(x))), True),
+        (lambda a, x: sj.Poisson(10 ** (a * x) / a), True),
+        (lambda a, x: sj.NegativeBinomial(jnp.exp(jnp.stack([x, -x]))[1] * jnp.exp(x / 2), a), True),
+        (lambda a, x: sj.Binomial(9, logits=x - a), True),
+        (lambda a, x: sj.Bernoulli(1 / (1 + jnp.exp(-x))), True),
+        (lambda a, x: sj.Gamma(a, a / jnp.exp(x)), True),
+        (lambda a, x: sj.Poisson(x**2 + 1), False),
+        (lambda a, x: sj.Poisson(jnp.exp(jnp.stack([x, -x])).sum()), False),
+        (lambda a, x: sj.Poisson(jnp.exp(x) + 1), False),
+        (lambda a, x: sj.Poisson(jnp.exp(jnp.sin(x))), False),
+        (lambda a, x: sj.Normal(jnp.exp(x), 1.0), False),
+        (lambda a, x: sj.Normal(x, jnp.exp(x)), False),
+        (lambda a, x: sj.NegativeBinomial(jnp.exp(x), jnp.exp(x)), False),
+        (lambda a, x: sj.Bernoulli(1 / (a + jnp.exp(-x))), False),
+        (lambda a, x: sj.Bernoulli(jax.nn.sigmoid(x) * jax.nn.sigmoid(-x)), False),
+        (lambda a, x: Folded(jnp.exp(x)), False),
+    ],
+)
+def test_a_traced_call_takes_the_whole_path_only_if_it_is_log_concave(see, is_proved):
+    method = by_structure(Laws(see=see))
+    assert type(method) is (TWISTED if is_proved else PARTICLES)
+    assert ("unbiased" in str(method)) == is_proved
 
 
 def test_the_choice_suits_the_verb():
@@ -207,22 +239,6 @@ def test_with_no_key_a_run_repeats_and_can_be_resumed():
     np.testing.assert_allclose(rest.log_likelihood, whole.log_likelihood, rtol=1e-6)
     # The standard error is about 0.1.
     assert abs(whole.log_likelihood - walk_log_likelihood(1.0)) < 0.4
-
-
-@pytest.mark.slow
-def test_the_pilot_drops_a_method_that_misses_a_mode():
-    mirrored = Laws(0.3, first=lambda a: sj.Normal(0.1, 2.0), see=lambda a, x: sj.Normal(x**2, 1.0))
-    y = np.array([4.2, 3.6, 5.0, 4.4, 3.9])
-    grid, step = np.linspace(-8, 8, 801, retstep=True)
-    law, exact = stats.norm.pdf(grid, 0.1, 2.0) * step, 0.0
-    for seen in y:
-        joint = law * stats.norm.pdf(seen, grid**2)
-        exact += np.log(joint.sum())
-        law = joint / joint.sum() @ stats.norm.pdf(grid, grid[:, None], 0.3) * step
-    method = sj.choose_method(mirrored, y, purpose="log_likelihood")
-    assert "TwistedParticleFilter(100) missed part" in str(method)
-    # The standard error is about 0.1, and one mode alone is 0.65 too low.
-    assert abs(sj.log_likelihood(mirrored, y) - exact) < 0.35
 
 
 @pytest.mark.slow

@@ -45,6 +45,12 @@ def fit_by_choice(
         note = f"A fit by the gradient of {tried.label} failed, so IteratedFiltering() went on from its end."
         return attempt(result.model, second.adding(note), IteratedFiltering())
 
+    if status == Status.POOR_APPROXIMATION:
+        if structure.is_diffuse:
+            release(warnings)
+            return result
+        accepts = is_bootstrap
+
     # What suited the start may not suit the estimate.
     second = choose(result.model, series, "fit", accepts, _MAX_GROWTH).with_warning()
     if status == Status.TOO_NOISY and second.candidate.name == tried.name:

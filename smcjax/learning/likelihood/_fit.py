@@ -39,6 +39,7 @@ from smcjax.model._series import Series
 __all__ = ["fit"]
 
 _MAX_REMAINING_GAIN = 0.25
+_MAX_LAPLACE_ERROR = 1.0
 
 
 @verb
@@ -198,9 +199,16 @@ def _status_and_health(
     status = xp.select([has_no_data, is_short], [Status.NO_DATA.value, Status.STALLED.value], status).astype(
         xp.int32
     )
+    is_undetermined = findings.is_undetermined
+    if problem.may_miss_modes and run is not None:
+        # The Laplace likelihood has kinks where modes come and go, and those say nothing of the data.
+        is_off = False if laplace_error is None else ~(xp.abs(laplace_error) <= _MAX_LAPLACE_ERROR)
+        is_poor = (run.has_other_modes | is_off) & (is_undetermined.any() | (status == Status.STALLED))
+        status = xp.where(is_poor, Status.POOR_APPROXIMATION.value, status).astype(xp.int32)
+        is_undetermined = is_undetermined & ~is_poor
     health = FitHealth(
         findings.is_at_boundary,
-        findings.is_undetermined,
+        is_undetermined,
         has_no_data,
         findings.gain,
         xp.array(False) if run is None else ~run.ok,

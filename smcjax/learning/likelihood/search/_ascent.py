@@ -33,6 +33,7 @@ class Status(enum.IntEnum):
     STALLED = 4
     NO_DATA = 5
     TOO_NOISY = 6
+    POOR_APPROXIMATION = 7
 
 
 class Ascent(NamedTuple):
