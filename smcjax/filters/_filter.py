@@ -310,7 +310,7 @@ def _examine(
             require_determined(result.health, model)
             raise ValueError(
                 f"sj.{type(method).__name__} found no mode of the path of {type(model).__name__}, or the "
-                "model gave NaN. Check the inputs, and start from parameters nearer the data. If the "
+                "model gave NaN. Check the inputs, and try best_mode=True or other parameters. If the "
                 "observations have no noise use sj.Kalman(); if the densities are not smooth, or to find the "
                 "step of a NaN, use sj.ParticleFilter. With sj.Diffuse, the data must determine the flat "
                 "part."

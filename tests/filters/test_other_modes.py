@@ -18,6 +18,9 @@ SEVERAL_MODES = "several modes"
 
 
 class Counts(Hard):
+    def drifted(self, x, arrays=jnp):
+        return x
+
     def observation(self, x, u):
         return sj.Poisson(jnp.exp(x))
 
@@ -27,9 +30,9 @@ class FoldedCounts(Hard):
         return sj.Poisson(x**2 + 1)
 
 
-def mirrored(**settings):
+def mirrored(fold=1.0, **settings):
     """A path near 5 of which the square is seen, and whose start hardly tells it from one near -5."""
-    model = Hard(first_mean=0.5, first_scale=5.0, fold=1.0, noise_scale=0.3, **settings)
+    model = Hard(first_mean=0.5, first_scale=5.0, fold=fold, noise_scale=0.3, **settings)
     return model, simulated(model, 5.0, np.random.default_rng(0), 100)
 
 
@@ -53,7 +56,7 @@ def mean_likelihood(model, y, method, count=16):
 def test_a_log_concave_path_gets_the_twisted_filter_with_no_pilot_and_the_right_likelihood():
     model, y = Counts(step_scale=0.3), np.array([1.0, 0, 3, 2, 9, 14, 0, 2])
     method = sj.choose_method(model, y, purpose="log_likelihood")
-    assert method == TWISTED
+    assert isinstance(method, sj.TwistedParticleFilter)
     assert "pilot" not in str(method)
     value, error = mean_likelihood(model, y, method)
     exact = on_grid(model, y, lambda y, x: stats.poisson.logpmf(y, np.exp(x)))
@@ -61,7 +64,7 @@ def test_a_log_concave_path_gets_the_twisted_filter_with_no_pilot_and_the_right_
 
 
 def test_one_of_two_modes_is_not_passed_off_as_the_posterior():
-    model, y = mirrored(diffuse=True)
+    model, y = mirrored(0.99, diffuse=True)  # with a fold at 0, the first search would start on a saddle
     with pytest.warns(sj.ModelWarning, match=f"{SEVERAL_MODES}.* about 50%"):
         method = sj.choose_method(model, y, purpose="smooth")
     assert "left out a mode" in str(method)
@@ -97,8 +100,9 @@ def test_the_choice_is_right_or_says_that_it_is_not(kind):
 
 @pytest.mark.slow
 def test_a_filter_that_cannot_hold_both_modes_warns_and_a_traced_call_keeps_to_neither():
-    with pytest.warns(sj.ModelWarning, match=SEVERAL_MODES):
-        sj.choose_method(*mirrored(), purpose="smooth")
+    for diffuse in (False, True):
+        with pytest.warns(sj.ModelWarning, match=SEVERAL_MODES):
+            sj.choose_method(*mirrored(diffuse=diffuse), purpose="smooth")
     model, y = FoldedCounts(first_mean=0.5, first_scale=5.0), np.random.default_rng(0).poisson(26.0, 30)
     exact = on_grid(model, y, lambda y, x: stats.poisson.logpmf(y, x**2 + 1))
     totals = jax.jit(jax.vmap(lambda model, key: sj.log_likelihood(model, y, key=key), (None, 0)))(

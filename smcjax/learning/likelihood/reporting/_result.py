@@ -30,9 +30,9 @@ _MESSAGES = {
     "Check how they were read.",
     Status.NOT_FINITE: "At step {step} of the fit, the {what} was not finite. The last good model is "
     "returned. Look for an impossible observation, a root or log at zero, or too large a learning rate.",
-    Status.POOR_APPROXIMATION: "The fit did not converge: the Laplace approximation of the path, which guides "
-    "it and gives the standard errors, is too poor for this model. Fit with sj.ParticleFilter and many "
-    "particles, after giving any sj.Diffuse a proper law (diffuse=False in a ready-made model).",
+    Status.POOR_APPROXIMATION: "The fit did not converge: the Laplace approximation of the path, which "
+    "guides it and gives the standard errors, is too poor for this model. Fit with sj.ParticleFilter and "
+    "many particles, after giving any sj.Diffuse a proper law (diffuse=False in a ready-made model).",
     Status.STALLED: "The fit stalled short of a maximum after {count} iterations. Try another start or "
     "learning rate, or float64.",
 }
