@@ -69,6 +69,10 @@ class Method(eqx.Module):
     has_filter: ClassVar[bool] = True
     _has_fused_history: ClassVar[bool] = True  # whether its fused kernel, if any, gives a history
 
+    def __check_init__(self) -> None:
+        # A subclass's own `__init__` leaves the field unset, and its tree would differ from a chosen copy's.
+        vars(self).setdefault("_reason", _Reason())
+
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         for name, hook in (("init", "start"), ("step", "update")):

@@ -56,7 +56,7 @@ def mean_likelihood(model, y, method, count=16):
 def test_a_log_concave_path_gets_the_twisted_filter_with_no_pilot_and_the_right_likelihood():
     model, y = Counts(step_scale=0.3), np.array([1.0, 0, 3, 2, 9, 14, 0, 2])
     method = sj.choose_method(model, y, purpose="log_likelihood")
-    assert isinstance(method, sj.TwistedParticleFilter)
+    assert jax.tree.structure(method) == jax.tree.structure(TWISTED)
     assert "pilot" not in str(method)
     value, error = mean_likelihood(model, y, method)
     exact = on_grid(model, y, lambda y, x: stats.poisson.logpmf(y, np.exp(x)))
