@@ -4,9 +4,15 @@ BIN := $(VENV)/bin
 # Each core has a worker, from which OpenBLAS's idle threads would take time.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 8 --dist worksteal
 SLOW ?= slow
+# Either pip or uv, which is several times faster.
+INSTALL ?= pip
+UV ?= uv
+pip = $(1) -m pip install --quiet
+uv = $(UV) pip install --quiet --python $(1)
 
 CORE := tests/distributions tests/gradients tests/smoothing tests/model tests/test_random.py tests/test_resampling.py \
-	tests/filters/test_kalman.py tests/filters/test_particle.py tests/learning/test_fit.py tests/storage/test_files.py
+	tests/filters/test_kalman.py tests/filters/test_particle.py tests/filters/test_whole_path.py \
+	tests/learning/test_fit.py tests/storage/test_files.py
 
 .PHONY: demo test test-slow test-core test-oldest test-gpu gpu-compiler lint docs tutorials
 
@@ -32,7 +38,7 @@ gpu-compiler: $(VENV)/gpu-compiler/.installed
 
 $(VENV)/gpu-compiler/.installed: $(VENV)/.test Makefile
 	version=$$($(BIN)/python -c 'import jaxlib; print(jaxlib.__version__)') && \
-	$(BIN)/python -m pip install --quiet --upgrade --no-deps --target $(@D) \
+	$(call $(INSTALL),$(BIN)/python) --upgrade --no-deps --target $(@D) \
 		jax-cuda13-plugin==$$version jax-cuda13-pjrt==$$version \
 		'cuda-bindings>=13,<14' cuda-pathfinder 'nvidia-cuda-nvrtc==13.0.*' \
 		$(if $(shell command -v ptxas),,$(foreach part,cuda-nvcc nvvm cuda-crt cuda-runtime,'nvidia-$(part)==13.0.*'))
@@ -49,7 +55,7 @@ test-oldest: .venv-oldest/.installed
 .venv-oldest/.installed: pyproject.toml
 	$(PYTHON) -m venv .venv-oldest
 	sed -n '/^dependencies/,/^blackjax/p' pyproject.toml | grep -oE '[a-z]+>=[0-9.]+' | sed 's/>=/==/' > .venv-oldest/pins
-	.venv-oldest/bin/python -m pip install --quiet --editable '.[test]' --constraint .venv-oldest/pins
+	$(call $(INSTALL),.venv-oldest/bin/python) --editable '.[test]' --constraint .venv-oldest/pins
 	@touch $@
 
 lint: $(VENV)/.lint
@@ -69,10 +75,10 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.base: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+	$(call $(INSTALL),$(BIN)/python) --editable .
 	@touch $@
 
 # The other stamps are named after the extras in pyproject.toml.
 $(VENV)/.test $(VENV)/.lint $(VENV)/.docs $(VENV)/.cuda: $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	$(call $(INSTALL),$(BIN)/python) --editable '.[$*]'
 	@touch $@

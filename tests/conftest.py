@@ -27,6 +27,21 @@ def pytest_xdist_setupnodes():
         import arviz  # noqa: F401
 
 
+def pytest_configure(config):
+    """The workers share what they compile, and a second run compiles only what has changed."""
+    if hasattr(config, "cache") and jax.config.jax_compilation_cache_dir is None:
+        jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("compiled")))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """`slow(but=[...])` and `exhaustive(but=[...])` leave the cases with those ids unmarked."""
+    for item in items:
+        case = item.callspec.id if hasattr(item, "callspec") else None
+        item.own_markers[:] = [mark for mark in item.own_markers if case not in mark.kwargs.get("but", [])]
+
+
 @pytest.fixture
 def float64():
     with jax.enable_x64(True):

@@ -34,6 +34,7 @@ FINDINGS = {
         > s["influenza"]["bootstrap"]["log_likelihood"]
     ),
     "gaussian_field": lambda s: abs(means(s["errors"], "log_relative_mse")[0]) < 0.1,
+    "image_tracking": lambda s: means(s, "Pathwise")[0] < 0.75 * means(s, "untrained")[0],
     "lorenz96": lambda s: all(abs(row["median"] - row["published"]) < 0.02 for row in s.values()),
     # Its quick form has reports simulated at the published estimates. The fit closes most of the gap to them.
     "measles": lambda s: is_ordered(
@@ -46,8 +47,8 @@ FINDINGS = {
         and s["11_nodes"]["largest_fall_of_log_likelihood"] < 0.01
     ),
     "network_loops": lambda s: s["loopy"]["worst"] < 0.15,
-    # The error starts at 1.
-    "network_particles": lambda s: s["belief_propagation"]["relative_error"]["worst"] < 1,
+    # The error starts at 1, and stays there if nothing is learnt.
+    "network_particles": lambda s: s["belief_propagation"]["relative_error"]["worst"] < 0.25,
     "observer_planning": lambda s: (
         means(s["feedback"], "variance")[0] < s["open_loop"]["two fast"]["at_rest"]["variance"]
     ),
@@ -66,7 +67,7 @@ FINDINGS = {
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
+@pytest.mark.exhaustive(but=["image_tracking", "network_particles"])
 @pytest.mark.parametrize("name", NAMES)
 def test_quick_form_shows_its_finding_and_draws_it(name, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", [name, "--out", str(tmp_path), "--quick"])

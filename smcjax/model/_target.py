@@ -286,8 +286,8 @@ def _inspect(model: Model, method: str, *arguments: PyTree) -> _Inspection:
         return [sources] * len(equation.outvars)
 
     # Each array stands for the set of the arguments from which it is computed.
-    x, u = jax.tree.leaves(arguments[:1]), jax.tree.leaves(arguments[1:])
-    given = [{"x"} for _ in x] + [{"real u" if _trees.is_real(leaf) else "other u"} for leaf in u]
+    x = jax.tree.leaves(arguments[:1])
+    given = [{"x"} for _ in x] + [{"real u" if _trees.is_real(u) else "u"} for u in graph.in_avals[len(x) :]]
     found = interpret(graph, given, lambda _: set(), sources_of)
     reads_u = "real u" in read.union(*found)
     fixed = {at: output for at, output, sources in zip(positions, outputs, found, strict=True) if not sources}

@@ -32,7 +32,7 @@ def wide_guess(model, x, y, u):
 
 @pytest.mark.parametrize("threshold", [0, 0.5, 1])
 @pytest.mark.parametrize("name", ["systematic", "stratified", "multinomial", "residual"])
-@pytest.mark.slow
+@pytest.mark.slow(but=["systematic-0.5"])
 def test_the_likelihood_is_unbiased_with_eight_particles(name, threshold):
     method = sj.ParticleFilter(8, resampler=getattr(sj.resampling, name), threshold=threshold)
     estimates = jax.jit(jax.vmap(lambda key: sj.log_likelihood(TwoStates(), [1, 0, 1], method, key=key)))(

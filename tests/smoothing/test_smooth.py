@@ -20,7 +20,6 @@ from tests.reference import (
 KEY = jax.random.key(0)
 
 
-@pytest.mark.slow
 def test_the_known_smoothed_values():
     result = sj.smooth(Autoregression(), [1, 2, 3], sj.UnscentedKalman())
     assert_allclose(result.mean, [0.923077, 1.769231, 2.384615], rtol=1e-5)
