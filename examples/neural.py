@@ -57,24 +57,25 @@ def train(num_iterations: int = 600) -> dict[str, float]:
     training, fresh = series[:300], series[300:]
     model = Dynamics(eqx.nn.MLP("scalar", "scalar", 16, 1, jnp.tanh, key=keys[1]), 1.0)
     guide = Guide(eqx.nn.MLP(2, 2, 8, 1, jnp.tanh, key=keys[2]))
+    free, constrain = sj.unconstrain((model, guide))  # so that no step makes the scale negative
 
-    def loss(parts: tuple[Dynamics, Guide], key: jax.Array) -> jax.Array:
-        model, guide = parts
+    def loss(free: dict[str, jax.Array], key: jax.Array) -> jax.Array:
+        model, guide = constrain(free)
         gradient = sj.gradients.Variational(score=sj.gradients.PaRIS())  # PaRIS suits a long series
         method = sj.ParticleFilter(16, proposal=guide, gradient=gradient)
         return -sj.log_likelihood(model, training, method, key=key)
 
     optimizer = optax.adam(optax.cosine_decay_schedule(0.03, num_iterations))
 
-    @eqx.filter_jit
-    def step(parts: Any, state: Any, key: jax.Array) -> tuple[Any, Any]:
-        updates, state = optimizer.update(eqx.filter_grad(loss)(parts, key), state)
-        return eqx.apply_updates(parts, updates), state
+    @jax.jit
+    def step(free: Any, state: Any, key: jax.Array) -> tuple[Any, Any]:
+        updates, state = optimizer.update(jax.grad(loss)(free, key), state)
+        return optax.apply_updates(free, updates), state
 
-    parts = (model, guide)
-    state = optimizer.init(eqx.filter(parts, eqx.is_array))
+    state = optimizer.init(free)
     for key in jax.random.split(keys[3], num_iterations):
-        parts, state = step(parts, state, key)
+        free, state = step(free, state, key)
+    parts = constrain(free)
 
     def judge(model: Dynamics, proposal: Guide | None = None) -> sj.FilterResult:
         return sj.filter(model, fresh, sj.ParticleFilter(5000, proposal=proposal, threshold=1), key=keys[4])

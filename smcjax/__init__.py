@@ -102,6 +102,7 @@ from smcjax.learning import (
     profile_likelihood,
     sample_posterior,
     smc_squared,
+    unconstrain,
 )
 from smcjax.model import Model, Panel, Series, Target
 from smcjax.model._parameters import covariance, interval, positive, real, simplex
@@ -217,6 +218,7 @@ __all__ = [
     "smc_squared",
     "smooth",
     "tracking",
+    "unconstrain",
 ]
 
 

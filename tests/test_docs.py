@@ -151,7 +151,7 @@ def robot_claims(page):
 def neural_claims(page):
     assert page.scores["untrained"] < page.scores["truth"] - 200
     assert page.scores["trained"] > page.scores["truth"] - 10
-    assert np.exp(page.model.log_scale) == pytest.approx(0.5, abs=0.05)
+    assert page.model.scale == pytest.approx(0.5, abs=0.05)
     visited = np.linspace(-2.5, 2.5, 21, dtype=np.float32)
     assert max(abs(page.model.rule(x) - page.truth.rule(x)) for x in visited) < 0.25
 

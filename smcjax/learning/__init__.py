@@ -1,5 +1,6 @@
 """Fitting parameters, in a batch or online, and sampling their posterior."""
 
+from smcjax.learning._unconstrain import unconstrain
 from smcjax.learning.likelihood._fit import fit
 from smcjax.learning.likelihood._online import OnlineResult, fit_online
 from smcjax.learning.likelihood._profile import Profile, profile_likelihood
@@ -32,4 +33,5 @@ __all__ = [
     "profile_likelihood",
     "sample_posterior",
     "smc_squared",
+    "unconstrain",
 ]

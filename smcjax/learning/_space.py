@@ -2,7 +2,9 @@
 
 import copy
 import functools
+import itertools
 import math
+import sys
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -16,7 +18,11 @@ from smcjax._numerics import _trees
 from smcjax._numerics._checks import is_concrete
 from smcjax._numerics.cpu import quick_jit
 from smcjax.learning._frozen import read_frozen
+from smcjax.model._model import Model
 from smcjax.model._parameters import Constraint, Covariance, Simplex, declared
+
+# One vector, or an array for each parameter by name.
+Coordinates = Array | dict[str, Array]
 
 
 class _Slot(NamedTuple):
@@ -64,7 +70,7 @@ class ParameterSpace(eqx.Module):
     _slots: tuple[_Slot, ...] = eqx.field(static=True)
     _arrays: tuple[Array | None, ...]  # for each slot that is a group, the array with its frozen entries
 
-    def __init__(self, model: eqx.Module, frozen: str | Iterable[str] = ()) -> None:
+    def __init__(self, model: Any, frozen: str | Iterable[str] = ()) -> None:
         found, leaves = list(_find_slots(model)), jax.tree.leaves(model)
         masks = read_frozen(frozen, {slot.name: slot.whole for slot in found}, type(model).__name__)
         slots = []
@@ -137,11 +143,27 @@ class ParameterSpace(eqx.Module):
             )
         return vector
 
-    def values(self, coordinates: Array) -> dict[str, Array]:
+    @property
+    def shapes_by_name(self) -> dict[str, tuple[int, ...]]:
+        """Of each parameter's coordinates. The groups of a partly frozen one lie end to end."""
+        shapes: dict[str, tuple[int, ...]] = {}
+        for slot in self._slots:
+            (num_earlier,) = shapes.get(slot.name, (0,))
+            shapes[slot.name] = slot.shape if slot.group is None else (num_earlier + math.prod(slot.shape),)
+        return shapes
+
+    def coordinates_by_name(self, model: Any) -> dict[str, Array]:
+        """The `coordinates`, as an array for each parameter in that parameter's own type."""
+        leaves, shapes = jax.tree.leaves(model), self.shapes_by_name
+        dtypes = {slot.name: jnp.result_type(leaves[slot.position]) for slot in self._slots}
+        pieces = _trees.unflatten(self.coordinates(model), _layout(shapes.values()))
+        return {name: piece.astype(dtypes[name]) for name, piece in zip(shapes, pieces, strict=True)}
+
+    def values(self, coordinates: Coordinates) -> dict[str, Array]:
         """The free parameters by name, from (..., size) coordinates. Frozen entries have their values."""
-        leading, values = coordinates.shape[:-1], dict[str, Array]()
+        values: dict[str, Array] = {}
         for slot, array, piece in self._pieces(coordinates):
-            value = slot.constraint.constrain(piece)
+            value, leading = slot.constraint.constrain(piece), piece.shape[: piece.ndim - len(slot.shape)]
             if array is not None:
                 whole = values.get(slot.name, array)
                 flat = jnp.broadcast_to(whole, leading + slot.whole).astype(value.dtype)
@@ -152,11 +174,11 @@ class ParameterSpace(eqx.Module):
             values[slot.name] = value
         return values
 
-    def model(self, template: Any, coordinates: Array) -> Any:
+    def model(self, template: Any, coordinates: Coordinates) -> Any:
         """`template` with its free parameters set. Leading axes of the coordinates go to those alone."""
         return self.fill(template, self.values(coordinates))
 
-    def fill(self, template: Any, values: dict[str, Array]) -> Any:
+    def fill(self, template: Any, values: dict[str, Any]) -> Any:
         """`template` with other arrays, which are not checked, in the places of its free parameters."""
         structure: Any
         leaves, structure = jax.tree.flatten(template)
@@ -164,7 +186,7 @@ class ParameterSpace(eqx.Module):
             leaves[slot.position] = values[slot.name]
         return structure.unflatten(leaves)
 
-    def log_jacobian(self, coordinates: Array) -> Array:
+    def log_jacobian(self, coordinates: Coordinates) -> Array:
         """What a log density over the parameters gains as one over the (size,) coordinates."""
         terms = []
         for slot, array, piece in self._pieces(coordinates):
@@ -201,9 +223,20 @@ class ParameterSpace(eqx.Module):
         owner, _, index = name.rpartition("[")
         return values[owner][tuple(map(int, index.rstrip("]").split(",")))]
 
-    def _pieces(self, coordinates: Array) -> Iterator[tuple[_Slot, Array | None, Array]]:
-        layout = [jax.ShapeDtypeStruct(slot.shape, float) for slot in self._slots]
-        return zip(self._slots, self._arrays, _trees.unflatten(coordinates, layout), strict=True)
+    def _pieces(self, coordinates: Coordinates) -> Iterator[tuple[_Slot, Array | None, Array]]:
+        def split(vector: Array, slots: Iterable[_Slot]) -> list[Array]:
+            return _trees.unflatten(vector, _layout(slot.shape for slot in slots))
+
+        if isinstance(coordinates, dict):
+            by_name = itertools.groupby(self._slots, lambda slot: slot.name)
+            pieces = [piece for name, slots in by_name for piece in split(coordinates[name].ravel(), slots)]
+        else:
+            pieces = split(coordinates, self._slots)
+        return zip(self._slots, self._arrays, pieces, strict=True)
+
+
+def _layout(shapes: Iterable[tuple[int, ...]]) -> list[jax.ShapeDtypeStruct]:
+    return [jax.ShapeDtypeStruct(shape, float) for shape in shapes]
 
 
 def named_arrays(model: eqx.Module) -> dict[str, Any]:
@@ -252,13 +285,19 @@ def _find_slots(model: eqx.Module) -> Iterator[_Slot]:
 
 
 def _constraint_at(node: Any, path: tuple[Any, ...]) -> Constraint | None:
-    """The innermost declaration on the way to a leaf. In a module that declares any, the rest is data."""
-    constraint = None
-    for depth, entry in enumerate(path):
+    """The innermost declaration on the way to a leaf, or None if the leaf is data.
+
+    In a model, and in a module that declares any field, the rest is data. So are Flax's running statistics.
+    """
+    constraint: Constraint | None = Constraint()
+    is_declared, nnx = False, sys.modules.get("flax.nnx")
+    for entry in path:
+        if nnx is not None and isinstance(node, nnx.Variable) and not isinstance(node, nnx.Param):
+            return None
         if isinstance(node, eqx.Module):
             declarations = dict(declared(node))
-            if declarations or depth == 0:
-                constraint = declarations.get(entry.name)
+            if declarations or (isinstance(node, Model) and not is_declared):
+                constraint, is_declared = declarations.get(entry.name), True
                 if constraint is None:
                     return None
         children, _ = jax.tree.flatten_with_path(node, is_leaf=lambda child, parent=node: child is not parent)  # type: ignore[misc]

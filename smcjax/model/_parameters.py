@@ -312,7 +312,8 @@ def check_parameters(module: eqx.Module) -> None:
             if isinstance(leaf, eqx.Module):
                 check_parameters(leaf)
             elif eqx.is_array(leaf):
-                constraint.check(name, leaf)
+                if not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):  # a Flax module may hold keys
+                    constraint.check(name, leaf)
             else:
                 raise TypeError(f"{name} must be a number or an array of numbers, but it is {leaf!r}.")
 

@@ -162,7 +162,8 @@ def _search_and_examine(
         elif at_point.health is None and problem.may_miss_modes:
             at_point = evaluate(problem, outcome.coordinates, value_key)
     at_point = at_point or evaluate(problem, outcome.coordinates, value_key)
-    status, health = _status_and_health(problem, outcome.status, findings, at_point.health, laplace_error)
+    facts = (problem.series.observations, problem.method.is_random, tuple(space.names))
+    status, health = _status_and_health(*facts, outcome.status, findings, at_point.health, laplace_error)
     model, errors, course = to_parameters(
         space, problem.template, outcome.coordinates, outcome.path, findings
     )
@@ -186,16 +187,18 @@ def _search_and_examine(
 
 @bookkeeping
 def _status_and_health(
-    problem: Problem, status: Array, findings: Findings, run: Health | None, laplace_error: Array | None
+    observations: Any,
+    is_random: bool,
+    names: tuple[str, ...],
+    status: Array,
+    findings: Findings,
+    run: Health | None,
+    laplace_error: Array | None,
 ) -> tuple[tuple[Array, Array], FitHealth]:
     """The status and whether it is convergence, and the health."""
-    has_no_data = xp.stack(
-        [xp.isnan(leaf).all() for leaf in jax.tree.leaves(problem.series.observations)]
-    ).all()
+    has_no_data = xp.stack([xp.isnan(leaf).all() for leaf in jax.tree.leaves(observations)]).all()
     # A tiny learning rate, or a ridge, also stops the change far from the maximum.
-    is_short = (status == Status.CONVERGED) & (
-        findings.gain > _MAX_REMAINING_GAIN * (1 + problem.method.is_random)
-    )
+    is_short = (status == Status.CONVERGED) & (findings.gain > _MAX_REMAINING_GAIN * (1 + is_random))
     status = xp.select([has_no_data, is_short], [Status.NO_DATA.value, Status.STALLED.value], status).astype(
         xp.int32
     )
@@ -212,7 +215,7 @@ def _status_and_health(
         has_no_data,
         findings.gain,
         xp.array(False) if run is None else ~run.ok,
-        tuple(problem.space.names),
+        names,
         laplace_error,
     )
     return (status, status == Status.CONVERGED), health
