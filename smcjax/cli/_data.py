@@ -1,7 +1,6 @@
 """The observations, inputs and times that the settings choose from a table."""
 
 import dataclasses
-import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,7 +10,7 @@ from jaxtyping import PyTree
 from smcjax._numerics._warnings import held_warnings
 from smcjax.cli._positions import Sensors
 from smcjax.tables import _times
-from smcjax.tables._cells import fold, listing
+from smcjax.tables._cells import fold, listing, note
 from smcjax.tables._read import naming
 from smcjax.tables._selection import Selection
 from smcjax.tables._spacing import find_spacing
@@ -80,10 +79,9 @@ def load_data(
         if not several and sensors is None:
             if not settings.by and _may_be_one_series(chosen):
                 keys = listing([table.names[at] for at in chosen.keys])
-                warnings.warn(
+                note(
                     f"No time repeats, so the rows were read as one series, whatever their {keys}. If they "
-                    "are several, choose among them with `series`.",
-                    stacklevel=2,
+                    "are several, choose among them with `series`."
                 )
                 chosen = select(["none"])
             _check_chosen(chosen)
@@ -103,10 +101,9 @@ def load_data(
         _check_present(frame)
 
     if not uses_gaps and (uneven := _times.unevenness(frame.index)):
-        warnings.warn(
+        note(
             f"{uneven} Each row was taken as one step. `fill_gaps` adds the rows that are left out, and "
-            "`inputs` gap passes the gaps to a model of your own.",
-            stacklevel=2,
+            "`inputs` gap passes the gaps to a model of your own."
         )
     sources = {at: known[at].to_numpy() for at in covariates}
     if uses_gaps:
@@ -139,10 +136,9 @@ def _gaps(times: pd.Index, chosen: Selection, unit: str | None) -> np.ndarray:
     # A file that gives its time in numbers does not show that they were made into dates.
     first, *others = chosen.time.values()
     if unit is None and (others or are_dates) and not chosen.table.has_dates(first):
-        warnings.warn(
+        note(
             f"The gaps between times are in {'days' if are_dates else 'years'}, and the usual one is "
-            f"{np.median(later):.4g}. Set `gap_unit` to steps to make that 1.",
-            stacklevel=2,
+            f"{np.median(later):.4g}. Set `gap_unit` to steps to make that 1."
         )
     return np.concatenate([[np.median(later)], later])
 
@@ -206,10 +202,9 @@ def _filled_if_few(frame: pd.DataFrame, chosen: Selection) -> pd.DataFrame:
         return frame
     if not len(frame) < len(filled) <= 2 * len(frame):
         return frame
-    warnings.warn(
+    note(
         f"Times are left out of the table, {len(filled) - len(frame):,} in all, and were taken as missing "
-        "values. If they are zeros, write them in. --no-fill-gaps takes each row as one step.",
-        stacklevel=2,
+        "values. If they are zeros, write them in. --no-fill-gaps takes each row as one step."
     )
     return filled
 
@@ -219,4 +214,4 @@ def _check_present(frame: pd.DataFrame) -> None:
     if len(empty) == frame.shape[1]:
         raise ValueError(f"Column {listing(empty[:1])} has no values. Name another with `columns`.")
     if empty:
-        warnings.warn(f"These columns have no values: {listing(empty)}.", stacklevel=2)
+        note(f"These columns have no values: {listing(empty)}.")

@@ -38,7 +38,8 @@ def run_sample(job: Job) -> Report:
         if job.method is None:
             say_method(posterior.method)
             job = job.using(posterior.method)
-            job = job.with_settings(sampler=settings.sampler or _chosen_sampler(posterior))
+            used = (name for name, kind in SAMPLERS.items() if kind is posterior._sampler)
+            job = job.with_settings(sampler=next(used))
     else:
         job = job.choosing("sample_posterior").with_settings(sampler=settings.sampler or "metropolis")
         posterior = _draw_in_chunks(job, log_prior)
@@ -70,12 +71,6 @@ def run_sample(job: Job) -> Report:
         "trace.png": _figures.chains_figure(job, draws),
     }
     return Report(job.summary(findings), files)
-
-
-def _chosen_sampler(posterior: sj.Posterior) -> str:
-    if posterior.pareto_k is not None:
-        return "importance"
-    return "metropolis" if posterior.state.points.gradient is None else "langevin"
 
 
 def _sample(job: Job, log_prior: Any, **options: Any) -> sj.Posterior:

@@ -1,5 +1,6 @@
 """A posterior that chooses its method and its sampler, and tries once more if they fail."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -40,7 +41,8 @@ def sample_by_choice(
 
     def attempt(start: Model, choice: Choice, sampler: Any) -> Posterior:
         method = choice.adding(f"The sampler is {type(sampler).__name__}().").method
-        return with_method(sample(start, method, key, sampler), method)
+        posterior = dataclasses.replace(sample(start, method, key, sampler), _sampler=type(sampler))
+        return with_method(posterior, method)
 
     first = choose(model, series, "sample_posterior", accepts)
     if state is not None and first.method.is_random:

@@ -69,6 +69,8 @@ class Posterior(Printed):
     log_evidence_error: Array | None = None
     pareto_k: Array | None = None
     _method: Snapshot | None = eqx.field(static=True, default=None, kw_only=True, repr=False)
+    # The sampler's class, where the verb chose the method.
+    _sampler: type | None = eqx.field(static=True, default=None, kw_only=True, repr=False)
 
     @property
     def method(self) -> Any:
