@@ -162,7 +162,12 @@ def _search_and_examine(
         elif at_point.health is None and problem.may_miss_modes:
             at_point = evaluate(problem, outcome.coordinates, value_key)
     at_point = at_point or evaluate(problem, outcome.coordinates, value_key)
-    facts = (problem.series.observations, problem.method.is_random, tuple(space.names))
+    facts = (
+        problem.series.observations,
+        problem.method.is_random,
+        problem.may_miss_modes,
+        tuple(space.names),
+    )
     status, health = _status_and_health(*facts, outcome.status, findings, at_point.health, laplace_error)
     model, errors, course = to_parameters(
         space, problem.template, outcome.coordinates, outcome.path, findings
@@ -189,6 +194,7 @@ def _search_and_examine(
 def _status_and_health(
     observations: Any,
     is_random: bool,
+    may_miss_modes: bool,
     names: tuple[str, ...],
     status: Array,
     findings: Findings,
@@ -203,7 +209,7 @@ def _status_and_health(
         xp.int32
     )
     is_undetermined = findings.is_undetermined
-    if problem.may_miss_modes and run is not None:
+    if may_miss_modes and run is not None:
         # The Laplace likelihood has kinks where modes come and go, and those say nothing of the data.
         is_off = False if laplace_error is None else ~(xp.abs(laplace_error) <= _MAX_LAPLACE_ERROR)
         is_poor = (run.has_other_modes | is_off) & (is_undetermined.any() | (status == Status.STALLED))
