@@ -48,6 +48,7 @@ validation:
   anchors: warn
 nav:
   - Start: index.md
+  - On a GPU: gpu.md
   - Tutorials:
       - tutorials/forecast.md
       - tutorials/volatility.md
@@ -127,3 +128,4 @@ nav:
           - results/kantas-networks.md
           - results/posteriors.md
           - results/measles.md
+      - results/image-tracking.md

@@ -30,7 +30,7 @@ class Films(NamedTuple):
 
 
 def make_films(seed: int, count: int, length: int) -> Films:
-    """Each frame has a decoy at a new random place, which looks just like the disc. The disc may be hidden."""
+    """Each frame has a decoy, just like the disc, at a new random place. The disc may be hidden."""
     rng = np.random.default_rng(seed)
     states = [START_SCALE * rng.normal(size=(count, 4))]
     for _ in range(length - 1):
