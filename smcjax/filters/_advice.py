@@ -12,7 +12,7 @@ from smcjax.filters._health import Health
 from smcjax.model import _layout
 from smcjax.model._model import Model
 from smcjax.model._parameters import Covariance, declared, is_singular
-from smcjax.proposals._prior import Prior
+from smcjax.proposals._prior import is_prior
 
 HIGH_DIMENSION = 20
 _DOMINANT_MODE = 0.9  # of the posterior probability
@@ -169,7 +169,7 @@ def _advice(method: Any, layout: Any, *, is_rare: bool, is_first: bool) -> str:
     size = _trees.size(layout)
     if size >= HIGH_DIMENSION:
         return f"{suspect}With {size} entries in the state, use sj.SequentialMCMC or sj.EnsembleKalman."
-    if isinstance(method.proposal, Prior):
+    if is_prior(method.proposal):
         return f"{suspect}Let the observation guide the particles: proposal=sj.proposals.Laplace()."
     return f"{suspect}Use more particles, a look_ahead, or sj.SequentialMCMC."
 

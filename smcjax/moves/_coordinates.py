@@ -24,7 +24,7 @@ from smcjax.model import _layout
 from smcjax.model._target import Target
 from smcjax.moves._information import fisher_product, precision
 from smcjax.proposals._base import Proposal, propose
-from smcjax.proposals._prior import Prior
+from smcjax.proposals._prior import is_prior
 from smcjax.resampling._weights import log_product
 
 
@@ -167,7 +167,7 @@ def draw_positions(
     prefer_noise: bool = True,
 ) -> Drawn:
     """Propose a child of each parent. A proposal that does not report its noise gets the flat state."""
-    if isinstance(proposal, Prior):
+    if is_prior(proposal):
         coordinates = Coordinates(target, method, prefer_noise=prefer_noise)
         return Drawn(coordinates, coordinates.sample(key, parents), jnp.zeros_like(log_weights), {})
     proposed = propose(proposal, target, key, parents, log_weights)

@@ -28,7 +28,7 @@ from smcjax.moves._past import reach_back
 from smcjax.moves._rows import best_row
 from smcjax.moves._window import Lines, Window
 from smcjax.proposals._base import Proposal
-from smcjax.proposals._prior import Prior
+from smcjax.proposals._prior import is_prior
 from smcjax.resampling._weights import log_product, reweight
 
 __all__ = ["DriftHomotopy"]
@@ -140,7 +140,7 @@ class DriftHomotopy(KernelMove):
         log_weights: Array,
         tuning: PyTree,
     ) -> Moved:
-        if not isinstance(proposal, Prior):
+        if not is_prior(proposal):
             raise TypeError(
                 f"{_NAME} starts from its own modified prior, so it takes no proposal. Guide it with drift=, "
                 "or use the proposal with move=kernel."

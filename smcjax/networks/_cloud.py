@@ -26,7 +26,7 @@ from smcjax.model._target import Target
 from smcjax.networks import _weight_derivative
 from smcjax.networks._derivative import Curvature, correct
 from smcjax.networks._scene import Scene, move
-from smcjax.proposals._prior import Prior
+from smcjax.proposals._prior import is_prior
 from smcjax.resampling import _moments, _weights
 
 _NUM_PROBES = 32  # the particles at which an expectation is taken that only scales a step
@@ -73,7 +73,7 @@ class Gradients(NamedTuple):
 def check_bootstrap(method: ParticleFilter) -> ParticleFilter:
     """Raise if the method has parts that need the whole likelihood in one place."""
     parts = (method.move, method.look_ahead, method.mesh)
-    is_plain = isinstance(method.proposal, Prior) and method.has_genealogy
+    is_plain = is_prior(method.proposal) and method.has_genealogy
     if not is_plain or any(part is not None for part in parts):
         raise ValueError(
             "In a network the particles are drawn before the messages arrive. So the filter takes only a "

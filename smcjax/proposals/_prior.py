@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
+from smcjax._numerics._inheritance import inherits
 from smcjax.model import _layout
 from smcjax.model._model import Model
 from smcjax.model._target import Target
@@ -32,6 +33,11 @@ class Prior(Proposal):
 
     def _is_prior_at(self, target: Target) -> bool:
         return True
+
+
+def is_prior(proposal: Proposal) -> bool:
+    """Whether it draws from the transition, as a subclass of `Prior` with its own `propose` need not."""
+    return inherits(proposal, Prior, "propose")
 
 
 def mean_look_ahead(model: Model, x: PyTree, y: PyTree, u: PyTree) -> Array:

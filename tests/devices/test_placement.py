@@ -56,6 +56,12 @@ def test_a_small_kalman_job_runs_on_the_cpu_and_says_so(verb):
     )
 
 
+def test_so_does_a_fit():
+    fit = sj.fit(Walk(1.0), np.array([0.3, 4.0, -2.0, 3.0, -1.0, 2.0]))
+    assert fit.converged
+    assert "It ran on the CPU" in str(fit)
+
+
 def test_the_user_can_overrule_it():
     with jax.default_device(jax.devices()[0]):
         assert not sj.filter(Walk(1.0), Y, sj.Kalman()).execution.is_moved_to_cpu

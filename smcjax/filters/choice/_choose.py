@@ -23,7 +23,7 @@ from smcjax.model import _layout
 from smcjax.model._model import Model
 from smcjax.model._panel import as_series
 from smcjax.model._series import Series
-from smcjax.proposals._prior import Prior
+from smcjax.proposals._prior import is_prior
 
 __all__ = ["choose_method"]
 
@@ -102,7 +102,7 @@ def can_run(*arguments: Any) -> bool:
 
 
 def is_bootstrap(method: Method) -> bool:
-    return isinstance(method, ParticleFilter) and isinstance(method.proposal, Prior)
+    return isinstance(method, ParticleFilter) and is_prior(method.proposal)
 
 
 def has_smoother(method: Method) -> bool:

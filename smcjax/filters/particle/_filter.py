@@ -40,7 +40,7 @@ from smcjax.moves._resample_move import as_move
 from smcjax.proposals._base import Proposal, Proposed, is_learnable, propose
 from smcjax.proposals._choices import propose_with_choices
 from smcjax.proposals._custom import ProposalFunction, as_proposal
-from smcjax.proposals._prior import Prior
+from smcjax.proposals._prior import is_prior
 from smcjax.resampling._base import Resampler, ResamplingFunction, as_resampler
 from smcjax.resampling._weights import ess_by_group
 
@@ -401,7 +401,7 @@ class ParticleFilter(ParticleMethod):
 
     @property
     def _draws_from_prior(self) -> bool:
-        return isinstance(self.proposal, Prior) and self.move is None
+        return is_prior(self.proposal) and self.move is None
 
     @property
     def _revises_parents(self) -> bool:

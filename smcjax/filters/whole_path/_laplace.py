@@ -197,6 +197,10 @@ class PathLaplace(WholePathMethod):
         self.best_mode = bool(best_mode)
         self._guess, self._tolerance, self._is_strict = None, 0.0, False
 
+    @property
+    def _is_sequential(self) -> bool:
+        return True
+
     @declares(Capability.JOINED_SERIES)
     def run(self, model: Model, series: Series, state: FilterState, key: None) -> FilterResult:
         mode, signs = self._mode(self._problem(model, series))

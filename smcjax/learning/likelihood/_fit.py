@@ -1,7 +1,6 @@
 """The verb `fit`."""
 
 import dataclasses
-import functools
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -20,6 +19,7 @@ from smcjax.filters._advice import warn_of
 from smcjax.filters._filter import on_device
 from smcjax.filters._health import Health
 from smcjax.filters._method import Method
+from smcjax.filters._placement import placed, with_placement
 from smcjax.filters._results import with_method
 from smcjax.learning._frozen import Frozen
 from smcjax.learning._optax import optax
@@ -90,7 +90,11 @@ def fit(
     if max_iterations is not None:
         max_iterations = check_count("max_iterations", max_iterations)
     options = _Options(frozen, max_iterations, standard_errors, progress if callable(progress) else None)
-    fit_with = functools.partial(_fit_and_warn, series, options)
+
+    def fit_with(model: Model, method: Method, key: Any, optimizer: Any) -> FitResult:
+        with placed(model, method, series, (observations, inputs)) as is_moved:
+            return with_placement(_fit_and_warn(series, options, model, method, key, optimizer), is_moved)
+
     if method is None:
         result = fit_by_choice(fit_with, model, series, key, optimizer)
         return with_method(result, result.method)

@@ -28,7 +28,7 @@ from smcjax.learning._space import ParameterSpace
 from smcjax.model import _layout
 from smcjax.model._target import BoundModel, Target
 from smcjax.proposals._base import Proposal, Proposed, propose
-from smcjax.proposals._prior import Prior
+from smcjax.proposals._prior import is_prior
 from smcjax.resampling._base import as_resampler, equal_log_weights
 from smcjax.resampling._weights import reweight
 
@@ -128,7 +128,7 @@ class _Pass:
 
     def by_xla(self) -> tuple[Array, Array]:
         method, count, resampler = self.method, len(self.swarm), as_resampler(self.method.resampler)
-        if not isinstance(method.proposal, Prior):
+        if not is_prior(method.proposal):
             method = eqx.tree_at(lambda method: method.proposal, method, _ForEachModel(method.proposal))
 
         def step(cloud: tuple[Array, PyTree, Array], row: _Row) -> tuple[PyTree, Array]:

@@ -13,6 +13,7 @@ from smcjax._display._summary import Summary
 from smcjax._numerics._checks import is_concrete
 from smcjax._numerics._snapshot import Snapshot
 from smcjax._numerics.cpu import is_compiling
+from smcjax.filters._fusing import Execution
 from smcjax.filters._method import Method
 from smcjax.learning._space import ParameterSpace
 from smcjax.learning.likelihood.reporting import _summary
@@ -103,6 +104,12 @@ class FitResult(Printed):
     starts: Any = None
     _method: Snapshot | None = eqx.field(static=True, default=None, kw_only=True, repr=False)
     _named_method: NamedMethod = eqx.field(default=NamedMethod(), kw_only=True, repr=False)
+    _execution: Execution = eqx.field(static=True, default=Execution(), kw_only=True, repr=False)
+
+    @property
+    def execution(self) -> Execution | None:
+        """Why the fit ran on the CPU beside an accelerator; None if it ran where JAX put it."""
+        return self._execution if self._execution.is_moved_to_cpu else None
 
     @property
     def method(self) -> Any:
@@ -120,6 +127,8 @@ class FitResult(Printed):
         ]
         what = f"gradient for {', '.join(names[:5])}" if names else "log-likelihood or the update"
         status = _MESSAGES[Status(int(self._status))].format(count=count, step=count - 1, what=what)
+        if self.execution is not None:
+            status += f" {self.execution}"
         if self.health and self.health.laplace_error is not None:
             status += f" There the Laplace log-likelihood is off by {float(self.health.laplace_error):.2g}."
         return " ".join([status, *(self.health._cautions() if self.health else [])])
