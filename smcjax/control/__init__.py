@@ -1,4 +1,4 @@
-"""Control by gradients: plan the actions of a sensor, or learn a feedback policy."""
+"""Control by simulation: plan the actions of a sensor, or learn a feedback policy."""
 
 from smcjax.control._observers import Observers
 from smcjax.control._partial import policy_gradient

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,8 +16,9 @@ from smcjax._numerics import _loop, _random, _trees
 from smcjax._numerics._autodiff import stop_gradient
 from smcjax.control._blend import blend
 from smcjax.control._world import others_total
+from smcjax.filters._states import Estimate
 
-Cost = Callable[[PyTree, PyTree], Array]
+Cost = Callable[..., Array]  # of (x, u), or of (x, u, estimate)
 
 # Even on the edge of stability, 1% in a gain changes the cost by only about 1% for each step.
 _WILDEST = 2.0
@@ -68,9 +70,19 @@ class Window(NamedTuple):
     squares: Array  # of each estimator's gradients
 
 
-def stage_cost(cost: Cost, x: PyTree, u: PyTree) -> Array:
+def needs_estimate(cost: Cost) -> bool:
+    """Whether the cost must be given a third argument. One that has a default is the user's own option."""
+    try:
+        parameters = inspect.signature(cost).parameters.values()
+    except ValueError:  # a built-in function
+        return False
+    positional = [one for one in parameters if one.kind in (one.POSITIONAL_ONLY, one.POSITIONAL_OR_KEYWORD)]
+    return len(positional) > 2 and positional[2].default is inspect.Parameter.empty
+
+
+def stage_cost(cost: Cost, x: PyTree, u: PyTree, estimate: Estimate | None = None) -> Array:
     """The user's cost, as a scalar."""
-    value = _trees.as_float(cost(x, u))
+    value = _trees.as_float(cost(x, u, estimate) if needs_estimate(cost) else cost(x, u))
     if value.size != 1:
         raise ValueError(f"cost must give one number, but it gives shape {value.shape}. Sum it.")
     return value.reshape(())

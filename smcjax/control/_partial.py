@@ -60,7 +60,8 @@ def policy_gradient(
         policy: The first guess: an Equinox module from the summary to u. A stochastic policy returns a
             distribution, and u, which may be discrete, is a draw from it. Its declared parameters are learnt,
             or all its real arrays if it declares none.
-        cost: The scalar stage cost, `cost(x, u)`.
+        cost: The scalar stage cost, `cost(x, u)`. If it requires a third argument, that is the `sj.Estimate`
+            on which the policy acted, as in `cost(x, u, estimate)`.
         key: A JAX key.
         method: The filter in the loop. None is `sj.ParticleFilter(200)`.
         summary: `summary(state, estimate)`, of what `method.step` returns. None gives the filter's mean.
@@ -136,7 +137,7 @@ class _FilteredLoop(ClosedLoop):
             )
             state, estimate = advance(self.method, bound, run.filter, world.y, run.u, filter_key)
             u, log_probability = self._act(policy, state, estimate, action_key)
-            cost = stage_cost(self.cost, world.x, u)
+            cost = stage_cost(self.cost, world.x, u, estimate)
             run = _Run(world.x, state, _trees.cast_like(u, run.u))
             return run, Stage(cost, world.log_probability + log_probability, cost)
 

@@ -21,7 +21,7 @@ from smcjax._numerics._autodiff import stop_gradient
 from smcjax._numerics._checks import check_count, check_values
 from smcjax._numerics._settings import verb
 from smcjax.control._blend import Either
-from smcjax.control._loops import ClosedLoop, Cost, Stage, stage_cost
+from smcjax.control._loops import ClosedLoop, Cost, Stage, needs_estimate, stage_cost
 from smcjax.control._search import PolicyResult, search
 from smcjax.control._widened import Widened
 from smcjax.distributions._foreign import is_distribution
@@ -74,6 +74,11 @@ def risk_sensitive(
         optimizer: An Optax optimiser. None is Adam, with steps scaled to the parameters and a cosine decay.
     """
     _layout.check_model(model)
+    if needs_estimate(cost):
+        raise TypeError(
+            "risk_sensitive has no filter, so its cost takes (x, u) alone. sj.control.policy_gradient gives "
+            "a cost the filter's estimate."
+        )
     if jnp.ndim(risk) != 0:
         raise ValueError("risk must be one number. Use jax.vmap for many.")
     check_values("risk", risk, np.isfinite, "finite")

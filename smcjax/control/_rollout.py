@@ -66,6 +66,8 @@ class Problem(eqx.Module):
     def gradient(self, actions: PyTree, keys: Array, sums: Regression) -> tuple[PyTree, Regression, Array]:
         """The gradient in the real leaves of the actions, the new sums, and the cost, over a batch."""
         real, fixed = eqx.partition(actions, eqx.is_inexact_array)
+        row = _trees.take(actions, 0)
+        require_smooth_likelihood(BoundModel(self.model, row), self.method, row)
 
         def one(key: Array) -> tuple[Array, Array, Array]:
             def world(real: PyTree) -> tuple[Array, WorldStep]:
@@ -102,7 +104,6 @@ class Problem(eqx.Module):
     def _world(self, actions: PyTree, key: Array) -> WorldStep:
         """True states and observations, from a draw of the filter's state. Rows already taken hold still."""
         bound = BoundModel(self.model, _trees.take(actions, 0))
-        require_smooth_likelihood(bound, self.method, _trees.take(actions, 0))
         start_key, path_key = _random.split(_random.fold_in(key, 0))
         self._start(bound, start_key)  # checks that the state belongs to the model
         start = _trees.take(stop_gradient(self.state).sample(start_key, 1), 0)

@@ -17,18 +17,21 @@ from smcjax._numerics._checks import check_count, check_values, is_concrete, sug
 from smcjax._numerics._settings import verb
 from smcjax._numerics._warnings import ConvergenceWarning, warn
 from smcjax._numerics.cpu import tuned_jit
+from smcjax.control._choices import search_choices
 from smcjax.control._criteria import Quantity
 from smcjax.control._descent import descend, relative_adam, units_of
 from smcjax.control._rollout import Criterion, Estimator, Problem, Regression
 from smcjax.control._world import mean_and_error
-from smcjax.filters import ParticleFilter, forecast
+from smcjax.filters import Kalman, ParticleFilter, forecast
 from smcjax.filters._filter import require_likelihood
 from smcjax.filters._method import Method, method_key
-from smcjax.filters._states import FilterState
+from smcjax.filters._states import FilterState, GaussianState
+from smcjax.filters.choice._structure import structure_of
 from smcjax.gradients import Pathwise
 from smcjax.learning._optax import check_optimizer
 from smcjax.model import _data, _layout
 from smcjax.model._model import Model
+from smcjax.model._series import Series
 
 
 class Plan(eqx.Module):
@@ -40,8 +43,9 @@ class Plan(eqx.Module):
         cost: The summed posterior variance, or minus the information in nats.
         standard_error: The Monte Carlo standard error of `cost`.
         converged: Whether the last gradients, beyond their noise, leave under 1% to gain from a small move.
+            With `choices`, whether the last quarter of the search gained under 1% beyond its noise.
         trace: A row for each iteration: `"cost"`, `"controls"`, and the `"gradient"` and `"control_variates"`
-            of the actions.
+            of the actions. With `choices` it has the first two, of the iteration's best sequence.
         diagnostics: The discounted `"squared_error"` of the filter's mean on the fresh simulations, and its
             `"squared_error_standard_error"`.
     """
@@ -61,6 +65,7 @@ def schedule(
     actions: Any,
     *,
     key: Array,
+    choices: int | None = None,
     method: Method | None = None,
     quantity: Quantity | None = None,
     criterion: Criterion = "variance",
@@ -79,12 +84,18 @@ def schedule(
     It finds inputs under which the filter is expected to know the state best: a local optimum. A cost or
     gradient that is not finite raises an error; under `jit` the cost is then NaN.
 
+    With `choices` the actions are integers, such as the number of the sensor to read. An evolutionary search
+    then takes the place of the gradient: each iteration simulates 16 sequences with common random numbers.
+
     Args:
         model: The state-space model, whose inputs are the actions.
         actions: The first guess, a pytree of (T, ...) arrays whose integer leaves stay fixed. With
             `to_actions` it is the controls, of any shape.
         key: A JAX key.
-        method: The filter. None is a particle filter with 1000 particles and `Pathwise()` gradients.
+        choices: A number k, for actions from 0 to k - 1. Each entry of the integer leaves is then chosen, the
+            real leaves stay fixed, and `to_actions` needs no derivative.
+        method: The filter. None is a particle filter with 1000 particles and `Pathwise()` gradients; or, with
+            `choices`, `sj.Kalman()` if the model is linear and Gaussian.
         quantity: The function of the state whose variance counts. None is the whole state.
         criterion: The cost at step t: the posterior `"variance"`, or minus the mutual `"information"` between
             observation t and the whole state.
@@ -97,19 +108,25 @@ def schedule(
         estimator: `"score"` is the score function estimator (Algorithm 4.1), and `"control_variates"` lowers
             its variance (Algorithm 4.2). `"pathwise"` is reparameterisation, and uses the second for draws,
             such as counts, that have no derivative.
-        num_simulations: The gradients averaged in each iteration.
-        num_iterations: The gradient steps. 0 only evaluates the first guess.
+        num_simulations: The gradients, or with `choices` the costs, averaged in each iteration.
+        num_iterations: The steps of the search. 0 only evaluates the first guess.
         num_trials: The fresh simulations that give the final cost; at least 2.
         optimizer: An Optax optimiser. None is Adam, with steps scaled to the controls and a cosine decay.
     """
     _layout.check_model(model)
-    method = ParticleFilter(1000, gradient=Pathwise()) if method is None else method
+    controls = _data.as_inputs(actions, None)
+    if choices is not None:
+        choices = check_count("choices", choices)
+        controls = _as_choices(controls, choices, optimizer)
+    rows = _check_controls(controls, choices, to_actions, state, num_taken)
+    if method is None:
+        is_exact = choices is not None and (state is None or isinstance(state, GaussianState))
+        is_exact = is_exact and structure_of(model, Series(None, rows)).is_linear_gaussian
+        method = Kalman() if is_exact else ParticleFilter(1000, gradient=Pathwise())
     method_key(method, key)
     _check_options(method, quantity, criterion, estimator)
     check_optimizer(optimizer)
     check_values("discount", discount, lambda factor: (factor >= 0) & (factor <= 1), "from 0 to 1")
-    controls = _data.as_inputs(actions, None)
-    _check_controls(controls, to_actions, state, num_taken)
     problem = Problem(
         model=model,
         method=method,
@@ -125,7 +142,10 @@ def schedule(
         check_count("num_iterations", num_iterations, minimum=0),
         check_count("num_trials", num_trials, minimum=2),
     )
-    plan = _optimise(problem, controls, to_actions, optimizer, _random.as_key(key), *counts)
+    if choices is None:
+        plan = _optimise(problem, controls, to_actions, optimizer, _random.as_key(key), *counts)
+    else:
+        plan = _choose(problem, controls, to_actions, choices, _random.as_key(key), *counts)
     if is_concrete(plan):
         _report(problem, plan, key)
     return plan
@@ -147,11 +167,38 @@ def _check_options(method: Method, quantity: Any, criterion: str, estimator: str
         require_likelihood(method)
 
 
-def _check_controls(controls: PyTree, to_actions: Any, state: Any, num_taken: ArrayLike) -> None:
-    real = jax.tree.leaves(eqx.filter(controls, eqx.is_inexact_array))
-    if not _trees.size(real):
-        raise ValueError("The actions hold no real numbers to change. Integers stay fixed: write 0.0 for 0.")
-    for leaf in real:
+def _is_integer(leaf: Any) -> bool:
+    return eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.integer)
+
+
+def _as_choices(controls: PyTree, choices: int, optimizer: Any) -> PyTree:
+    """The first guess, checked. A single array holds the choices whatever its type."""
+    if optimizer is not None:
+        raise ValueError("A search among choices follows no gradient. Leave out optimizer.")
+    is_single = eqx.is_array(controls)
+    free = [controls] if is_single else jax.tree.leaves(eqx.filter(controls, _is_integer))
+    if not _trees.size(free):
+        raise ValueError("The actions hold no integers to choose. Real numbers stay fixed: write 0 for 0.0.")
+    _data.num_steps_of("choices", free)
+    for leaf in free:
+        requirement = f"a whole number from 0 to {choices - 1}"
+        check_values(
+            "Each choice", leaf, lambda one: (one >= 0) & (one < choices) & (one % 1 == 0), requirement
+        )
+    return controls.astype(np.int32) if is_single else controls
+
+
+def _check_controls(
+    controls: PyTree, choices: int | None, to_actions: Any, state: Any, num_taken: ArrayLike
+) -> PyTree:
+    """Returns the shapes of the actions."""
+    free = jax.tree.leaves(eqx.filter(controls, _is_integer if choices else eqx.is_inexact_array))
+    if not _trees.size(free):
+        raise ValueError(
+            "The actions hold no real numbers to change. Integers stay fixed: write 0.0 for 0, or pass "
+            "choices=k to choose among the integers from 0 to k - 1."
+        )
+    for leaf in free:
         check_values("The first guess of the actions", leaf, np.isfinite, "finite")
     if to_actions is not None and not callable(to_actions):
         raise TypeError(f"to_actions must be a function from controls to actions, not {to_actions!r}.")
@@ -163,14 +210,15 @@ def _check_controls(controls: PyTree, to_actions: Any, state: Any, num_taken: Ar
     if state is not None and not isinstance(state, FilterState):
         raise TypeError(f"state must be the `.state` of a filter's result, not a {type(state).__name__}.")
     if is_concrete(num_taken) and np.all(num_taken == 0):
-        return
+        return actions
     if state is None:
         raise ValueError("num_taken needs state=, the filter's state after the rows that were taken.")
-    if any(leaf.shape[:1] != (num_steps,) for leaf in real):
+    if any(leaf.shape[:1] != (num_steps,) for leaf in free):
         raise ValueError(
             f"num_taken fixes the first rows of the controls, so each needs {num_steps} rows, but their "
             f"shapes are {_trees.describe(controls)}. Or plan a new horizon from state= alone."
         )
+    return actions
 
 
 @tuned_jit
@@ -212,10 +260,7 @@ def _optimise(
     optimizer = optimizer or relative_adam(start, units, num_iterations, rate=0.15, memory=0.99)
     run = descend(estimate, start, sums, optimizer, num_iterations, search_key)
     actions = eqx.combine(*actions_at(run.answer))
-    trial_keys = jax.random.split(trial_key, num_trials)
-    stages = lax.map(lambda key: problem.simulate(actions, key), trial_keys)
-    cost, error = mean_and_error(stages.cost.sum(axis=1))
-    squared_error, error_of_square = mean_and_error(stages.squared_error.sum(axis=1))
+    cost, error, diagnostics = _try_out(problem, actions, trial_key, num_trials)
     cost = jnp.where(run.is_broken, jnp.nan, cost)
     return Plan(
         actions=actions,
@@ -224,8 +269,57 @@ def _optimise(
         standard_error=error,
         converged=run.is_stationary(units, cost),
         trace=run.records,
-        diagnostics={"squared_error": squared_error, "squared_error_standard_error": error_of_square},
+        diagnostics=diagnostics,
     )
+
+
+@tuned_jit
+def _choose(
+    problem: Problem,
+    controls: PyTree,
+    to_actions: Callable[[PyTree], PyTree] | None,
+    choices: int,
+    key: Array,
+    num_simulations: int,
+    num_iterations: int,
+    num_trials: int,
+) -> Plan:
+    free, fixed = eqx.partition(controls, _is_integer)
+    row = _trees.take(free, 0)
+
+    def controls_at(sequence: Array) -> PyTree:
+        return eqx.combine(_trees.cast_like(_trees.unflatten(sequence, row), row), fixed)
+
+    def actions_at(sequence: Array) -> PyTree:
+        own = controls_at(sequence)
+        return own if to_actions is None else _data.as_inputs(to_actions(own), None)
+
+    search_key, trial_key = _random.split(key)
+    run = search_choices(
+        lambda sequence, key: problem.simulate(actions_at(sequence), key).cost.sum(),
+        jax.vmap(_trees.flatten)(free).astype(jnp.int32),
+        choices,
+        problem.num_taken,
+        search_key,
+        num_simulations=num_simulations,
+        num_iterations=num_iterations,
+        num_trials=num_trials,
+    )
+    cost, error, diagnostics = _try_out(problem, actions_at(run.answer), trial_key, num_trials)
+    trace = {"cost": run.costs, "controls": jax.vmap(controls_at)(run.leaders)}
+    return Plan(
+        actions_at(run.answer), controls_at(run.answer), cost, error, run.converged, trace, diagnostics
+    )
+
+
+def _try_out(
+    problem: Problem, actions: PyTree, key: Array, count: int
+) -> tuple[Array, Array, dict[str, Array]]:
+    """The cost on fresh simulations, its standard error, and the plan's diagnostics."""
+    stages = lax.map(lambda key: problem.simulate(actions, key), jax.random.split(key, count))
+    squared_error, error_of_square = mean_and_error(stages.squared_error.sum(axis=1))
+    diagnostics = {"squared_error": squared_error, "squared_error_standard_error": error_of_square}
+    return *mean_and_error(stages.cost.sum(axis=1)), diagnostics
 
 
 def _in_first_rows(leaf: Array, count: Array) -> Array:

@@ -1,7 +1,7 @@
 """Policy search on any closed loop, and the report of its outcome."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 import equinox as eqx
@@ -18,6 +18,7 @@ from smcjax._numerics.cpu import tuned_jit
 from smcjax.control._descent import descend, relative_adam, units_of
 from smcjax.control._loops import ClosedLoop, Window, window_gradient
 from smcjax.control._verdict import judge
+from smcjax.learning._frozen import Frozen, read_frozen
 from smcjax.learning._optax import check_optimizer
 from smcjax.learning._space import ParameterSpace
 from smcjax.model._parameters import real
@@ -77,7 +78,7 @@ def search(
         )
     check_optimizer(optimizer)
     holder = _Holder(policy)
-    space = _space_of(holder, [frozen] if isinstance(frozen, str) else frozen)
+    space = _space_of(holder, frozen)
     counts = check_count("num_steps", num_steps, minimum=4), check_count("num_iterations", num_iterations, 0)
     result, broken = _run(loop, holder, space, risk, discount, optimizer, _random.as_key(key), *counts)
     # A network's activation is no array, so it cannot pass out of compiled code.
@@ -87,13 +88,13 @@ def search(
     return result
 
 
-def _space_of(holder: _Holder, frozen: Iterable[str]) -> ParameterSpace:
-    masks = frozen if isinstance(frozen, Mapping) else dict.fromkeys(frozen, True)
-    try:
-        return ParameterSpace(holder, {f"policy.{name}": mask for name, mask in masks.items()})
-    except ValueError as error:
-        message = str(error).replace("policy.", "").replace(_Holder.__name__, type(holder.policy).__name__)
-        raise ValueError(message) from None
+def _space_of(holder: _Holder, frozen: Frozen) -> ParameterSpace:
+    """`frozen` names the policy's own fields."""
+    name, slots = type(holder.policy).__name__, ParameterSpace(holder)._slots
+    masks = read_frozen(frozen, {slot.name.removeprefix("policy."): slot.whole for slot in slots}, name)
+    if len(masks) == len(slots) and all(mask.all() for mask in masks.values()):
+        raise ValueError(f"{name} has no free parameter. Leave one out of frozen.")
+    return ParameterSpace(holder, {f"policy.{field}": mask for field, mask in masks.items()})
 
 
 @tuned_jit

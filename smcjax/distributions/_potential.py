@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from smcjax._numerics import _trees
+from smcjax._numerics._reverse_only import in_both_modes
 from smcjax.distributions._base import Distribution, nan_unless
 from smcjax.distributions._compound import independent_parts
 from smcjax.distributions._foreign import Foreign
@@ -42,7 +43,7 @@ class Potential(Distribution):
         self.log_density = log_density
 
     def log_prob(self, value: PyTree) -> Array:
-        return _trees.as_float(self.log_density(value)).sum()
+        return _trees.as_float(in_both_modes(lambda: self.log_density(value))).sum()
 
     def observed_log_prob(self, value: PyTree) -> Array:
         missing = jnp.isnan(_trees.flatten(value))

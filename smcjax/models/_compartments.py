@@ -103,7 +103,7 @@ class Compartments(Model):
         try:
             return self._run("initial", counts, self.lead_inputs, self.lead_time)
         except (TypeError, ValueError) as error:
-            if self.lead_inputs is None and "None" in str(error) and "flow from" not in str(error):
+            if self.lead_inputs is None:
                 error.add_note("During lead_time, u is None. If `flows` reads it, pass a row as lead_inputs.")
             raise
 

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg
 
 import smcjax as sj
+from smcjax._numerics import _loop
 from smcjax._numerics._reverse_only import in_both_modes
 from tests.reference import assert_mean_close, exact_gaussian, keys, slope
 
@@ -89,7 +90,7 @@ def guided(proposal, **options):
 
 METHODS = {
     "EKF": pytest.param(sj.Kalman(), False),
-    "simulator": pytest.param(sj.ParticleFilter(30), True, marks=slow),
+    "simulator": long(sj.ParticleFilter(30), True),
     "UKF": long(sj.UnscentedKalman(), False),
     "EnKF": long(sj.EnsembleKalman(30), True),
     "linearised": long(
@@ -131,6 +132,7 @@ class Spring(sj.Model):
 
     damping: jax.Array = sj.positive(default=0.4)
     adjoint: str = eqx.field(static=True, default="RecursiveCheckpointAdjoint")
+    solver: str = eqx.field(static=True, default="Heun")
     is_diffusion: bool = eqx.field(static=True, default=False)
 
     def initial(self):
@@ -139,19 +141,21 @@ class Spring(sj.Model):
     def transition(self, x, u):
         diffrax = pytest.importorskip("diffrax")
         drift = diffrax.ODETerm(lambda t, x, _: jnp.array([x[1], -x[0] - self.damping * x[1]]))
-        options = {"adjoint": getattr(diffrax, self.adjoint)(), "max_steps": 256 if self.is_diffusion else 16}
 
-        def solve(terms, solver, step):
-            return diffrax.diffeqsolve(terms, solver, 0.0, 0.5, step, x, **options).ys[0]
+        def solve(terms, solver, count):
+            options = {"adjoint": getattr(diffrax, self.adjoint)(), "max_steps": count}
+            return diffrax.diffeqsolve(
+                terms, getattr(diffrax, solver)(), 0.0, 0.5, 0.5 / count, x, **options
+            ).ys[0]
 
         def diffuse(key):
             path = diffrax.VirtualBrownianTree(0.0, 0.5, 2.0**-8, (), key)
             noise = diffrax.ControlTerm(lambda t, x, _: jnp.array([0.0, 0.6]), path)
-            return solve(diffrax.MultiTerm(drift, noise), diffrax.Euler(), 2.0**-7)
+            return solve(diffrax.MultiTerm(drift, noise), "Euler", 64)
 
         if self.is_diffusion:
             return sj.Simulator(diffuse)
-        return sj.Normal(solve(drift, diffrax.Heun(), 2.0**-5), 0.3)
+        return sj.Normal(solve(drift, self.solver, 1024 if self.solver == "Euler" else 16), 0.3)
 
     def observation(self, x, u):
         return sj.Normal(x[0], 0.5)
@@ -167,17 +171,18 @@ def exact_spring(damping=0.4, is_diffusion=False):
 
 
 @pytest.mark.parametrize(
-    ("method", "adjoint"),
+    ("method", "options"),
     [
-        pytest.param(sj.Kalman(), "RecursiveCheckpointAdjoint", marks=slow),
-        long(sj.UnscentedKalman(), "RecursiveCheckpointAdjoint"),
-        long(sj.Kalman(), "DirectAdjoint"),
+        pytest.param(sj.Kalman(), {"solver": "Euler"}, marks=slow),
+        long(sj.Kalman(), {}),
+        long(sj.UnscentedKalman(), {}),
+        long(sj.Kalman(), {"adjoint": "DirectAdjoint"}),
     ],
 )
-def test_a_kalman_filter_of_an_ode_has_the_exact_likelihood_and_score(method, adjoint):
-    value, score = jax.value_and_grad(sj.log_likelihood)(Spring(adjoint=adjoint), Y, method)
+def test_a_kalman_filter_of_an_ode_has_the_exact_likelihood_and_score(method, options):
+    value, score = jax.value_and_grad(sj.log_likelihood)(Spring(**options), Y, method)
     assert_allclose(value, exact_spring().log_likelihood, rtol=1e-3)
-    assert_allclose(score.damping, slope(lambda at: exact_spring(at).log_likelihood, 0.4), rtol=5e-3)
+    assert_allclose(score.damping, slope(lambda at: exact_spring(*at).log_likelihood, [0.4])[0], rtol=5e-3)
 
 
 @slow
@@ -196,22 +201,28 @@ def test_particles_have_the_exact_likelihood_and_score(is_diffusion):
         model = Spring(is_diffusion=is_diffusion)
         return jax.value_and_grad(sj.log_likelihood)(model, Y, sj.ParticleFilter(1000), key=key)
 
-    def exact(damping):
-        return exact_spring(damping, is_diffusion).log_likelihood
+    def exact(at):
+        return exact_spring(*at, is_diffusion).log_likelihood
 
     values, scores = jax.jit(lambda keys: jax.lax.map(run, keys))(keys(12))
-    assert_mean_close(np.exp(values - exact(0.4)), 1.0, slack=0.01)
-    assert_mean_close(scores.damping, slope(exact, 0.4), slack=0.02)
+    assert_mean_close(np.exp(values - exact([0.4])), 1.0, slack=0.01)
+    assert_mean_close(scores.damping, slope(exact, [0.4])[0], slack=0.02)
 
 
 def test_a_scan_differentiates_an_operation_with_a_setting_named_prim():
     """Equinox's loops, and so diffrax's `DirectAdjoint`, have such operations when they are batched."""
 
-    def looped(value):
-        def halve(x):
-            return eqx.internal.while_loop(lambda x: x > -9, lambda x: x / 2, x, max_steps=2, kind="bounded")
+    def quarter(x):
+        def halve(carry):
+            x, history, row = carry
+            return x / 2, history.at[row].set(x / 2), row + 1
 
-        return jax.vmap(halve)(jnp.stack([value, value])).sum()
+        options = {"max_steps": 2, "kind": "bounded", "buffers": lambda carry: carry[1]}
+        return eqx.internal.while_loop(lambda carry: carry[0] > 0, halve, (x, jnp.zeros(2), 0), **options)[1][
+            1
+        ]
 
-    score = jax.grad(lambda model: sj.log_likelihood(model, Y, sj.UnscentedKalman()))
-    assert_allclose(score(Saturating(looped)).gain, score(Saturating(lambda x: x / 2)).gain, rtol=1e-4)
+    def total(x):
+        return _loop.scan(lambda x, _: (jax.vmap(quarter)(x), None), x, jnp.arange(2))[0].sum()
+
+    assert_allclose(jax.jit(jax.grad(total))(jnp.array([1.0, -1.0])), [1 / 16, 0])

@@ -92,6 +92,7 @@ def test_the_evidence_is_that_of_the_whole_prior():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_pmmh_reaches_the_mass_that_rounds_to_the_edge():
     options = {"frozen": "shares", "num_draws": 4000, "key": jax.random.key(0)}
     draws = sj.sample_posterior(Tallies(), Y, METHOD, log_prior, **options).draws
