@@ -11,7 +11,7 @@ from jax import Array
 from smcjax._numerics import _trees
 from smcjax._numerics._checks import is_concrete
 from smcjax._numerics._settings import verb
-from smcjax._numerics._warnings import ModelWarning, held_warnings, warn
+from smcjax._numerics._warnings import ModelWarning, warn
 from smcjax._numerics.cpu import is_compiling
 from smcjax.filters._advice import describe_other_modes
 from smcjax.filters._method import Method
@@ -19,7 +19,6 @@ from smcjax.filters.choice._candidates import Candidate, candidates, with_own_ch
 from smcjax.filters.choice._pilot import NUM_RUNS, Trial, compare, try_method
 from smcjax.filters.choice._structure import Structure, structure_of
 from smcjax.filters.particle._filter import ParticleFilter
-from smcjax.model import _layout
 from smcjax.model._model import Model
 from smcjax.model._panel import as_series
 from smcjax.model._series import Series
@@ -60,7 +59,7 @@ def choose_method(
     """
     if purpose not in _PURPOSES:
         raise ValueError(f"purpose must be one of {', '.join(map(repr, _PURPOSES))}, but it is {purpose!r}.")
-    return choose(model, read(model, observations, inputs), purpose).with_warning().method
+    return choose(model, as_series(model, observations, inputs), purpose).with_warning().method
 
 
 class Choice(NamedTuple):
@@ -87,13 +86,6 @@ class Choice(NamedTuple):
     def key(self, given: Array | None) -> Array | None:
         """The caller's key, or a fixed one if the method needs it."""
         return jax.random.key(0) if given is None and self.candidate.num_particles else given
-
-
-def read(model: Model, observations: Any, inputs: Any) -> Series:
-    """The data, with no warnings: the verb reads them again."""
-    _layout.check_model(model)
-    with held_warnings():
-        return as_series(model, observations, inputs)
 
 
 def can_run(*arguments: Any) -> bool:
