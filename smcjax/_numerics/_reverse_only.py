@@ -228,7 +228,9 @@ def _batch_rule(operands: Any, axes: Any, *, operation: _Operation, jaxpr: Any) 
     leading = [None if axis is None else 0 for axis in axes]
 
     def pull(operands: Arrays, cotangents: Some, wanted: Sequence[int]) -> Some:
-        found = jax.vmap(lambda *own: operation.pull(*own, wanted), (leading, 0))(operands, cotangents)
+        found = jax.vmap(lambda own, back: operation.pull(own, back, wanted), (leading, 0))(
+            operands, cotangents
+        )
         return {at: each.sum(axis=0) if leading[at] is None else each for at, each in found.items()}
 
     def push(operands: Arrays, tangents: Some) -> Some:

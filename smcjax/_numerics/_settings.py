@@ -16,7 +16,7 @@ def full_precision() -> AbstractContextManager[None]:
 
     An accelerator would round the operands to three or four digits. A default that the caller chose is kept.
     """
-    return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")
+    return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
 
 
 def verb(function: Function) -> Function:

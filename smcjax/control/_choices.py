@@ -6,7 +6,7 @@ numbers, so no sequence survives by suiting one sample, and those that survive a
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -59,7 +59,7 @@ def search_choices(
         costs = jax.vmap(cost_of, (0, None))(sequences, key)
         return jnp.where(jnp.isnan(costs), jnp.inf, costs)
 
-    def iterate(parents: _Parents, iteration: Array) -> tuple[_Parents, tuple[Array, Array]]:
+    def iterate(parents: _Parents, iteration: Array) -> tuple[_Parents, Any]:
         change_key, world_key = _random.split(_random.fold_in(search_key, iteration))
         children = jax.vmap(
             lambda index: _child(parents.sequences, index, num_choices, num_taken, change_key)

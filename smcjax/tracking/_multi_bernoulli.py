@@ -203,7 +203,8 @@ class _Step(NamedTuple):
         places = _newborn.draws_of(law, jax.random.key(0), 1 if is_even else _NUM_PLACES)
         detection, survival = at_places = self.both_chances(jax.tree.map(_trees.as_float, places))
         # For each place, the mean number of undetected targets if the whole scene were like it.
-        counts = self.state.undetected * (1.0 if is_even else self.state.concentration) * survival + rate
+        before = 1.0 if self.state.concentration is None else self.state.concentration
+        counts = self.state.undetected * before * survival + rate
         if jpda.initial_count is not None:
             counts = jnp.where(self.number == 0, jpda._value("initial_count"), counts)
         blank: Any = self.method.init(self.bound.model)

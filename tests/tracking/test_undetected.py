@@ -1,10 +1,13 @@
 """Targets that have never been detected pile up only where the sensor has not looked."""
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import smcjax as sj
+from smcjax._storage._migrations import migrate
+from smcjax.tracking._multi_bernoulli import open_tracker
 
 
 class Resting(sj.Model):
@@ -49,3 +52,9 @@ def test_a_first_detection_is_weighed_by_the_undetected_targets_at_its_own_place
         seen = count * (inside if low <= place < high else outside)
         left = count - seen
     np.testing.assert_allclose(tracks.existence[-1].max(), seen / (seen + 1), rtol=2e-3)
+
+
+def test_a_state_saved_in_format_3_opens_with_its_undetected_targets_spread_evenly():
+    jpda = sj.tracking.JPDA(in_view, birth_rate=0.2, max_tracks=2)
+    like = eqx.filter_eval_shape(open_tracker, Resting(), sj.Kalman(), jpda, None, np.zeros(4))
+    assert migrate({}, 3, like)["concentration"].tolist() == [1] * 1024

@@ -125,7 +125,8 @@ def _slopes(prior: Prior, values: Values, parts: list[_Bounded], sides: list[Arr
     def at_margin(chosen: list[Array], depth: float) -> tuple[Values, Array]:
         moved, level = values, jnp.zeros(())
         for part, side, is_chosen in zip(parts, sides, chosen, strict=True):
-            margin = jnp.where(side < 0, *part.margins(depth))
+            lowest, highest = part.margins(depth)
+            margin = jnp.where(side < 0, lowest, highest)
             moved = part.write(moved, jnp.where(is_chosen > 0, margin, part.read(values)))
             level += jnp.sum(is_chosen * part.interval.unconstrain(margin))
         return moved, level
