@@ -7,6 +7,7 @@ Residuals.
 import math
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -16,10 +17,12 @@ from jaxtyping import PyTree
 
 from smcjax._numerics import _loop, _random, _trees
 from smcjax._numerics._angles import circular_mean, wrap
+from smcjax._numerics._autodiff import refuse_derivative, with_derivative
 from smcjax._numerics._checks import check_count, is_concrete
 from smcjax._numerics._settings import verb
 from smcjax._numerics.cpu import filter_jit
 from smcjax.distributions._base import Distribution
+from smcjax.distributions._choices import with_choices
 from smcjax.distributions._foreign import as_distribution
 from smcjax.filters._capabilities import Capability, can
 from smcjax.filters._filter import filter_data, read_one_series, run
@@ -32,6 +35,7 @@ from smcjax.model._target import BoundModel, Target, draw_each
 
 # Keeps the predictive draws independent of the filter, which folds the step number into the same key.
 _PREDICTION_STREAM = 2**32 - 2
+_FAR_TAIL = -80.0  # a log probability whose exponential float32 still holds
 
 
 @verb
@@ -120,6 +124,8 @@ def _run(
 def _scores(method: Method, target: Target, state: FilterState, key: Array, count: int) -> Array:
     parent_key, state_key, observation_key, tie_key = _random.split(key, 4)
     y, predicted = _trees.flatten(target.y), method.predict_observation(target, state)
+    # The caller masks what is missing, but NaN would still reach the gradient.
+    y = jnp.where(jnp.isnan(y), 0.0, y)
     if predicted is not None:
         source = f"{type(method).__name__}.predict_observation"
         law = as_distribution(predicted, source)
@@ -131,15 +137,18 @@ def _scores(method: Method, target: Target, state: FilterState, key: Array, coun
         if law.is_gaussian:
             return _standardised(y, law)
         draws = draw_each(lambda _: law, observation_key, jnp.arange(count)).values
-        return _rank_score(y, draws, law.period, tie_key)
+        return _rank_score(y, draws, law.period, tie_key, target)
 
-    parents = _trees.cast_like(state.sample(parent_key, count), target.layout)
-    states = target.sample_prior(state_key, parents).values
+    parents, log_weights = state._weighted_sample(parent_key, count)
+    parents = _trees.cast_like(parents, target.layout)
+    states, log_choices = with_choices(target.prior, parents, target.sample_prior(state_key, parents).values)
+    log_weights += log_choices
     example = target.observation(_trees.take(states, 0))
     if example.is_gaussian and example.period is None:
-        return _mixture_score(jax.vmap(lambda x: _standardised(y, target.observation(x)))(states))
+        standardised = jax.vmap(lambda x: _standardised(y, target.observation(x)))(states)
+        return _mixture_score(standardised, log_weights)
     return _rank_score(
-        y, draw_each(target.observation, observation_key, states).values, example.period, tie_key
+        y, draw_each(target.observation, observation_key, states).values, example.period, tie_key, target
     )
 
 
@@ -147,7 +156,7 @@ def _standardised(y: Array, law: Distribution) -> Array:
     return wrap(y - _trees.flatten(law.mean), law.period) / jnp.linalg.norm(law.factor, axis=1)
 
 
-def _rank_score(y: Array, draws: PyTree, period: Array | None, key: Array) -> Array:
+def _rank_score(y: Array, draws: PyTree, period: Array | None, key: Array, target: Target) -> Array:
     draws = jax.vmap(_trees.flatten)(draws)
     if period is not None:
         # Cut the circle opposite the prediction.
@@ -158,14 +167,25 @@ def _rank_score(y: Array, draws: PyTree, period: Array | None, key: Array) -> Ar
     )
     share = _random.uniform(key, y.shape)
     lower, upper = below + share * (tied + 1), above + (1 - share) * (tied + 1)
-    return jnp.sign(upper - lower) * ndtri(jnp.minimum(lower, upper) / (len(draws) + 1))
+    scores = jnp.sign(upper - lower) * ndtri(jnp.minimum(lower, upper) / (len(draws) + 1))
+    message = (
+        "These residuals are ranks among draws, which have no derivative. Only a Gaussian observation gives "
+        "one: differentiate the filter's log_likelihood_increments instead."
+    )
+    differentiable = eqx.filter((target.model, target.y, target.u), eqx.is_inexact_array)
+    return with_derivative(scores, refuse_derivative(_trees.flatten(differentiable).sum(), message))
 
 
-def _mixture_score(standardised: Array) -> Array:
-    """The normal score under an equal mixture of normals, from the (count, m) scores under each of them."""
-    lower, upper = (logsumexp(log_ndtr(sign * standardised), axis=0) for sign in (1, -1))
+def _mixture_score(standardised: Array, log_weights: Array) -> Array:
+    """The normal score under an equal mixture of normals, from the (count, m) scores under each of them.
+
+    The (count,) log weights are zeros, and bring only their derivative.
+    """
+    log_weights = (log_weights - log_weights.mean())[:, None]
+    lower, upper = (logsumexp(log_weights + log_ndtr(sign * standardised), axis=0) for sign in (1, -1))
     log_tail = jnp.minimum(lower, upper) - math.log(len(standardised))
     # Where the tail probability would underflow, invert its asymptotic form.
-    far = jnp.sqrt(-2 * log_tail - jnp.log(-4 * math.pi * log_tail))
-    size = jnp.where(log_tail < -80, far, -ndtri(jnp.exp(log_tail)))
+    is_far = log_tail < _FAR_TAIL
+    far, near = jnp.where(is_far, log_tail, _FAR_TAIL), jnp.where(is_far, -1.0, log_tail)
+    size = jnp.where(is_far, jnp.sqrt(-2 * far - jnp.log(-4 * math.pi * far)), -ndtri(jnp.exp(near)))
     return jnp.sign(lower - upper) * size

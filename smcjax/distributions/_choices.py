@@ -1,10 +1,14 @@
 """The parts of a draw that jump with the parameters, so that the sampler's own derivative misses them."""
 
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
 from smcjax._numerics import _trees
+from smcjax._numerics._autodiff import with_derivative
 from smcjax.distributions._base import Distribution
 from smcjax.distributions._compound import Mixture, independent_parts, is_product
 from smcjax.distributions._foreign import Foreign
@@ -19,6 +23,17 @@ def makes_choices(law: Distribution) -> bool:
         return jumps and part.has_density is not False
 
     return any(map(chooses, independent_parts(law)))
+
+
+def with_choices(
+    law_at: Callable[[PyTree], Distribution], conditions: PyTree, draws: PyTree
+) -> tuple[PyTree, Array]:
+    """A draw for each row of `conditions`, and zeros with the score function of each draw's choices."""
+    zeros = jnp.zeros(_trees.length(conditions))
+    if not makes_choices(law_at(_trees.take(conditions, 0))):
+        return draws, zeros
+    draws, terms = jax.vmap(lambda row, draw: differentiate_choices(law_at(row), draw))(conditions, draws)
+    return draws, with_derivative(zeros, terms)
 
 
 def differentiate_choices(law: Distribution, draw: PyTree) -> tuple[PyTree, Array]:

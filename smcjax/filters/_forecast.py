@@ -1,5 +1,6 @@
 """What the verb `forecast` returns."""
 
+import functools
 import math
 from collections.abc import Iterable
 from typing import Any, Self
@@ -7,13 +8,16 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.tree_util import SequenceKey
 from jaxtyping import PyTree
 
 from smcjax._display._fields import describe
 from smcjax._display._printed import try_table
 from smcjax._display._table import Column, Table, counted, estimate_columns
+from smcjax._numerics._autodiff import follow
 from smcjax._numerics._checks import check_values, is_concrete
+from smcjax.resampling._moments import quantile_window
 
 _LEVEL = 0.9
 
@@ -67,15 +71,23 @@ class Forecast(tuple[PyTree, PyTree]):
         axis = self._num_batch_axes + 1
         ordered = jax.tree.map(lambda draws: xp.sort(xp.asarray(draws), axis), self[1])
 
-        def quantile(share: float) -> PyTree:
-            return jax.tree.map(
-                lambda draws: xp.take(
-                    draws, max(math.ceil(round(share * draws.shape[axis], 6)) - 1, 0), axis
-                ),
-                ordered,
+        def quantile(draws: Any, share: float) -> Any:
+            count = draws.shape[axis]
+            rank = max(math.ceil(round(share * count, 6)) - 1, 0)
+            found = xp.take(draws, rank, axis)
+            if xp is np:
+                return found
+            reach = int(quantile_window(share, count, np) * count)
+            neighbours = lax.slice_in_dim(
+                draws, max(rank - reach, 0), min(rank + reach + 1, count), axis=axis
             )
+            return follow(found, neighbours.mean(axis))
 
-        return quantile((1 - float(level)) / 2), quantile((1 + float(level)) / 2)
+        lower, upper = (
+            jax.tree.map(functools.partial(quantile, share=(1 + sign * float(level)) / 2), ordered)
+            for sign in (-1, 1)
+        )
+        return lower, upper
 
     def to_frame(self, *, after: Any = None, level: float = _LEVEL) -> Any:
         """A pandas DataFrame of each observation's `mean`, `variance`, `lower` and `upper`, step by step.

@@ -1,6 +1,5 @@
 """The verbs `simulate` and `forecast`, which run a model with no observations to condition on."""
 
-import functools
 from typing import Any
 
 import jax
@@ -10,10 +9,13 @@ from jax import Array
 from jaxtyping import PyTree
 
 from smcjax._numerics import _loop, _random, _trees
+from smcjax._numerics._autodiff import on_derivative
 from smcjax._numerics._checks import check_count, is_batched, is_concrete
 from smcjax._numerics._memory import require_memory
 from smcjax._numerics._settings import verb
+from smcjax._numerics._warnings import ModelWarning, warn
 from smcjax._numerics.cpu import filter_jit
+from smcjax.distributions._choices import with_choices
 from smcjax.distributions._diffuse import diffuse_entries
 from smcjax.filters._advice import describe_undetermined
 from smcjax.filters._failure import explain_nan, first_nan
@@ -23,11 +25,14 @@ from smcjax.filters._states import FilterState, ParticleState
 from smcjax.model import _layout, _series
 from smcjax.model._model import Model
 from smcjax.model._target import BoundModel, Target, draw_each
+from smcjax.resampling._draws import move_paths
 
 __all__ = ["forecast", "simulate"]
 
 # Keeps a simulation independent of a filter that was given the same key.
 _SIMULATION_STREAM = 2**32 - 1
+# Fewer paths than this say too little of how their weights change, so they take the filter's own velocity.
+_MIN_WEIGHTED = 100
 
 
 @verb
@@ -59,6 +64,11 @@ def forecast(
     after: Any = None,
 ) -> Any:
     """Draw future paths from the predictive distribution that follows a filter's state.
+
+    The real entries of the draws can be differentiated once, in the model and through the filter that made
+    the state. That is consistent for any function of one entry, such as its mean or an end of its interval.
+    From weighted particles, a function of several entries has the right derivative if the forecast is
+    Gaussian, and otherwise an approximate one.
 
     Args:
         model: The model that was filtered.
@@ -138,8 +148,12 @@ def _run(
     )
     start_key, path_key = _random.split(_random.fold_in(key, jnp.uint32(_SIMULATION_STREAM)))
     start, steps = _trees.zeros(bound.state_layout, (num_samples,)), jnp.arange(num_steps, dtype=jnp.int32)
+    log_weights = jnp.zeros(num_samples)
     if state is not None:
-        drawn = state.sample(start_key, num_samples)
+        if num_samples < _MIN_WEIGHTED and _trees.is_real(start):
+            drawn = state.sample(start_key, num_samples)
+        else:
+            drawn, log_weights = state._weighted_sample(start_key, num_samples)
         if _trees.describe(drawn) != _trees.describe(start):
             raise ValueError(
                 f"The filter's state has shape {_trees.describe(_trees.layout_of(drawn, 1))}, but "
@@ -154,11 +168,48 @@ def _run(
     def step(parents: PyTree, row: tuple[Array, PyTree]) -> tuple[PyTree, Any]:
         target = bound.at(row[0], None, row[1])
         state_key, observation_key = _random.split(_random.fold_in(path_key, target.index))
-        move = functools.partial(Target.sample_prior, key=state_key, parents=parents)
-        states = move(target) if is_under_way else target.branch(move)
-        observations = draw_each(target.observation, observation_key, states.values)
-        log_validity = jnp.sum(states.log_validity + observations.log_validity)
-        return states.values, ((states.values, observations.values), log_validity)
 
-    _, (paths, log_validity) = _loop.scan(step, start, (steps, inputs))
-    return (jax.tree.map(lambda leaf: leaf[:, 0], paths) if state is None else paths), log_validity
+        def move(target: Target) -> tuple[PyTree, Array, Array]:
+            drawn = target.sample_prior(state_key, parents)
+            return *note_choices(target.prior, parents, drawn.values), drawn.log_validity
+
+        states, state_choices, log_validity = move(target) if is_under_way else target.branch(move)
+        drawn = draw_each(target.observation, observation_key, states)
+        observations, observed_choices = note_choices(target.observation, states, drawn.values)
+        log_validity = jnp.sum(log_validity + drawn.log_validity)
+        return states, ((states, observations), log_validity, state_choices, observed_choices)
+
+    def note_choices(law_at: Any, conditions: PyTree, draws: PyTree) -> tuple[PyTree, Array]:
+        """A simulation is one path, which has no others to share a weight with."""
+        return (draws, jnp.zeros(1)) if state is None else with_choices(law_at, conditions, draws)
+
+    _, (paths, log_validity, state_choices, observed_choices) = _loop.scan(step, start, (steps, inputs))
+    if state is None:
+        return jax.tree.map(lambda leaf: leaf[:, 0], paths), log_validity
+    # The paths are weighted draws until here, so that nothing is assumed of the laws on the way.
+    log_weights += state_choices.sum(axis=0)
+    if any(map(_trees.is_real, jax.tree.leaves(paths[1]))):
+        log_weights += observed_choices.sum(axis=0)
+    if not _trees.is_real(paths[1]):
+        log_validity += on_derivative(log_weights + observed_choices, _warn_of_counts).sum(axis=1)
+    period = _period_of_pair(bound.at(steps[0], None, _trees.take(inputs, 0)), paths)
+    return move_paths(paths, log_weights, period), log_validity
+
+
+def _warn_of_counts() -> None:
+    warn(
+        "The forecast's observations are integers, which have no derivative, so the gradient of their mean "
+        "is zero. Differentiate the observation's own mean at the forecast's `states` instead.",
+        ModelWarning,
+    )
+
+
+def _period_of_pair(target: Target, paths: tuple[PyTree, PyTree]) -> Array | None:
+    """The periods of a state and its observation, laid end to end."""
+    periods = (target.period, target.observation(_trees.zeros(target.layout)).period)
+    if all(period is None for period in periods):
+        return None
+    sizes = (_trees.size(_trees.layout_of(part, drop_axes=2)) for part in paths)
+    return jnp.concatenate(
+        [jnp.full(size, jnp.inf) if own is None else own for own, size in zip(periods, sizes, strict=True)]
+    )

@@ -14,13 +14,14 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from smcjax import resampling
 from smcjax._numerics import _random, _sharding, _trees
 from smcjax._numerics._checks import check_values
+from smcjax._numerics._inheritance import withdraw_shortcuts
 from smcjax._numerics._linalg import gram, matmul
 from smcjax._numerics._settings import verb
 from smcjax._numerics.cpu import filter_jit
 from smcjax.resampling import _moments, _weights
+from smcjax.resampling._draws import draw_rows, move_draws
 
 _QUANTILE_DRAWS = 10_000
 
@@ -59,14 +60,29 @@ class FilterState(eqx.Module):
     failed_at: Array = eqx.field(kw_only=True, default_factory=lambda: jnp.full((), -1, jnp.int32))
     _compensation: Array = eqx.field(kw_only=True, default_factory=lambda: jnp.zeros(()))
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        withdraw_shortcuts(cls, FilterState, {"_weighted_sample": ("sample",)})
+
     @abc.abstractmethod
     def sample(self, key: Array, num_samples: int) -> PyTree:
         """Unweighted draws of the state, of shape (num_samples, ...).
+
+        Real entries move with the parameters, so that averages over the draws can be differentiated once.
+        From weighted particles that is consistent for any function of one entry, and for a function of
+        several if the law is Gaussian. Integers have no derivative.
 
         Args:
             key: A JAX key.
             num_samples: How many to draw.
         """
+
+    def _weighted_sample(self, key: Array, num_samples: int) -> tuple[PyTree, Array]:
+        """The draws of `sample`, and log weights of zero that keep the derivative of the draws' chances.
+
+        The draws then keep only their own derivative. A weighted mean of any function of them is consistent.
+        """
+        return self.sample(key, num_samples), jnp.zeros(num_samples)
 
     def _quantiles(self, levels: Array) -> PyTree:
         """Of one step, along a new leading axis."""
@@ -220,9 +236,11 @@ class ParticleState(FilterState):
         return state, estimate._replace(log_likelihood_increment=increment, ess=ess)
 
     def sample(self, key: Array, num_samples: int) -> PyTree:
-        return _trees.take(
-            self.particles, resampling.multinomial(key, jnp.exp(self.log_weights), num_samples)
-        )
+        moving = move_draws(self.particles, self.log_weights, self.period)
+        return draw_rows(key, moving, self.log_weights, num_samples)[0]
+
+    def _weighted_sample(self, key: Array, num_samples: int) -> tuple[PyTree, Array]:
+        return draw_rows(key, self.particles, self.log_weights, num_samples)
 
     def _quantiles(self, levels: Array) -> PyTree:
         return _moments.quantiles(self.log_weights, self.particles, levels, self.period)

@@ -7,7 +7,7 @@ from jaxtyping import PyTree
 
 from smcjax._numerics import _trees
 from smcjax._numerics._autodiff import with_derivative
-from smcjax.distributions._choices import differentiate_choices, makes_choices
+from smcjax.distributions._choices import differentiate_choices, makes_choices, with_choices
 from smcjax.model._target import Target
 from smcjax.proposals._base import Proposal, Proposed, draws_from_distribution, propose
 
@@ -21,28 +21,25 @@ def propose_with_choices(
     it is differentiated as it is written.
     """
     drawn, zeros = propose(proposal, target, key, parents, log_weights), jnp.zeros(len(log_weights))
-    example = _trees.take(parents, 0)
 
-    def from_prior(parent: PyTree, child: PyTree, log_ratio: Array) -> tuple[PyTree, Array, Array]:
-        return *differentiate_choices(target.prior(parent), child), log_ratio
+    def from_prior() -> tuple[PyTree, Array, Array]:
+        return *with_choices(target.prior, parents, drawn.particles), drawn.log_ratios
 
-    def from_guide(parent: PyTree, child: PyTree, log_ratio: Array) -> tuple[PyTree, Array, Array]:
-        prior, guide = proposal._prior_and_guide(target, parent)
-        child, log_choice = differentiate_choices(guide, child)
-        return child, log_choice, with_derivative(log_ratio, prior.log_prob(child) - guide.log_prob(child))
+    def from_guide() -> tuple[PyTree, Array, Array]:
+        def one(parent: PyTree, child: PyTree) -> tuple[PyTree, Array, Array]:
+            prior, guide = proposal._prior_and_guide(target, parent)
+            child, log_choice = differentiate_choices(guide, child)
+            return child, log_choice, prior.log_prob(child) - guide.log_prob(child)
 
-    rows = (parents, drawn.particles, drawn.log_ratios)
+        children, log_choices, log_ratios = jax.vmap(one)(parents, drawn.particles)
+        return children, with_derivative(zeros, log_choices), with_derivative(drawn.log_ratios, log_ratios)
+
     if proposal._is_prior_at(target):
-        if not makes_choices(target.prior(example)):
-            return drawn, zeros
-        children, log_choices, log_ratios = jax.vmap(from_prior)(*rows)
+        children, log_choices, log_ratios = from_prior()
     elif draws_from_distribution(proposal) and any(
-        map(makes_choices, proposal._prior_and_guide(target, example))
+        map(makes_choices, proposal._prior_and_guide(target, _trees.take(parents, 0)))
     ):
-        children, log_choices, log_ratios = lax.cond(
-            target.is_observed, jax.vmap(from_guide), jax.vmap(from_prior), *rows
-        )
+        children, log_choices, log_ratios = lax.cond(target.is_observed, from_guide, from_prior)
     else:
         return drawn, zeros
-    log_choices = with_derivative(zeros, log_choices)
     return drawn._replace(particles=children, log_ratios=log_ratios + log_choices), log_choices

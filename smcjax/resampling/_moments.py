@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 
 from smcjax._numerics import _trees
 from smcjax._numerics._angles import circular_mean, unwrap, wrap
+from smcjax._numerics._autodiff import stop_gradient, with_derivative
 from smcjax._numerics.cpu import weighted_sum
 from smcjax.resampling._weights import Weights, exponentiate
 
@@ -47,8 +48,35 @@ def quantiles(log_weights: Array, particles: PyTree, levels: Array, period: Arra
     values = lax.cond(
         jnp.isfinite(period).any(), lambda: unwrap(weights.relative, values, period), lambda: values
     )
-    found = lax.map(lambda column: jax.vmap(lambda level: _bisect(weights, column, level))(levels), values.T)
-    return _trees.unflatten(found.T, layout)
+    found = lax.map(
+        lambda column: jax.vmap(lambda level: _quantile(weights, column, level))(levels), values.T
+    )
+    # The quantile of an integer is a step function of the parameters.
+    return jax.tree.map(
+        lambda leaf, like: leaf if _trees.is_real(like) else lax.stop_gradient(leaf),
+        _trees.unflatten(found.T, layout),
+        layout,
+    )
+
+
+def quantile_window(level: Any, sample_size: Any, xp: Any = jnp) -> Any:
+    """The half-width of the range of levels over which a quantile's derivative is averaged.
+
+    The derivative of a single particle would not settle as their number grows. This range narrows while the
+    number of particles in it grows.
+    """
+    return xp.minimum(xp.minimum(level, 1 - level), sample_size ** (-1 / 3)) / 2
+
+
+def _quantile(weights: Weights, values: Array, level: Array) -> Array:
+    held: Weights = stop_gradient(weights)
+    reach = quantile_window(level, held.ess)
+    low, high = jax.vmap(lambda own: _bisect(held, values, own))(jnp.stack([level - reach, level + reach]))
+    # The mean of the values, clipped to a range, moves as the quantiles in that range do, times its share.
+    is_inside, shares = (values >= low) & (values <= high), weights.relative / weights.total
+    clipped = jnp.where(is_inside, values, jnp.where(values < low, low, high)) - low
+    surrogate = jnp.sum(shares * clipped) / lax.stop_gradient(jnp.sum(shares, where=is_inside))
+    return with_derivative(_bisect(held, values, level), surrogate)
 
 
 def _bisect(weights: Weights, values: Array, level: Array) -> Array:

@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from smcjax import resampling
 from smcjax._numerics import _trees
 from smcjax._numerics._linalg import weighted_total
 from smcjax._numerics._names import named_leaves
@@ -18,6 +17,7 @@ from smcjax.filters.finite._chain import log_moves
 from smcjax.filters.finite._values import list_values
 from smcjax.model._model import Model
 from smcjax.model._target import BoundModel
+from smcjax.resampling._draws import draw_rows
 
 
 class CategoricalState(FilterState):
@@ -54,8 +54,11 @@ class CategoricalState(FilterState):
         )
 
     def sample(self, key: Array, num_samples: int) -> PyTree:
-        chosen = resampling.multinomial(key, self.probabilities.ravel(), num_samples)
-        return _trees.take(list_values(self._sizes, self._layout), chosen)
+        return CategoricalState._weighted_sample(self, key, num_samples)[0]
+
+    def _weighted_sample(self, key: Array, num_samples: int) -> tuple[PyTree, Array]:
+        values = list_values(self._sizes, self._layout)
+        return draw_rows(key, values, self.log_probabilities.ravel(), num_samples)
 
     def _quantiles(self, levels: Array) -> PyTree:
         def of_entry(axis: int) -> Array:

@@ -32,6 +32,7 @@ from smcjax.model._model import Model
 from smcjax.model._series import Series
 from smcjax.model._target import BoundModel, Target
 from smcjax.resampling import _moments, _weights
+from smcjax.resampling._draws import move_paths
 
 NUM_METROPOLIS_STEPS = 4
 MANY_PATHS = 50
@@ -111,7 +112,8 @@ def backward_sampling(
     equal = jnp.zeros(num_drawn)
     if num_drawn > num_paths:  # the rest only even out the devices' shares
         equal = jnp.where(_sharding.shard(jnp.arange(num_drawn), mesh) < num_paths, 0.0, -jnp.inf)
-    weights = _weights.exponentiate(with_derivative(equal, log_joint))
+    log_weights = with_derivative(equal, log_joint)
+    weights = _weights.exponentiate(log_weights)
     mean, variance = jax.vmap(lambda states: _moments.moments(weights, states, target.period))(paths)
     count = len(filtered.state.log_weights)
     health = filtered.health
@@ -120,6 +122,7 @@ def backward_sampling(
         health = _with_ancestors(
             health, jax.vmap(lambda own: _weights.ess_by_group(weights.relative, own, count, mesh))(rows)
         )
+    paths = move_paths(paths, log_weights, target.period)
     return SmoothResult(mean, variance, jax.tree.map(lambda leaf: leaf[:, :num_paths], paths), health=health)
 
 

@@ -6,14 +6,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr, ndtri
+from jax.scipy.stats import norm
 from jaxtyping import PyTree
 
-from smcjax import resampling
 from smcjax._numerics import _random, _trees
 from smcjax._numerics._angles import unwrap, wrap
+from smcjax._numerics._autodiff import with_derivative
 from smcjax._numerics._linalg import matmul
 from smcjax.filters._states import FilterState
 from smcjax.resampling import _moments
+from smcjax.resampling._draws import draw_rows, move_draws
+
+_MIN_DRAWS = 1000  # from which the velocity of a draw is estimated
 
 
 class Entries(eqx.Module):
@@ -53,33 +57,44 @@ class MixtureState(FilterState):
     linear: Entries
 
     def sample(self, key: Array, num_samples: int) -> PyTree:
+        # The first draws do not depend on how many follow, and the others serve only the derivative.
+        draws, log_weights = MixtureState._weighted_sample(self, key, max(num_samples, _MIN_DRAWS))
+        return _trees.slice_rows(move_draws(draws, log_weights, self.period), 0, num_samples)
+
+    def _weighted_sample(self, key: Array, num_samples: int) -> tuple[PyTree, Array]:
         choice_key, noise_key = _random.split(_random.as_key(key))
-        chosen = resampling.multinomial(choice_key, jnp.exp(self.log_weights), num_samples)
+        chosen, log_weights = draw_rows(choice_key, (self.means, self.factors), self.log_weights, num_samples)
 
         def draw(mean: PyTree, factor: Array, noise: Array) -> PyTree:
             values = self.linear.read(mean) + matmul(factor, noise)
             return self.linear.write(mean, wrap(values, self.linear.read(self.period)))
 
         noise = _random.normal(noise_key, (num_samples, self.factors.shape[-1]))
-        return jax.vmap(draw)(_trees.take(self.means, chosen), _trees.take(self.factors, chosen), noise)
+        return jax.vmap(draw)(*chosen, noise), log_weights
 
     def _quantiles(self, levels: Array) -> PyTree:
         weights, period = jnp.exp(self.log_weights), self.linear.read(self.period)
         alive = (weights > 0)[:, None]
         means = jnp.where(alive, jax.vmap(self.linear.read)(self.means), 0.0)
         means = unwrap(weights, means, period)
-        deviations = jnp.maximum(jnp.linalg.norm(self.factors, axis=-1), jnp.finfo(means.dtype).tiny)
+        deviations = jnp.sqrt(jnp.maximum(jnp.sum(self.factors**2, axis=-1), jnp.finfo(means.dtype).tiny))
+
+        def share_below(point: Array) -> Array:
+            return matmul(weights, jnp.where(alive, ndtr((point[None] - means) / deviations), 0.0))
 
         def of_mixture(level: Array) -> Array:
             def halve(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
                 middle = (bounds[0] + bounds[1]) / 2
-                below = matmul(weights, jnp.where(alive, ndtr((middle[None] - means) / deviations), 0.0))
-                return _trees.select(below < level, (middle, bounds[1]), (bounds[0], middle))
+                return _trees.select(share_below(middle) < level, (middle, bounds[1]), (bounds[0], middle))
 
             # The mixture's quantile lies between the least and the greatest of its components'.
             own = means + ndtri(level) * deviations
             bounds = own.min(0, where=alive, initial=jnp.inf), own.max(0, where=alive, initial=-jnp.inf)
-            return lax.fori_loop(0, jnp.finfo(means.dtype).bits, halve, bounds)[1]
+            found = lax.fori_loop(0, jnp.finfo(means.dtype).bits, halve, lax.stop_gradient(bounds))[1]
+            # The quantile moves so as to keep the share below it: the implicit function theorem.
+            density = matmul(weights, jnp.where(alive, norm.pdf(found[None], means, deviations), 0.0))
+            density = lax.stop_gradient(jnp.where(density > 0, density, jnp.inf))
+            return with_derivative(found, -share_below(found) / density)
 
         sampled = _moments.quantiles(self.log_weights, self.means, levels, self.period)
         return jax.vmap(self.linear.write)(sampled, jax.vmap(of_mixture)(levels))
