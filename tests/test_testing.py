@@ -1,5 +1,6 @@
 """The public checks pass our parts, and fail parts with the faults that people make."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import pytest
@@ -75,6 +76,13 @@ def test_a_biased_resampler_or_a_stray_index_fails():
         testing.check_resampler(lambda key, weights, count: sj.resampling.systematic(key, weights, count) + 1)
 
 
+def test_a_resampler_that_gives_all_the_children_one_ancestor_fails():
+    with pytest.raises(AssertionError, match="share one ancestor"):
+        testing.check_resampler(
+            lambda key, weights, count: jnp.repeat(sj.resampling.multinomial(key, weights, 1), count)
+        )
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "method", [sj.UnscentedKalman(), sj.ParticleFilter(500)], ids=["kalman", "particles"]
@@ -100,6 +108,35 @@ class ConstantLost(sj.Kalman):
         return state, estimate._replace(log_likelihood_increment=estimate.log_likelihood_increment + 0.1)
 
 
+class Textbook(sj.Method):
+    """A Kalman filter for the checks' own model, with one of the slips that people make."""
+
+    slip: str = eqx.field(static=True)
+
+    is_random = False
+
+    def start(self, model, layout):
+        return sj.GaussianState(jnp.zeros(2), jnp.eye(2))
+
+    def update(self, target, state, key):
+        factor = state.factor.T if self.slip == "transposed" else state.factor
+        prior, matrix = target.prior(state.mean), jax.jacfwd(lambda x: target.prior(x).mean)(state.mean)
+        noise = {"inflated": 1.15 * prior.covariance, "stopped": jax.lax.stop_gradient(prior.covariance)}
+        covariance = (matrix @ factor) @ (matrix @ factor).T
+        covariance += prior.covariance if target.is_first else noise.get(self.slip, prior.covariance)
+        mean, increment = prior.mean, 0.0
+        for entry in range(2):
+            law, is_seen = target.observation(mean), ~jnp.isnan(target.y[entry])
+            error = jnp.where(is_seen, target.y[entry] - law.mean[entry], 0.0)
+            spread = covariance[entry, entry] + law.scale**2
+            gain = is_seen * covariance[entry] / spread
+            mean, covariance = mean + gain * error, covariance - spread * jnp.outer(gain, gain)
+            increment += is_seen * jax.scipy.stats.norm.logpdf(error, 0, jnp.sqrt(spread))
+        factor = jnp.linalg.cholesky(covariance)
+        state = state.replace(mean=mean, factor=factor.T if self.slip == "transposed" else factor)
+        return state, sj.Estimate(increment, mean, jnp.diagonal(covariance))
+
+
 class NoSmoother(sj.Kalman):
     def smooth(self, model, filtered, key):
         return sj.SmoothResult(filtered.mean, filtered.variance)
@@ -113,6 +150,9 @@ class NoSmoother(sj.Kalman):
         (sj.ParticleFilter(500, proposal=Unweighted()), "filtering mean"),
         (ConstantLost(), "likelihood"),
         (NoSmoother(), "smoothing mean"),
+        (Textbook("transposed"), "factor times"),
+        (Textbook("inflated"), "filtering"),
+        (Textbook("stopped"), r"score at entry \[2\] is -?0 "),
     ],
 )
 def test_a_faulty_method_fails(method, message):
