@@ -62,6 +62,7 @@ nav:
           - methods.md
           - diagnostics.md
       - Fitting:
+          - gradients.md
           - fitting.md
           - posteriors.md
           - whole-path.md

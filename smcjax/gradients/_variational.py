@@ -34,7 +34,8 @@ class Variational(Estimator):
       the filter resamples. FIVO differs in following the particles through resampling.
     - **The look-ahead** is a discrete proposal of ancestors, and gets that same score function gradient. It
       has the same bias, and treats the ancestors as independent, which only `multinomial` makes them. It
-      learns only at steps that resample, so use `threshold=1`.
+      learns only at steps that resample, so use `threshold=1`. SIXO prefers to fit it by a separate
+      density ratio estimate, which needs simulations of the model.
 
     A parameter with several of these roles gets the sum. The last two vanish as N grows, so the model's
     gradient stays consistent. A call of `step`, or a resumed run, begins a new stretch. The transition needs

@@ -10,10 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.flatten_util import ravel_pytree
+from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 import smcjax as sj
-from tests.reference import Drifting, drifting_series, exact_drifting, keys, slope
+from tests.reference import Drifting, TwoStates, drifting_series, exact_drifting, keys, slope
 
 Y, U = drifting_series()
 FUTURE = np.array([0.4, -0.3])
@@ -212,3 +214,26 @@ def test_each_result_has_the_exact_derivative(results, method):
 def test_the_others_refuse(results, method, message):
     with pytest.raises(TypeError, match=message):
         jax.eval_shape(lambda key: jax.jacfwd(results)(jnp.array(AT), method, key), keys(1)[0])
+
+
+def finite_states(point):
+    model, y, method = TwoStates(*point), np.array([1, 0, np.nan, 1]), sj.FiniteState()
+    filtered, smoothed = sj.filter(model, y, method), sj.smooth(model, y, method)
+    return filtered.log_likelihood_increments, filtered.mean, filtered.variance, smoothed.probabilities
+
+
+def diffuse_start(point):
+    model, y = sj.models.Structural(level_variance=point[0], observation_variance=point[1]), Y[:, 0] - 90
+    filtered, smoothed = sj.filter(model, y, sj.Kalman()), sj.smooth(model, y, sj.Kalman(), key=keys(1)[0])
+    forecast = sj.forecast(model, filtered.state, 2, key=keys(1)[0])
+    stepped, _ = sj.Kalman().step(model, filtered.state, 1.0)
+    return filtered.mean, smoothed.variance, smoothed.paths, forecast[1], stepped.quantiles(LEVEL)
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+@pytest.mark.usefixtures("float64")
+@pytest.mark.parametrize("results", [finite_states, diffuse_start])
+def test_the_other_exact_methods_have_the_derivative_of_their_values(results):
+    flat, at = jax.jit(lambda point: ravel_pytree(results(point))[0]), np.array([0.9, 0.8])
+    assert_allclose(jax.jit(jax.jacrev(flat))(at).T, slope(flat, at), atol=1e-6)

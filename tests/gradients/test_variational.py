@@ -121,6 +121,18 @@ def test_the_weights_of_a_mixture_proposal_get_the_gradient_of_the_bound(gradien
     assert_mean_close(gradients(bound, at, 20_000), exact, slack=0.03)
 
 
+def climb(bound, start, num_steps):
+    """The bound's estimate at each step of Adam."""
+    optimizer = optax.adam(optax.cosine_decay_schedule(0.03, num_steps))
+
+    def step(carry, key):
+        value, gradient = jax.value_and_grad(bound)(carry[0], key)
+        change, state = optimizer.update(-gradient, carry[1])
+        return (carry[0] + change, state), value
+
+    return jax.lax.scan(step, (start, optimizer.init(start)), keys(num_steps))[1]
+
+
 @pytest.mark.slow
 def test_the_trained_bound_comes_within_half_a_nat_of_the_exact_maximum():
     rng, states = np.random.default_rng(1), [0.0]
@@ -141,17 +153,39 @@ def test_the_trained_bound_comes_within_half_a_nat_of_the_exact_maximum():
         )
         return sj.log_likelihood(Autoregression(p[0], *jnp.exp(p[1:3])), y, method, key=key)
 
-    optimizer = optax.adam(optax.cosine_decay_schedule(0.03, 3000))
-
-    def step(carry, key):
-        value, gradient = jax.value_and_grad(bound)(carry[0], key)
-        change, state = optimizer.update(-gradient, carry[1])
-        return (carry[0] + change, state), value
-
-    _, bounds = jax.lax.scan(step, (jnp.zeros(8), optimizer.init(jnp.zeros(8))), keys(3000))
+    bounds = climb(bound, jnp.zeros(8), 3000)
     maximum = -minimize(lambda p: -exact(p), [0.5, 0, 0], method="Nelder-Mead").fun
     assert bounds[:20].mean() < maximum - 5
     assert maximum - 0.5 < bounds[-500:].mean() < maximum
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_a_look_ahead_that_sees_the_future_leads_the_proposal_to_the_smoother():
+    """A random walk whose last reading is sharp and far away. Each step has its own parameters."""
+    y, variances = np.array([0, 0, 0, 0, 0, 8.0]), np.array([1, 25, 25, 25, 25, 0.25])
+
+    class Walk(Autoregression):
+        def observation(self, x, u):
+            return sj.Normal(x, jnp.sqrt(u["variance"]))
+
+    def proposal(model, x, y, u):
+        return sj.Normal((1 + u["own"][0]) * x + u["own"][1], jnp.exp(u["own"][2]))
+
+    def look_ahead(model, x, y, u):
+        return u["own"][3] * x - u["own"][4] * x**2 / 10
+
+    method = sj.ParticleFilter(
+        16, proposal=proposal, look_ahead=look_ahead, threshold=1, gradient=VARIATIONAL
+    )
+
+    def bound(table, key):
+        return sj.log_likelihood(Walk(), y, method, key=key, inputs={"variance": variances, "own": table})
+
+    exact = exact_gaussian(y, 0, 1, 1, 1, 1, variances[:, None, None]).log_likelihood
+    bounds = climb(bound, jnp.zeros((6, 5)), 20_000)
+    assert bounds[:20].mean() < exact - 5
+    assert exact - 0.3 < bounds[-2000:].mean() < exact
 
 
 class Guided(Autoregression):

@@ -20,6 +20,7 @@ from smcjax.filters.particle._selection import LookAhead, auxiliary_log_weights
 from smcjax.filters.particle._smoother import ParticleMethod
 from smcjax.gradients._base import Estimator
 from smcjax.gradients._path import Naive
+from smcjax.gradients._variational import Variational
 from smcjax.kernels._base import Kernel, as_kernel
 from smcjax.kernels._hmc import HMC
 from smcjax.model._model import Model
@@ -65,7 +66,7 @@ class SequentialMCMC(ParticleMethod):
         ancestor_move: With "joint" the state follows a change of ancestor. With "alone" it stays.
         coordinates: What the kernel moves, as in `sj.moves.ResampleMove`: with "auto", the transition's noise
             where it can; with "state", the state.
-        gradient: The score estimator, as in `sj.ParticleFilter`, but not `Naive`.
+        gradient: The score estimator, as in `sj.ParticleFilter`, but not `Naive` or `Variational`.
         mesh: Devices that share the chains and the samples equally.
     """
 
@@ -103,10 +104,11 @@ class SequentialMCMC(ParticleMethod):
             raise ValueError(f'ancestor_move must be "joint" or "alone", but it is {ancestor_move!r}.')
         if look_ahead is not None and proposal is None:
             raise ValueError("The default proposal looks ahead by itself. Add proposal=sj.proposals.Prior().")
-        if isinstance(gradient, Naive):
+        if isinstance(gradient, Naive | Variational):
             raise ValueError(
-                "sj.gradients.Naive differentiates the sampling code, which is meaningless for a chain. "
-                "Keep the default gradient, or train a proposal with sj.ParticleFilter."
+                f"sj.gradients.{type(gradient).__name__} differentiates the sampling code, which is "
+                "meaningless for a chain. Keep the default gradient, or train a proposal with "
+                "sj.ParticleFilter."
             )
         chains = Chains(
             kernel=kernel,

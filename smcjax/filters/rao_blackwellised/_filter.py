@@ -50,7 +50,7 @@ class RaoBlackwellised(Method):
         num_particles: The number of particles.
         linear: Names of parts of the state, such as `"velocity"` or `"target.velocity"`, or positions in the
             flat state. By default every real entry, which leaves the integers to the particles.
-        resampler: As in `sj.ParticleFilter`, but not `OptimalTransport`.
+        resampler: As in `sj.ParticleFilter`, but not `OptimalTransport` or `Kernel`.
         threshold: The fraction of the particles below which the ESS triggers resampling.
     """
 
@@ -69,7 +69,10 @@ class RaoBlackwellised(Method):
     ) -> None:
         checked = ParticleFilter(num_particles, resampler=resampler, threshold=threshold)
         if not checked.has_genealogy:
-            raise TypeError("sj.RaoBlackwellised cannot blend particles. Use sj.resampling.systematic.")
+            raise TypeError(
+                f"sj.RaoBlackwellised cannot blend particles, as {type(resampler).__name__} does. Use "
+                "sj.resampling.systematic."
+            )
         self.num_particles, self.resampler, self.threshold = (
             checked.num_particles,
             resampler,
