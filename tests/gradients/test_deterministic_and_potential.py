@@ -48,8 +48,10 @@ def exact(point):
     "options",
     [
         {"proposal": guide},
-        pytest.param({}, marks=pytest.mark.slow),
-        pytest.param({"proposal": sj.proposals.Linearised()}, marks=pytest.mark.slow),
+        pytest.param({}, marks=[pytest.mark.slow, pytest.mark.exhaustive]),
+        pytest.param(
+            {"proposal": sj.proposals.Linearised()}, marks=[pytest.mark.slow, pytest.mark.exhaustive]
+        ),
     ],
     ids=["guided", "bootstrap", "linearised"],
 )

@@ -224,10 +224,10 @@ def finite_states(point):
 
 def diffuse_start(point):
     model, y = sj.models.Structural(level_variance=point[0], observation_variance=point[1]), Y[:, 0] - 90
-    filtered, smoothed = sj.filter(model, y, sj.Kalman()), sj.smooth(model, y, sj.Kalman(), key=keys(1)[0])
+    filtered, smoothed = sj.filter(model, y, sj.Kalman()), sj.smooth(model, y, sj.Kalman())
     forecast = sj.forecast(model, filtered.state, 2, key=keys(1)[0])
     stepped, _ = sj.Kalman().step(model, filtered.state, 1.0)
-    return filtered.mean, smoothed.variance, smoothed.paths, forecast[1], stepped.quantiles(LEVEL)
+    return filtered.mean, smoothed.mean, smoothed.variance, forecast[1], stepped.quantiles(LEVEL)
 
 
 @pytest.mark.slow

@@ -103,7 +103,9 @@ def bound_of_a_mixture(point, noise, count):
 
 
 @pytest.mark.parametrize(
-    "gradient", [NAIVE, pytest.param(VARIATIONAL, marks=pytest.mark.slow)], ids=["naive", "variational"]
+    "gradient",
+    [NAIVE, pytest.param(VARIATIONAL, marks=[pytest.mark.slow, pytest.mark.exhaustive])],
+    ids=["naive", "variational"],
 )
 def test_the_weights_of_a_mixture_proposal_get_the_gradient_of_the_bound(gradient):
     def bound(point, key):
@@ -247,6 +249,7 @@ def test_what_it_cannot_differentiate_is_refused():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_estimator_changes_no_result():
     options = {"proposal": own_field, "look_ahead": sj.proposals.mean_look_ahead}
     plain, trained = (
