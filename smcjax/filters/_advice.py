@@ -25,7 +25,7 @@ def warn_of(health: Health | None, model: Model, method: Any, *, of_misfit: bool
     health = jax.tree.map(np.asarray, health)
     if health.has_other_modes:
         warn(describe_other_modes(health, model, method), ModelWarning)
-    elif health.laplace_errors is not None and (health.collapsed or health.is_noisy or health.search_failed):
+    if health.laplace_errors is not None and (health.collapsed or health.is_noisy or health.search_failed):
         fault = (
             "found no mode of the path to steer by"
             if health.search_failed
