@@ -158,6 +158,11 @@ class WholePathMethod(Method):
         )
 
 
+def nan_if_failed(filtered: Filtered) -> Array:
+    """(T,) ones, but NaN at the steps whose likelihood is, so that no smoother gives states without one."""
+    return nan_unless(~jnp.isnan(_trees.as_float(filtered.log_likelihood_increments)), 1.0)
+
+
 def refuse_to_filter(method: Method) -> NoReturn:
     raise TypeError(
         f"sj.{type(method).__name__} looks at the whole series, so it has no filtering distributions and "
@@ -212,7 +217,7 @@ class PathLaplace(WholePathMethod):
         self, model: Model, filtered: Filtered, key: Array | None, *, num_paths: int = 100
     ) -> SmoothResult:
         problem, gaussian = self._problem(model, filtered.series), filtered.state.mode.approximation
-        mean = gaussian.path.states * nan_unless(~jnp.isnan(filtered.log_likelihood_increments), 1.0)[:, None]
+        mean = gaussian.path.states * nan_if_failed(filtered)[:, None]
         paths = None
         if key is not None:
             noise = _random.normal(key, (len(mean), problem.size, num_paths))

@@ -16,12 +16,11 @@ from smcjax.filters.whole_path._mode import Approximation, Mode, Options, follow
 from smcjax.filters.whole_path._problem import PathProblem
 from smcjax.filters.whole_path._sweeps import Path
 
-# Each start is a filter of one particle, which picks its next state from many candidates by their likelihood.
-# They spread by these multiples of the model's noise: a narrow filter takes a shift in the data for a run of
-# outliers, and a wide one follows it.
-_SPREADS = np.array([1.0, 1.0, 1.0, 1.0, 3.0, 10.0, 30.0])
-_IS_MIRROR = np.arange(len(_SPREADS)) == 0  # this start has the first mode's positions, negated
-_FLAT_SCALES = 2.0 ** np.arange(len(_SPREADS))  # of a diffuse entry's candidates, over its size at the mode
+# A scattered start is a filter of one particle, which picks its next state from many candidates by their
+# likelihood. They spread by these multiples of the model's noise: a narrow filter takes a shift in the data
+# for a run of outliers, and a wide one follows it.
+_SPREADS = np.array([1.0, 1.0, 1.0, 3.0, 10.0, 30.0])
+_FLAT_SCALES = 2.0 ** np.arange(1, 7)  # of a diffuse entry's candidates, over its size at the mode
 _NUM_CANDIDATES = 64
 _OPTIONS = Options(max_iterations=100, tolerance=1e-4)
 
@@ -46,8 +45,13 @@ class Found(NamedTuple):
 def explore(problem: PathProblem, first: Mode) -> tuple[Found, Path]:
     """The modes that the searches reach, with the first, and a path through the best stretches of all."""
 
-    def search_from(best: tuple[Approximation, Array], start: Path) -> tuple[Any, Found]:
-        (held, has_mode), mode = best, search(problem, start, _OPTIONS)
+    def search_from(best: tuple[Approximation, Array], number: Array) -> tuple[Any, Found]:
+        held, has_mode = best
+        # The last search is from the mirror image of the best path so far, for a model that hides a sign.
+        start = lax.cond(
+            number < len(_SPREADS), lambda: _trees.take(starts, number), lambda: _mirrored(problem, held.path)
+        )
+        mode = search(problem, start, _OPTIONS)
         found, incumbent = Found.of(mode), Found(held.path.states, held.terms, has_mode)
         gains = _gains(problem, found, incumbent, mode.approximation.variances)
         is_better = (jax.nn.sigmoid(gains) > CLEARLY_BETTER) | (found.is_found & ~has_mode)
@@ -58,7 +62,9 @@ def explore(problem: PathProblem, first: Mode) -> tuple[Found, Path]:
         return (spliced, has_mode | found.is_found), found
 
     starts = _scattered_starts(problem, first.approximation.path)
-    (best, _), others = lax.scan(search_from, (first.approximation, first.is_found > 0), starts)
+    (best, _), others = lax.scan(
+        search_from, (first.approximation, first.is_found > 0), jnp.arange(len(_SPREADS) + 1)
+    )
     everything = jax.tree.map(lambda one, rest: jnp.concatenate([one[None], rest]), Found.of(first), others)
     return everything, follow(problem, best, 0.0)[0]
 
@@ -86,12 +92,19 @@ def _gains(problem: PathProblem, other: Found, own: Found, variances: Array) -> 
     return jnp.where(is_apart & other.is_found & own.is_found, gains, -jnp.inf)
 
 
+def _mirrored(problem: PathProblem, path: Path) -> Path:
+    """The path that the negated positions give."""
+    blank = Approximation.filled(0.0, problem.series.num_steps, problem.state_size, problem.size)
+    negated = Path(-path.states, -path.positions, blank.path.multipliers)
+    return follow(problem, jax.tree.map(jnp.asarray, blank._replace(path=negated)), 0.0)[0]
+
+
 def _scattered_starts(problem: PathProblem, mode: Path) -> Path:
     """Paths along a leading axis. Their key is fixed, so the outcome is a function of the model and data."""
     series, indices = problem.series, jnp.arange(_NUM_CANDIDATES, dtype=jnp.uint32)
     positions = jnp.nan_to_num(mode.positions)
 
-    def start(number: Array, spread: Array, flat_scale: Array, is_mirror: Array) -> Path:
+    def start(number: Array, spread: Array, flat_scale: Array) -> Path:
         def step(parent: Array, row: tuple[Any, ...]) -> tuple[Array, tuple[Array, Array]]:
             y, u, is_first, at_mode, index = row
             draw_key, pick_key = _random.split(
@@ -101,7 +114,6 @@ def _scattered_starts(problem: PathProblem, mode: Path) -> Path:
             def candidates(source: Array | None, scales: Array | float) -> tuple[Array, Array]:
                 draws = scales * jax.vmap(lambda index: problem.draw(source, u, draw_key, index))(indices)
                 draws += (spread - 1) * (draws - jnp.roll(draws, 1, axis=0))
-                draws = jnp.where(is_mirror, -at_mode, draws)
                 move = problem.begin if source is None else lambda *both: problem.advance(u, *both)
                 return jax.vmap(lambda position: move(parent, position)[0])(draws), draws
 
@@ -118,5 +130,6 @@ def _scattered_starts(problem: PathProblem, mode: Path) -> Path:
         states, drawn = lax.scan(step, jnp.zeros(problem.state_size), rows)[1]
         return Path(states, drawn, jnp.zeros_like(states))
 
-    settings = (_trees.as_float(_SPREADS), _trees.as_float(_FLAT_SCALES), _IS_MIRROR)
-    return jax.vmap(start)(np.arange(len(_SPREADS)), *settings)
+    return jax.vmap(start)(
+        jnp.arange(len(_SPREADS)), _trees.as_float(_SPREADS), _trees.as_float(_FLAT_SCALES)
+    )

@@ -12,10 +12,10 @@ from smcjax import resampling
 from smcjax._numerics import _random, _trees
 from smcjax._numerics._autodiff import refuse_derivative, stop_gradient, with_derivative
 from smcjax._numerics._memory import require_memory
-from smcjax.distributions._base import nan_unless
 from smcjax.filters._results import Filtered, SmoothResult
 from smcjax.filters.particle._smoother import MANY_PATHS, NUM_METROPOLIS_STEPS
 from smcjax.filters.whole_path._guide import BlockRecord, Blocks, Guide
+from smcjax.filters.whole_path._laplace import nan_if_failed
 from smcjax.filters.whole_path._problem import PathProblem
 from smcjax.resampling import _moments, _weights
 
@@ -36,7 +36,7 @@ def sample_backwards(
     paths = jnp.zeros((series.num_steps, count, problem.state_size))
     paths = paths.at[blocks.rows[blocks.is_real]].set(chosen[1][blocks.is_real])
     paths = paths.at[series._starts].set(chosen[0][blocks.is_first])
-    paths *= nan_unless(~jnp.isnan(filtered.log_likelihood_increments), 1.0)[:, None, None]
+    paths *= nan_if_failed(filtered)[:, None, None]
     message = "The twisted smoother has no derivative. Use sj.PathLaplace() or sj.ParticleFilter(n)."
     paths = problem.unflatten(
         with_derivative(paths, refuse_derivative(_trees.as_float(filtered.log_likelihood), message))
