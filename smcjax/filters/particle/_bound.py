@@ -84,10 +84,10 @@ def steer(
     log_chances = _trees.take(jax.nn.log_softmax(steered), parents.ancestors)
     log_choices = children.log_choices + _only_if(parents.resampled, log_chances)
     log_weights = children.cloud.log_weights
-    if isinstance(state.tuning, Stretch):
+    if isinstance(state.tuning, Stretch) and state.tuning.cloud is not None:
         # The old stretch ends with the look-ahead as one more potential. The filter's own cloud counts that
         # already, so only the difference is added, in which the look-ahead's parameters cancel.
-        (particles, before), earlier_choices = state.tuning
+        (particles, before), earlier_choices = state.tuning.cloud, state.tuning.log_choices
         after = before + log_twists_of(particles)
         log_total = logsumexp(after)
         credit = credit_for_choices(earlier_choices, before, after - log_total, log_total)

@@ -202,7 +202,7 @@ class ParticleFilter(ParticleMethod):
         cloud, weighed = children.tuning.cloud, own
         if cloud is not None:
             log_potentials = self.log_potentials(target, children._replace(**cloud._asdict()))
-            weighed = state.reweight(*cloud, log_potentials, target.period)
+            weighed = state.reweight(cloud.particles, cloud.log_weights, log_potentials, target.period)
         stretch, estimate = _bound.conclude(state, children.parents.resampled, children.tuning, weighed)
         return stretch, estimate if cloud is None else follow(own[1], estimate)
 

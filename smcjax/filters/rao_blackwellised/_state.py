@@ -70,7 +70,7 @@ class MixtureState(FilterState):
             return self.linear.write(mean, wrap(values, self.linear.read(self.period)))
 
         noise = _random.normal(noise_key, (num_samples, self.factors.shape[-1]))
-        return jax.vmap(draw)(*chosen, noise), log_weights
+        return jax.vmap(draw)(chosen[0], chosen[1], noise), log_weights
 
     def _quantiles(self, levels: Array) -> PyTree:
         weights, period = jnp.exp(self.log_weights), self.linear.read(self.period)
