@@ -14,12 +14,17 @@ from numpy.typing import ArrayLike
 Settings = dict[str, Any]
 
 _CONFIGS = Path(__file__).parents[1] / "configs" / "experiments"
+_SIZES = {
+    "quick": "a run of about a minute on two cores",
+    "paper": "the paper's own sizes and numbers of trials, which may need a GPU or hours",
+}
 
 
 def run(experiment: Callable[[Settings, Path], dict[str, Any]]) -> None:
     """Call `experiment(settings, out)`, which saves its plots in `out`, and write its summary there.
 
-    The settings are those of configs/experiments/NAME.toml. With `--quick`, its table `quick` overrides them.
+    The settings are those of configs/experiments/NAME.toml, which give the manual's figures. With `--quick`
+    or `--paper`, the file's table of that name overrides them.
     """
     name = Path(experiment.__code__.co_filename).stem
     parser = argparse.ArgumentParser(
@@ -27,14 +32,16 @@ def run(experiment: Callable[[Settings, Path], dict[str, Any]]) -> None:
     )
     parser.add_argument("--out", type=Path, required=True, help="the folder for summary.json and the plots")
     parser.add_argument("--config", type=Path, default=_CONFIGS / f"{name}.toml", help="other settings")
-    parser.add_argument("--quick", action="store_true", help="a small run, which shows only that it works")
+    sizes = parser.add_mutually_exclusive_group()
+    for size, meaning in _SIZES.items():
+        sizes.add_argument(f"--{size}", dest="size", action="store_const", const=size, help=meaning)
     options = parser.parse_args()
     try:
         settings = tomllib.loads(options.config.read_text(encoding="utf-8-sig"))
     except (OSError, ValueError) as error:
         parser.error(f"cannot read {options.config}: {error}")
-    quick = settings.pop("quick", {})
-    settings = settings | quick if options.quick else settings
+    overrides = {size: settings.pop(size, {}) for size in _SIZES}
+    settings |= overrides.get(options.size, {})
     options.out.mkdir(parents=True, exist_ok=True)
     summary = experiment(settings, options.out) | {"settings": settings}
     text = json.dumps(summary, indent=2, default=lambda value: np.asarray(value).tolist())
