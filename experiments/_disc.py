@@ -50,10 +50,10 @@ def make_films(seed: int, count: int, length: int) -> Films:
 class Tracker(sj.Model):
     """Linear motion, and a potential that is the inner product of a frame's features and a position's."""
 
-    motion: Array
+    motion: Array = sj.real()
     noise: Array = sj.positive()
-    encoder: eqx.nn.MLP
-    place: eqx.nn.MLP
+    encoder: eqx.nn.MLP = sj.real()
+    place: eqx.nn.MLP = sj.real()
 
     def initial(self) -> sj.Distribution:
         return sj.Normal(jnp.zeros(4), START_SCALE)
