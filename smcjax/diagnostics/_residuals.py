@@ -29,6 +29,7 @@ from smcjax.filters._filter import filter_data, read_one_series, run
 from smcjax.filters._method import Method, advance, method_key
 from smcjax.filters._states import FilterState
 from smcjax.filters.choice._choose import choose
+from smcjax.filters.whole_path._laplace import refuse_to_filter
 from smcjax.model._model import Model
 from smcjax.model._series import Series
 from smcjax.model._target import BoundModel, Target, draw_each
@@ -85,6 +86,8 @@ def residuals_and_state(
         choice = choose(model, series, "filter")
         method, key = choice.method, choice.key(key)
     filter_key = method_key(method, key)
+    if not method.has_filter:
+        refuse_to_filter(method)
     key = jax.random.key(0) if key is None else _random.as_key(key)
     num_samples = check_count("num_samples", num_samples)
     scores, state = _run(model, method, series, filter_key, key, num_samples)
