@@ -72,10 +72,14 @@ def test_a_panel_a_smoother_and_a_fit(float64):
 def test_a_diffuse_start_is_that_of_xla(float64):
     model = sj.models.Structural.from_data(Y, seasonal=3)
     runs = [sj.filter(model, Y, sj.Kalman(fused=fused)) for fused in (True, False)]
-    # While a part is still flat, rounding decides at which step a residual is counted.
-    assert_same(
-        *(eqx.tree_at(lambda run: run.health.innovation, run, replace_fn=jnp.sum) for run in runs), 1e-6
-    )
+
+    def comparable(run):
+        # While a part is still flat, rounding decides at which step a residual is counted. It also decides
+        # the signs of the rows that a QR factorisation leaves.
+        run = eqx.tree_at(lambda run: run.health.innovation, run, replace_fn=jnp.sum)
+        return eqx.tree_at(lambda run: run.state._evidence.rows, run, replace_fn=lambda rows: rows.T @ rows)
+
+    assert_same(*map(comparable, runs), 1e-6)
 
 
 def test_finite_states_against_all_the_paths():
