@@ -19,7 +19,7 @@ def method_for(row: str, settings: Settings) -> sj.Method:
     resamplers = {
         "Soft": sj.resampling.Soft(settings["soft_alpha"]),
         "Kernel": sj.resampling.Kernel(settings["kernel_bandwidth"]),
-        "OptimalTransport": sj.resampling.OptimalTransport(),
+        "OptimalTransport": sj.resampling.OptimalTransport(**settings["transport"]),
     }
     options: dict[str, Any] = {}
     for name in row.split(", "):
