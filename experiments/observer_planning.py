@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -139,33 +140,45 @@ def feedback(name: str, settings: Settings, key: jax.Array, scene: Axes) -> dict
     tracker, (plan_key, trials_key) = sj.ParticleFilter(settings["tracker_particles"]), jax.random.split(key)
     controls = at_rest(observers, settings)
     first = plan(model, observers, controls, settings["num_particles"], key=plan_key, **settings["plan"])
-    sense = jax.jit(lambda x, u, key: model.observation(x, u).sample(key))
 
-    def track(key: jax.Array, replans: bool) -> tuple[np.ndarray, list[Any], Any, Any]:
-        target_key, filter_key, *keys = jax.random.split(key, 2 + 2 * horizon)
-        states = jax.device_get(sj.simulate(model.target, horizon, key=target_key)[0])
-        current, state, totals, history = first, tracker.init(model), np.zeros(2), []
-        for step in range(horizon):
-            if replans and step:
-                options = settings["replan"] | {
-                    "state": state,
-                    "num_taken": step,
-                    "key": keys[horizon + step],
-                }
-                current = plan(model, observers, current.controls, settings["replan_particles"], **options)
-            x, u = {part: rows[step] for part, rows in states.items()}, np.asarray(current.actions)[step]
-            state, estimate = tracker.step(model, state, sense(x, u, keys[step]), u, key=filter_key)
-            mean, variance = map(model.position, jax.device_get((estimate.mean, estimate.variance)))
-            totals += np.sum((mean - model.position(x)) ** 2), variance.sum()
-            history.append(state)
-        return totals, history, states["motion"][:, ::2], current.actions
+    def track(key: jax.Array, replans: bool) -> tuple[jax.Array, tuple[jax.Array, ...]]:
+        """The summed squared error and variance; and the clouds, the true path and the actions."""
+        keys = jax.random.split(key, 2 + 2 * horizon)
+        (target_key, filter_key), sense_keys, plan_keys = keys[:2], keys[2 : 2 + horizon], keys[2 + horizon :]
+        states = sj.simulate(model.target, horizon, key=target_key)[0]
 
-    trials = jax.random.split(trials_key, settings["feedback_trials"])
-    fixed, adaptive = (np.array([track(key, replans)[0] for key in trials]) for replans in (False, True))
-    _, history, truth, path = track(trials[0], True)
-    clouds = [state.sample(key, 200)["motion"][:, ::2] for state in history]
-    draw_scene(scene, f"{name}, feedback", clouds, observers, path)
-    scene.plot(*truth.T, "k:")
+        def observe(state: Any, step: Any, u: jax.Array) -> tuple[Any, tuple[jax.Array, ...]]:
+            x = jax.tree.map(lambda rows: rows[step], states)
+            y = model.observation(x, u).sample(sense_keys[step])
+            state, estimate = tracker.step(model, state, y, u, key=filter_key)
+            error = model.position(estimate.mean) - model.position(x)
+            costs = jnp.stack([jnp.sum(error**2), model.position(estimate.variance).sum()])
+            return state, (costs, state.sample(key, 200)["motion"][:, ::2], model.position(x), u)
+
+        def advance(carry: tuple[Any, jax.Array], step: jax.Array) -> tuple[Any, tuple[jax.Array, ...]]:
+            state, controls = carry
+            if replans:
+                options = settings["replan"] | {"state": state, "num_taken": step, "key": plan_keys[step]}
+                controls = plan(model, observers, controls, settings["replan_particles"], **options).controls
+            state, outputs = observe(state, step, observers(controls)[step])
+            return (state, controls), outputs
+
+        state, opening = observe(tracker.init(model), 0, first.actions[0])
+        _, later = jax.lax.scan(advance, (state, first.controls), jnp.arange(1, horizon))
+        costs, *paths = (
+            jnp.concatenate([head[None], rest]) for head, rest in zip(opening, later, strict=True)
+        )
+        return costs.sum(axis=0), tuple(paths)
+
+    def run_trials(replans: bool) -> Any:
+        trials = jax.random.split(trials_key, settings["feedback_trials"])
+        return jax.device_get(
+            jax.lax.map(lambda key: track(key, replans), trials, batch_size=settings["batch_size"])
+        )
+
+    (fixed, _), (adaptive, (clouds, truths, paths)) = run_trials(False), run_trials(True)
+    draw_scene(scene, f"{name}, feedback", clouds[0], observers, paths[0])
+    scene.plot(*truths[0].T, "k:")
     outcomes = {"open_loop": fixed, "feedback": adaptive, "gain": fixed - adaptive}
     return {
         label: {"squared_error": mean_and_error(rows[:, 0]), "variance": mean_and_error(rows[:, 1])}

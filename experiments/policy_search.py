@@ -55,22 +55,24 @@ def at_risk(risk: float, settings: Settings, keys: jax.Array, axis: Axes) -> dic
     best_cost, best_actions = solve_ripples(np.tile(np.linspace(-15, 15, 1201), (len(GRID), 1)), risk)
     linear = minimize_scalar(lambda gain: solve_ripples(gain * GRID[:, None], risk)[0], bounds=(-1.0, -0.3))
     options = {"risk": risk} | {name: settings[name] for name in ("num_particles", "num_iterations")}
-    policies, refusals = [], []
-    for key in keys:
+
+    def learn(key: jax.Array) -> tuple[jax.Array, jax.Array]:
         network = eqx.nn.MLP("scalar", "scalar", settings["width"], 1, jnp.tanh, key=key)
-        try:
-            policies.append(sj.control.risk_sensitive(Ripples(), network, ripples_cost, key=key, **options))
-        except ValueError as error:
-            refusals.append(str(error))
-    actions = [np.asarray(jax.vmap(result.policy)(GRID), float) for result in policies]
+        result = sj.control.risk_sensitive(Ripples(), network, ripples_cost, key=key, **options)
+        return jax.vmap(result.policy)(GRID), result.cost
+
+    # In a batch nothing can be raised, so a policy that is refused has an infinite cost instead.
+    actions, costs = (np.asarray(part, float) for part in jax.jit(jax.vmap(learn))(keys))
+    is_refused = ~np.isfinite(costs)
+    actions, costs = actions[~is_refused], costs[~is_refused]
     (line,) = axis.plot(GRID, best_actions, "--", label=f"optimum, risk {risk}")
     axis.plot(GRID, np.transpose(actions), color=line.get_color(), linewidth=0.6)
     return {
         "optimum": best_cost,
         "best_linear": linear.fun,
         "neural": [solve_ripples(own[:, None], risk)[0] for own in actions],
-        "neural_as_simulated": [result.cost for result in policies],
-        "refusals": refusals,
+        "neural_as_simulated": costs,
+        "num_refused": is_refused.sum(),
     }
 
 
@@ -90,6 +92,24 @@ def lqg_cost(gain: float, discount: float) -> float:
     return costs[-1] if discount == 1 else float(np.polyval(costs[::-1], discount))
 
 
+def learn_gains(method: sj.Method, discount: float, num_iterations: int, keys: jax.Array) -> list[np.ndarray]:
+    """For each key the gain, its simulated cost, and its course."""
+
+    def learn(key: jax.Array) -> tuple[jax.Array, ...]:
+        result = sj.control.policy_gradient(
+            Plant(),
+            Gain(0.0),
+            quadratic,
+            key=key,
+            method=method,
+            discount=None if discount == 1 else discount,
+            num_iterations=num_iterations,
+        )
+        return result.policy.gain, result.cost, result.trace["parameters"]["gain"]
+
+    return [np.asarray(part, float) for part in jax.jit(jax.vmap(learn))(keys)]
+
+
 def partially_observed(settings: Settings, keys: jax.Array, axis: Axes) -> dict[str, Any]:
     # A bootstrap filter that once loses this unstable plant never finds it again, and the loop diverges.
     methods = {"kalman": sj.Kalman(), "particle": sj.ParticleFilter(100, proposal=sj.proposals.Linearised())}
@@ -99,28 +119,16 @@ def partially_observed(settings: Settings, keys: jax.Array, axis: Axes) -> dict[
         curvature = solve_discrete_are(1.7 * root, root, 4.0, 1.0).item()
         best_gain = -1.7 * discount * curvature / (1 + discount * curvature)
         for name in settings["filters"]:
-            results = [
-                sj.control.policy_gradient(
-                    Plant(),
-                    Gain(0.0),
-                    quadratic,
-                    key=key,
-                    method=methods[name],
-                    discount=None if discount == 1 else discount,
-                    num_iterations=settings["num_iterations"],
-                )
-                for key in keys
-            ]
-            gains = [float(result.policy.gain) for result in results]
+            gains, costs, courses = learn_gains(methods[name], discount, settings["num_iterations"], keys)
             label = f"{name}, " + ("average" if discount == 1 else f"discount {discount}")
             summary[label] = {
                 "lqg_gain": best_gain,
                 "lqg_cost": lqg_cost(best_gain, discount),
                 "gain": mean_and_error(gains),
                 "exact_cost_of_gain": mean_and_error([lqg_cost(gain, discount) for gain in gains]),
-                "simulated_cost": mean_and_error([result.cost for result in results]),
+                "simulated_cost": mean_and_error(costs),
             }
-            axis.plot(results[0].trace["parameters"]["gain"] - best_gain, label=label)
+            axis.plot(courses[0] - best_gain, label=label)
     axis.set(ylim=(-0.3, 0.3), xlabel="iteration", ylabel="gain less LQG's", title="Partial observation")
     return summary
 

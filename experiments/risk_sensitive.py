@@ -1,6 +1,5 @@
 """Risk-sensitive control of a linear plant: Kantas 2009, Figures 5.1 and 5.2 and Table 5.1."""
 
-import functools
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +12,7 @@ from scipy.optimize import minimize_scalar
 import smcjax as sj
 from experiments._runner import Settings, mean_and_error, run
 
+TABLE_RISKS = [-0.001, 0.001]
 # For each number of particles and each risk: the absolute bias and the total squared error of one run.
 # The thesis's sign of the risk is the opposite of ours; these are under ours.
 PUBLISHED = {
@@ -64,8 +64,7 @@ def exact_gain(risk: float) -> float:
 def experiment(settings: Settings, out: Path) -> dict[str, Any]:
     key = jax.random.key(settings["seed"])
 
-    @functools.cache
-    def learn(risk: float, num_particles: int, trial: int, marginal: bool) -> sj.control.PolicyResult:
+    def learn(risk: Any, trial: Any, num_particles: int, marginal: bool = False) -> sj.control.PolicyResult:
         return sj.control.risk_sensitive(
             Plant(),
             Gain(settings["marginal_first_gain" if marginal else "first_gain"]),
@@ -77,47 +76,65 @@ def experiment(settings: Settings, out: Path) -> dict[str, Any]:
             num_iterations=settings["num_iterations"],
         )
 
-    def errors(risk: float, num_particles: int, num_trials: int, marginal: bool = False) -> dict[str, Any]:
-        gains = np.array(
-            [learn(risk, num_particles, trial, marginal).policy.gain for trial in range(num_trials)]
-        )
+    def learn_batch(risks: list[float], num_trials: int, size: int, marginal: bool = False) -> Any:
+        """The (risks, trials) final gains and their courses, from one program."""
+
+        def one(risk: jax.Array, trial: jax.Array) -> tuple[jax.Array, jax.Array]:
+            result = learn(risk, trial, size, marginal)
+            return result.policy.gain, result.trace["parameters"]["gain"]
+
+        batch = jax.jit(jax.vmap(jax.vmap(one, (None, 0)), (0, None)))
+        return jax.device_get(batch(np.array(risks), np.arange(num_trials)))
+
+    def errors(risk: float, gains: np.ndarray) -> dict[str, Any]:
         gaps = gains - exact_gain(risk)
         return {"error": mean_and_error(gaps), "worst": np.abs(gaps).max(), "mse": np.mean(gaps**2)}
 
-    count = settings["num_particles"]
+    def table_of(sizes: list[int], marginal: bool) -> dict[str, Any]:
+        return {
+            f"{size} particles, risk {risk}": errors(risk, own)
+            | {"published_bias_and_total_mse": PUBLISHED.get(size, {}).get(risk)}
+            for size in sizes
+            for risk, own in zip(
+                TABLE_RISKS,
+                learn_batch(TABLE_RISKS, settings["table_trials"], size, marginal)[0],
+                strict=True,
+            )
+        }
+
+    count, risks = settings["num_particles"], settings["risks"]
+    learnt, courses = learn_batch(risks, settings["num_trials"], count)
     gains = {
-        str(risk): {"exact": exact_gain(risk)} | errors(risk, count, settings["num_trials"])
-        for risk in settings["risks"]
+        str(risk): {"exact": exact_gain(risk)} | errors(risk, own)
+        for risk, own in zip(risks, learnt, strict=True)
     }
-    table = {
-        f"{size} particles, risk {risk}": errors(risk, size, settings["table_trials"])
-        | {"published_bias_and_total_mse": PUBLISHED.get(size, {}).get(risk)}
-        for size in settings["particle_counts"]
-        for risk in (-0.001, 0.001)
-    }
-    marginal = {
-        f"{size} particles, risk {risk}": errors(risk, size, settings["table_trials"], marginal=True)
-        for size in settings["marginal_counts"]
-        for risk in (-0.001, 0.001)
-    }
+    table, marginal = (
+        table_of(settings["particle_counts"], False),
+        table_of(settings["marginal_counts"], True),
+    )
     try:
-        excessive = f"answered with cost {learn(settings['excessive_risk'], count, 0, False).cost}"
+        excessive = f"answered with cost {learn(settings['excessive_risk'], 0, count).cost}"
     except ValueError as error:
         excessive = str(error)
 
     figure = Figure(figsize=(10, 4), layout="constrained")
     curves, trace = figure.subplots(1, 2)
     grid = np.linspace(-1.95, -1.05, 100)
+
+    @jax.jit
+    def simulated_costs(risk: jax.Array, gains: jax.Array) -> jax.Array:
+        options = {"risk": risk, "key": key, "num_iterations": 0}
+        return jax.vmap(
+            lambda gain: sj.control.risk_sensitive(Plant(), Gain(gain), quadratic, **options).cost
+        )(gains)
+
     for index, risk in enumerate(settings["curve_risks"]):
         curves.plot(grid, exact_cost(grid, risk), color=f"C{index}", label=f"risk {risk}")
-        for gain in settings["curve_gains"]:
-            cost = sj.control.risk_sensitive(
-                Plant(), Gain(gain), quadratic, risk=risk, key=key, num_iterations=0
-            ).cost
-            curves.plot(gain, cost, "o", color=f"C{index}")
+        if points := settings["curve_gains"]:
+            curves.plot(points, simulated_costs(risk, np.array(points)), "o", color=f"C{index}")
     curves.set(xlabel="gain", ylabel="cost", title="Figure 5.1: exact (lines) and simulated (dots)")
     curves.legend()
-    trace.plot(learn(0.001, count, 0, False).trace["parameters"]["gain"] - exact_gain(0.001))
+    trace.plot(courses[risks.index(0.001), 0] - exact_gain(0.001))
     trace.set_yscale("symlog", linthresh=0.01)
     trace.set(xlabel="iteration", ylabel="gain less the optimum", title="Figure 5.2: risk 0.001")
     figure.savefig(out / "risk_sensitive.png", dpi=100)
