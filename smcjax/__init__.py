@@ -84,6 +84,7 @@ from smcjax.filters import (
     log_likelihood,
     simulate,
 )
+from smcjax.forecasting import auto_forecast
 from smcjax.learning import (
     EM,
     FitHealth,
@@ -188,6 +189,7 @@ __all__ = [
     "UnscentedKalman",
     "WeightCollapseWarning",
     "WrappedNormal",
+    "auto_forecast",
     "choose_method",
     "control",
     "covariance",

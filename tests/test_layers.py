@@ -16,6 +16,7 @@ LAYERS = [
     {"smoothing", "learning", "diagnostics"},
     {"control", "networks", "tracking"},
     {"models"},
+    {"forecasting"},
     {"cli", "plot", "tables", "testing", "_testing", "__main__", "__init__"},
 ]
 

@@ -7,25 +7,18 @@ import numpy as np
 
 import smcjax as sj
 from smcjax.cli._data import Data
-from smcjax.tables._horizon import seasonal_periods
+from smcjax.models import _structural
+from smcjax.tables._horizon import seasons_held_twice
 from smcjax.tables._times import label_of
 
 Values = dict[str, Any]
 
-TRENDS = {
-    "constant": "a constant level",
-    "level": "a level that wanders",
-    "drift": "a level that wanders about a fixed slope",
-    "linear": "a level and a slope that both wander",
-    "smooth": "a smooth trend",
-    "damped": "a level that wanders with a damped slope",
-}
+TRENDS = _structural.TREND_WORDS
 FAMILIES = ("normal", "student-t", "poisson", "negative-binomial", "binomial")
 _COUNT_FAMILIES = FAMILIES[2:]
 # A longer season is a few harmonics, since dummy variables need an entry of the state for each row.
 _LONGEST_DUMMY = 24
 _HARMONICS = (10, 6)  # of the first season, and of any other
-_MEAN_YEAR = {52: 365.25 / 7, 365: 365.25}
 _LARGEST_ARIMA_STATE = 200
 
 
@@ -53,8 +46,7 @@ def _not_counts(data: Data) -> np.ndarray:
 
 def seasons_of(data: Data) -> list[str]:
     """Those of the calendar that the series holds twice, as the option `season` writes them."""
-    periods = seasonal_periods(data.frame.index) if data.has_times else ()
-    held = [_MEAN_YEAR.get(period, period) for period in periods if 2 * period <= len(data.frame)]
+    held = seasons_held_twice(data.frame.index) if data.has_times else ()
     return [f"{period:.5g}" for period in held] or ["none"]
 
 
@@ -188,11 +180,4 @@ def describe(model: Any, trend: str | None) -> str:
         return f"ARIMA({p},{model.differences},{q})" + seasonal * (model.period > 1)
     if trend is None:
         return type(model).__name__
-    parts = [
-        TRENDS[trend],
-        *(f"a season of {period:g} rows" for period in model.periods),
-        *["a cycle"] * (model.cycle_period is not None),
-        *["an autoregression"] * (model.ar_coefficients is not None),
-        *["a regression on the inputs"] * bool(model.regressors),
-    ]
-    return f"{', '.join(parts)}, and {model.family.replace('_', ' ')} noise"
+    return _structural.describe(model, trend)

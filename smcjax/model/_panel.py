@@ -67,8 +67,8 @@ def as_panel(model: Model, observations: Any, inputs: Any) -> Panel | None:
         observations = Panel(observations)
     names, prepared = observations.names, {}
     _check_columns(observations)
-    _check_columns(_inputs_by_series(inputs, names))
-    for name, given in zip(names, _inputs_by_series(inputs, names), strict=True):
+    _check_columns(inputs_by_series(inputs, names))
+    for name, given in zip(names, inputs_by_series(inputs, names), strict=True):
         try:
             prepared[name] = Series._read(model, observations[name], given)
         except ValueError as error:
@@ -116,7 +116,7 @@ def _check_columns(frames: Iterable[Any]) -> None:
             )
 
 
-def _inputs_by_series(inputs: Any, names: tuple[Hashable, ...]) -> list[Any]:
+def inputs_by_series(inputs: Any, names: tuple[Hashable, ...]) -> list[Any]:
     if inputs is None:
         return [None] * len(names)
     if isinstance(inputs, list) and len(inputs) == len(names):

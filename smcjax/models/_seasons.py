@@ -29,12 +29,25 @@ class Season(NamedTuple):
         first = as_float(np.arange(self.size) == 0)
         if self.harmonics is None:
             return Normal(jnp.append(-x.sum(), x[:-1]), scale * first)
-        turns = [self._rotation(harmonic) for harmonic in self.harmonics]
-        # The sum of the cosine terms replaces the first of them. That keeps volumes, and so the likelihood.
-        basis = np.eye(self.size)
-        basis[0] = np.concatenate([np.eye(len(turn))[0] for turn in turns])
+        turns, basis = [self._rotation(harmonic) for harmonic in self.harmonics], self._basis
         matrix = basis @ scipy.linalg.block_diag(*turns) @ np.linalg.inv(basis)
         return MultivariateNormal(matmul(as_float(matrix), x), factor=scale * as_float(basis))
+
+    def initial(self, scale: Array) -> Distribution:
+        """A normal law under which the effect at each step of the season has this standard deviation."""
+        if self.harmonics is None:
+            # The effects are exchangeable, and sum to zero over a season.
+            factor = np.linalg.cholesky((self.period * np.eye(self.size) - 1) / (self.period - 1))
+        else:
+            factor = self._basis / np.sqrt(len(self.harmonics))
+        return MultivariateNormal(jnp.zeros(self.size), factor=scale * as_float(factor))
+
+    @property
+    def _basis(self) -> np.ndarray:
+        """The sum of the cosine terms replaces the first of them. That keeps volumes, and the likelihood."""
+        basis = np.eye(self.size)
+        basis[0] = np.concatenate([np.eye(len(self._rotation(one)))[0] for one in self.harmonics or ()])
+        return basis
 
     def _rotation(self, harmonic: int) -> np.ndarray:
         angle = 2 * np.pi * harmonic / self.period
@@ -58,7 +71,7 @@ def seasons(periods: tuple[float, ...], harmonics: tuple[int | None, ...]) -> li
     for period, count in sorted(
         zip(periods, counts, strict=True), key=lambda own: (own[1] is not None, own[0])
     ):
-        _check(period, count)
+        check_season(period, count)
         every = range(1, (count or int(period) // 2) + 1)
         new = tuple(harmonic for harmonic in every if round(harmonic / period, 12) not in taken)
         if not new or (count is None and len(new) < len(every)):
@@ -72,7 +85,7 @@ def seasons(periods: tuple[float, ...], harmonics: tuple[int | None, ...]) -> li
     return sorted(found, key=lambda season: periods.index(season.period))
 
 
-def _check(period: Any, count: Any) -> None:
+def check_season(period: Any, count: Any) -> None:
     if not isinstance(period, int | float) or not 2 <= period < np.inf:
         raise ValueError(f"A season is a number of steps, at least 2, such as seasonal=12. It is {period!r}.")
     if count is None and period % 1:

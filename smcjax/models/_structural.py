@@ -43,6 +43,14 @@ _TRENDS: dict[str, dict[str, float]] = {
     "smooth": {"slope_variance": 0.01},
     "damped": {"level_variance": 0.2, "slope_variance": 0.02, "slope_damping": 0.8},
 }
+TREND_WORDS = {
+    "constant": "a constant level",
+    "level": "a level that wanders",
+    "drift": "a level that wanders about a fixed slope",
+    "linear": "a level and a slope that both wander",
+    "smooth": "a smooth trend",
+    "damped": "a level that wanders with a damped slope",
+}
 _FAMILIES = {
     "normal": ("observation_variance",),
     "student_t": ("observation_variance", "df"),
@@ -94,6 +102,9 @@ class Structural(Model):
         diffuse: False gives the flat entries a normal start instead, to simulate or to use any other method.
         initial_mean: Of the level in that normal start. The others have mean 0.
         initial_variance: Of each entry in it.
+        seasonal_initial_variance: Gives the seasons a normal start, in which each effect has this variance:
+            one number, or one for each season. A fit estimates it, which shrinks a weak season. Counts need
+            it if some part of the season is always zero.
     """
 
     _: dataclasses.KW_ONLY
@@ -118,14 +129,14 @@ class Structural(Model):
     diffuse: bool = eqx.field(static=True, default=True)
     initial_mean: Array = eqx.field(converter=as_float, default=0.0)
     initial_variance: Array = eqx.field(converter=as_float, default=1.0)
+    seasonal_initial_variance: Any = positive(default=None)
 
     def __check_init__(self) -> None:
         _require_one_of("family", self.family, _FAMILIES)
-        if jnp.shape(0 if self.seasonal_variance is None else self.seasonal_variance) not in (
-            (),
-            (len(self._each_season),),
-        ):
-            raise ValueError("Structural.seasonal_variance must be one number, or one for each season.")
+        for name in ("seasonal_variance", "seasonal_initial_variance"):
+            value = getattr(self, name)
+            if jnp.shape(0 if value is None else value) not in ((), (len(self._each_season),)):
+                raise ValueError(f"Structural.{name} must be one number, or one for each season.")
         needs = {name: others for name, others in _NEEDS.items() if getattr(self, name) is not None}
         if self.family != "normal":
             needs[f"family={self.family!r}"] = _FAMILIES[self.family]
@@ -215,6 +226,9 @@ class Structural(Model):
         parts = {"level": flat((), self.initial_mean)} | {
             one.name: flat((one.size,)) for one in self._each_season
         }
+        if self.seasonal_initial_variance is not None:
+            scales = jnp.broadcast_to(jnp.sqrt(self.seasonal_initial_variance), len(self.periods))
+            parts |= {one.name: one.initial(scales[at]) for at, one in enumerate(self._each_season)}
         if self.slope_damping is not None:
             parts["slope"] = Normal(0.0, jnp.sqrt(self.slope_variance / (1 - self.slope_damping**2)))
         elif self.has_slope or self.slope_variance is not None:
@@ -289,6 +303,18 @@ class Structural(Model):
                 x["regression"] * _regression.row("Structural", self.regressors, u)
             )
         return effects
+
+
+def describe(model: Structural, trend: str) -> str:
+    """Its components in words. `trend` is as in `from_data`."""
+    parts = [TREND_WORDS[trend], *(f"a season of {period:g} rows" for period in model.periods)]
+    if model.cycle_period is not None:
+        parts.append("a cycle")
+    if model.ar_coefficients is not None:
+        parts.append("an autoregression")
+    if model.regressors:
+        parts.append("a regression on the inputs")
+    return f"{', '.join(parts)}, and {model.family.replace('_', ' ')} noise"
 
 
 def _scale(variance: Array | None) -> Array:

@@ -9,6 +9,8 @@ import pandas as pd
 
 from smcjax.tables._spacing import find_spacing
 
+_MEAN_YEAR = {52: 365.25 / 7, 365: 365.25}
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Labels:
@@ -64,6 +66,13 @@ def seasonal_periods(index: pd.Index) -> tuple[int, ...]:
     step = spacing.step * spacing.steps.mean()
     periods = [cycle / step for cycle in cycles]
     return tuple(round(rows) for rows in periods if rows > 1.5 and abs(rows / round(rows) - 1) < 0.005)
+
+
+def seasons_held_twice(index: pd.Index) -> tuple[float, ...]:
+    """The calendar's seasons that the index holds twice, with a year of days or weeks at its mean length."""
+    return tuple(
+        _MEAN_YEAR.get(period, period) for period in seasonal_periods(index) if 2 * period <= len(index)
+    )
 
 
 def _following(index: pd.Index, count: int) -> pd.Index:
