@@ -69,6 +69,7 @@ nav:
           - iterated-filtering.md
       - Kinds of model:
           - time-series.md
+          - forecasting.md
           - finite-states.md
           - epidemics.md
       - Hard problems:
@@ -93,6 +94,7 @@ nav:
   - API:
       - api/index.md
       - api/verbs.md
+      - api/forecasting.md
       - api/model.md
       - api/distributions.md
       - api/models.md

@@ -14,6 +14,7 @@ from smcjax.cli import _figures
 from smcjax.cli._console import progress, say
 from smcjax.cli._job import Job, Report
 from smcjax.cli._series_recipes import periods_of
+from smcjax.diagnostics._forecasts import autocorrelations
 from smcjax.diagnostics._residuals import residuals_and_state
 from smcjax.distributions._diffuse import diffuse_entries
 from smcjax.plot._axes import ACCENT_COLOUR, DATA_COLOUR, ESTIMATE_COLOUR, literal
@@ -62,7 +63,7 @@ def with_checks(job: Job, report: Report, found: OneStep | None = None) -> Repor
         say(f"Checks: none, since there are under {_FEWEST} residuals.")
         return report
     num_lags = _num_lags(job, int(residuals.count().min()))
-    tests = {name: p_values(values.to_numpy(), num_lags) for name, values in residuals.items()}
+    tests = {name: sj.diagnostics.residual_tests(values, num_lags) for name, values in residuals.items()}
     least = pd.DataFrame(tests).min(axis=1)
     failed = [test for test in _FAULTS if least[test] < _SIGNIFICANCE / len(tests)]
     for test in failed:
@@ -94,33 +95,6 @@ def _num_lags(job: Job, count: int) -> int:
     """Two seasons, or 10, within a fifth of the series (Hyndman and Athanasopoulos 2021, section 5.4)."""
     periods = periods_of(job.settings.season or ["none"], job.num_steps)
     return max(min(max(round(2 * min(periods, default=0)), 10), count // 5, 120), 1)
-
-
-def autocorrelations(values: np.ndarray, num_lags: int) -> tuple[np.ndarray, np.ndarray]:
-    """At lags from 1, and how many pairs each has."""
-    is_seen = ~np.isnan(values)
-    centred = np.where(is_seen, values - np.nanmean(values), 0.0)
-    sums = [[rows[lag:] @ rows[:-lag] for lag in range(1, num_lags + 1)] for rows in (centred, 1.0 * is_seen)]
-    return np.array(sums[0]) / max(centred @ centred, np.finfo(float).tiny), np.array(sums[1])
-
-
-def p_values(values: np.ndarray, num_lags: int) -> dict[str, float]:
-    """Of the tests of Ljung and Box, and of Jarque and Bera; of the last third's variance against the first
-    third's (Durbin and Koopman 2012, section 2.12); and of a variance of 1."""
-    seen = values[~np.isnan(values)]
-    count, third = len(seen), round(len(seen) / 3)
-    correlations, num_pairs = autocorrelations(values, num_lags)
-    portmanteau = count * (count + 2) * np.sum(correlations**2 / np.maximum(num_pairs, 1))
-    with np.errstate(all="ignore"):
-        standard = (seen - seen.mean()) / seen.std()
-        ratio = np.sum(seen[-third:] ** 2) / np.sum(seen[:third] ** 2)
-    shape = count / 6 * (np.mean(standard**3) ** 2 + (np.mean(standard**4) - 3) ** 2 / 4)
-    return {
-        "autocorrelation": special.chdtrc(num_lags, portmanteau),
-        "normality": special.chdtrc(2, shape),
-        "constant_spread": 2 * special.fdtrc(third, third, max(ratio, 1 / ratio)),
-        "unit_spread": 2 * min(tail(count, seen @ seen) for tail in (special.chdtr, special.chdtrc)),
-    }
 
 
 def _advice(job: Job, test: str) -> str:

@@ -10,6 +10,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+import smcjax as sj
 from smcjax._numerics._checks import suggest
 from smcjax.cli import _figures
 from smcjax.cli._config import ALIASES, overridden
@@ -18,7 +19,7 @@ from smcjax.cli._forecast import require_values, seen_part
 from smcjax.cli._job import MODEL_OPTIONS, Job, Report
 from smcjax.cli._models import find_recipe
 from smcjax.cli._predict import default_horizon, periods, predict, states_at
-from smcjax.cli._selection import comparable_aics, try_fit, without_last
+from smcjax.cli._selection import comparable_aics, quiet_fit, without_last
 from smcjax.cli._settings import OPTIONS, Settings
 from smcjax.plot._axes import DATA_COLOUR, literal
 
@@ -43,7 +44,7 @@ def run_compare(job: Job) -> Report:
     fits, errors = {}, {}
     for text, own in jobs.items():
         say(f"Fitting {text}", error=True)
-        fits[text] = try_fit(own).fitted
+        fits[text] = quiet_fit(own)
         errors[text] = _errors(own, origins, horizon)
         if not fits[text].result.converged:
             warnings.warn(f"{text}: {fits[text].result.message}", stacklevel=2)
@@ -145,7 +146,7 @@ def _truths(job: Job, origins: list[int], horizon: int) -> np.ndarray:
 
 def _errors(job: Job, origins: list[int], horizon: int) -> dict[str, np.ndarray]:
     """(origins, horizon) errors of a fit to the rows before the holdout."""
-    trained = dataclasses.replace(try_fit(without_last(job, origins[0])).fitted.job, data=job.data)
+    trained = dataclasses.replace(quiet_fit(without_last(job, origins[0])).job, data=job.data)
     shares, rows = [(1 - job.settings.level) / 2, 0.5, (1 + job.settings.level) / 2], []
     with progress("Forecasting"):
         truths, states = _truths(job, origins, horizon), states_at(trained, origins)
@@ -158,15 +159,8 @@ def _errors(job: Job, origins: list[int], horizon: int) -> dict[str, np.ndarray]
             lower, median, upper = np.quantile(ordered, shares, axis=1, method="inverted_cdf")
             error = truth - ordered.mean(axis=1)
             is_inside = np.where(np.isnan(error), np.nan, (lower <= truth) & (truth <= upper))
-            rows.append([np.abs(truth - median), error**2, crps(ordered, truth), is_inside])
+            rows.append([np.abs(truth - median), error**2, sj.diagnostics.crps(ordered, truth), is_inside])
     return dict(zip(("mae", "rmse", "crps", "coverage"), np.swapaxes(rows, 0, 1), strict=True))
-
-
-def crps(ordered: np.ndarray, truth: np.ndarray) -> np.ndarray:
-    """The continuous ranked probability score of each row of sorted draws (Gneiting and Raftery 2007)."""
-    count = ordered.shape[1]
-    half_spread = ordered @ (2 * np.arange(count) - count + 1) / count**2
-    return np.abs(ordered - truth[:, None]).mean(axis=1) - half_spread
 
 
 def _naive_errors(job: Job, origins: list[int], horizon: int) -> tuple[str, dict[str, np.ndarray]]:

@@ -85,7 +85,7 @@ class Job:
         name = asked.method or _default_method(recipe, asked)
         method, count = (None, None) if name == AUTO else build_method(name, asked)
         if method is None:
-            warn_of_unused(AUTO, [option for option in _PARTICLE_OPTIONS if _is_given(asked, option)])
+            warn_of_unused(AUTO, [option for option in _PARTICLE_OPTIONS if is_given(asked, option)])
         elif not method.has_filter and (command == "filter" or asked.online):
             raise ValueError(
                 f"`method` {name} looks at the whole series, so it cannot go step by step. Leave it out, "
@@ -212,14 +212,14 @@ def _stable_module(kind: type) -> str:
     return "smcjax.models" + _FORMAT_1_MODULES.get(kind.__name__, "")
 
 
-def _is_given(settings: Settings, option: str) -> bool:
+def is_given(settings: Settings, option: str) -> bool:
     value = getattr(settings, option)
-    return value is not None and value is not False and value != []
+    return value is not None and value is not False and value not in ([], {})
 
 
 def _model_options(recipe: Recipe, data: Data, settings: Settings) -> dict[str, Any]:
     defaults = recipe.options(data)
-    given = {option: getattr(settings, option) for option in MODEL_OPTIONS if _is_given(settings, option)}
+    given = {option: getattr(settings, option) for option in MODEL_OPTIONS if is_given(settings, option)}
     for option in given.keys() - defaults.keys():
         others = [name for name, other in RECIPES.items() if option in other.options(data)]
         raise ValueError(f"`{option}` serves only `model` {' or '.join(others)}, not {settings.model}.")
@@ -238,7 +238,7 @@ def _default_method(recipe: Recipe, settings: Settings) -> str:
         return recipe.method
     if recipe.has_components:
         return AUTO
-    is_named = any(_is_given(settings, option) for option in _PARTICLE_OPTIONS + _STEPWISE_OPTIONS)
+    is_named = any(is_given(settings, option) for option in _PARTICLE_OPTIONS + _STEPWISE_OPTIONS)
     return "particle" if is_named else AUTO
 
 

@@ -3,11 +3,10 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from smcjax._numerics._warnings import Held, held_warnings
+from smcjax._numerics._warnings import held_warnings
 from smcjax._numerics.cpu import for_linear_algebra
 from smcjax.cli._data import Data
 from smcjax.cli._fit import Fitted, fit
@@ -18,16 +17,9 @@ from smcjax.learning._problem import Problem
 from smcjax.learning.likelihood.search._replicates import evaluate_beside_scores
 
 
-class Candidate(NamedTuple):
-    """A fit, with the warnings that matter only if it is chosen."""
-
-    fitted: Fitted
-    warnings: Held
-
-
-def try_fit(job: Job) -> Candidate:
-    with held_warnings() as warnings:
-        return Candidate(fit(job), warnings)
+def quiet_fit(job: Job) -> Fitted:
+    with held_warnings():
+        return fit(job)
 
 
 def without_last(job: Job, count: int) -> Job:

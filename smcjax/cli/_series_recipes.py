@@ -26,10 +26,6 @@ def fields_of(model: Any) -> Values:
     return {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
 
 
-def are_counts(data: Data) -> bool:
-    return not len(_not_counts(data))
-
-
 def require_counts(data: Data, model: str, other: str) -> None:
     frame = data.frame
     for row, column in _not_counts(data):

@@ -1,5 +1,7 @@
 """The verbs `simulate` and `forecast`, which run a model with no observations to condition on."""
 
+import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -15,6 +17,7 @@ from smcjax._numerics._memory import require_memory
 from smcjax._numerics._settings import verb
 from smcjax._numerics._warnings import ModelWarning, warn
 from smcjax._numerics.cpu import filter_jit
+from smcjax.distributions._base import Distribution
 from smcjax.distributions._choices import with_choices
 from smcjax.distributions._diffuse import diffuse_entries
 from smcjax.filters._advice import describe_undetermined
@@ -23,6 +26,7 @@ from smcjax.filters._forecast import Forecast
 from smcjax.filters._results import SmoothResult
 from smcjax.filters._states import FilterState, ParticleState
 from smcjax.model import _layout, _series
+from smcjax.model._feedback import Feedback, next_input, read_fed_inputs
 from smcjax.model._model import Model
 from smcjax.model._target import BoundModel, Target, draw_each
 from smcjax.resampling._draws import move_paths
@@ -36,7 +40,9 @@ _MIN_WEIGHTED = 100
 
 
 @verb
-def simulate(model: Model, num_steps: int, *, key: Array, inputs: Any = None) -> tuple[PyTree, PyTree]:
+def simulate(
+    model: Model, num_steps: int, *, key: Array, inputs: Any = None, feedback: Feedback | None = None
+) -> tuple[PyTree, PyTree]:
     """Simulate one series from the model.
 
     Args:
@@ -44,12 +50,13 @@ def simulate(model: Model, num_steps: int, *, key: Array, inputs: Any = None) ->
         num_steps: The length T of the series.
         key: A JAX key.
         inputs: (T, ...) arrays, as in `sj.filter`.
+        feedback: For a model that reads its own past observations, as in `sj.forecast`.
 
     Returns:
         `(states, observations)`, each of shape (T, ...).
     """
     _layout.check_model(model)
-    return _draw_paths(model, None, num_steps, key, inputs, 1)
+    return _draw_paths(model, None, num_steps, key, inputs, 1, feedback)
 
 
 @verb
@@ -62,6 +69,7 @@ def forecast(
     inputs: Any = None,
     num_samples: int = 1000,
     after: Any = None,
+    feedback: Feedback | None = None,
 ) -> Any:
     """Draw future paths from the predictive distribution that follows a filter's state.
 
@@ -80,6 +88,10 @@ def forecast(
         num_samples: How many paths to draw.
         after: The pandas series or frame that was filtered, or its index. The forecast continues its dates,
             periods or evenly spaced numbers.
+        feedback: For a model that reads its own past observations from its inputs, a function `(u, y)` from
+            a step's input and its drawn observation to the next step's input. Each path then has its own.
+            `inputs` needs only its first row. If the input is a dict, the function may return some of its
+            entries, and the others come from the rows of `inputs`.
 
     Returns:
         `(states, observations)`, each of shape (num_steps, num_samples, ...). The draws are unweighted, and
@@ -102,7 +114,9 @@ def forecast(
         from smcjax.tables._horizon import continue_labels
 
         labels = continue_labels(after, check_count("num_steps", num_steps))
-    paths = _draw_paths(model, state, num_steps, key, inputs, check_count("num_samples", num_samples))
+    paths = _draw_paths(
+        model, state, num_steps, key, inputs, check_count("num_samples", num_samples), feedback
+    )
     # `vmap` matches a pair of `out_axes` only against a plain pair.
     return paths if labels is None and is_batched(paths) else Forecast(paths, _labels=labels)
 
@@ -118,11 +132,20 @@ def _ends_of(smoothed: SmoothResult) -> ParticleState:
 
 
 def _draw_paths(
-    model: Model, state: FilterState | None, num_steps: int, key: Any, inputs: Any, num_samples: int
+    model: Model,
+    state: FilterState | None,
+    num_steps: int,
+    key: Any,
+    inputs: Any,
+    num_samples: int,
+    feedback: Feedback | None,
 ) -> tuple[PyTree, PyTree]:
     num_steps = check_count("num_steps", num_steps)
-    inputs = _series.read_inputs(model, inputs, num_steps)
-    paths, log_validity = _run(model, state, num_steps, _random.as_key(key), inputs, num_samples)
+    if feedback is None:
+        inputs = _series.read_inputs(model, inputs, num_steps)
+    else:
+        inputs = read_fed_inputs(model, inputs, num_steps)
+    paths, log_validity = _run(model, state, num_steps, _random.as_key(key), inputs, num_samples, feedback)
     row = first_nan(paths, log_validity) if is_concrete((paths, log_validity)) else None
     if row is not None:
         start = ParticleState.placeholder(_layout.state_layout(model), num_samples)
@@ -138,7 +161,13 @@ def _draw_paths(
 
 @filter_jit
 def _run(
-    model: Model, state: FilterState | None, num_steps: int, key: Array, inputs: PyTree, num_samples: int
+    model: Model,
+    state: FilterState | None,
+    num_steps: int,
+    key: Array,
+    inputs: PyTree,
+    num_samples: int,
+    feedback: Feedback | None,
 ) -> tuple[tuple[PyTree, PyTree], Array]:
     bound = BoundModel(model, _trees.take(inputs, 0))
     require_memory(
@@ -165,25 +194,45 @@ def _run(
     # A diffuse start has no draws, and a forecast never goes back to it.
     is_under_way = state is not None and len(diffuse_entries(_layout.call(model, "initial"))) > 0
 
-    def step(parents: PyTree, row: tuple[Array, PyTree]) -> tuple[PyTree, Any]:
-        target = bound.at(row[0], None, row[1])
+    def step(carry: tuple[PyTree, PyTree], row: tuple[Array, PyTree, PyTree]) -> tuple[PyTree, Any]:
+        # With feedback each path has an input of its own. Otherwise that is None, and they share the row's.
+        (parents, own_inputs), (index, u, following) = carry, row
+        target = bound.at(index, None, u)
         state_key, observation_key = _random.split(_random.fold_in(path_key, target.index))
 
+        def seen_by(target: Target, own_input: PyTree) -> Target:
+            return target if own_input is None else dataclasses.replace(target, u=own_input)
+
         def move(target: Target) -> tuple[PyTree, Array, Array]:
-            drawn = target.sample_prior(state_key, parents)
-            return *note_choices(target.prior, parents, drawn.values), drawn.log_validity
+            def prior(path: tuple[PyTree, PyTree]) -> Distribution:
+                return seen_by(target, path[1]).prior(path[0])
+
+            drawn = draw_each(prior, state_key, (parents, own_inputs))
+            states = _trees.cast_like(drawn.values, target.layout)
+            return *note_choices(prior, (parents, own_inputs), states), drawn.log_validity
+
+        def observation(path: tuple[PyTree, PyTree]) -> Distribution:
+            return seen_by(target, path[1]).observation(path[0])
 
         states, state_choices, log_validity = move(target) if is_under_way else target.branch(move)
-        drawn = draw_each(target.observation, observation_key, states)
-        observations, observed_choices = note_choices(target.observation, states, drawn.values)
+        drawn = draw_each(observation, observation_key, (states, own_inputs))
+        observations, observed_choices = note_choices(observation, (states, own_inputs), drawn.values)
         log_validity = jnp.sum(log_validity + drawn.log_validity)
-        return states, ((states, observations), log_validity, state_choices, observed_choices)
+        if feedback is not None:
+            feed = functools.partial(next_input, feedback)
+            own_inputs = jax.vmap(feed, (0, 0, None))(own_inputs, observations, following)
+        return (states, own_inputs), ((states, observations), log_validity, state_choices, observed_choices)
 
     def note_choices(law_at: Any, conditions: PyTree, draws: PyTree) -> tuple[PyTree, Array]:
         """A simulation is one path, which has no others to share a weight with."""
         return (draws, jnp.zeros(1)) if state is None else with_choices(law_at, conditions, draws)
 
-    _, (paths, log_validity, state_choices, observed_choices) = _loop.scan(step, start, (steps, inputs))
+    first_inputs = following = None
+    if feedback is not None:
+        first_inputs = _trees.take(inputs, jnp.zeros(num_samples, int))
+        following = jax.tree.map(lambda rows: jnp.roll(rows, -1, axis=0), inputs)
+    _, outputs = _loop.scan(step, (start, first_inputs), (steps, inputs, following))
+    paths, log_validity, state_choices, observed_choices = outputs
     if state is None:
         return jax.tree.map(lambda leaf: leaf[:, 0], paths), log_validity
     # The paths are weighted draws until here, so that nothing is assumed of the laws on the way.

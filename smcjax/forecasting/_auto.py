@@ -113,14 +113,13 @@ def _read(
             )
         y = np.asarray(y, float).ravel()
         ahead = Data.read("auto_forecast", np.zeros(len(y) + horizon), _checked(inputs, len(y), horizon))
-    if (count := np.sum(~np.isnan(y))) < FEWEST_VALUES + ahead.design.shape[1]:
+    count, needed = np.sum(~np.isnan(y)), FEWEST_VALUES + ahead.design.shape[1]
+    if count < needed:
+        raise ValueError(f"A forecast needs at least {needed} values, and there are {count}.")
+    for name in ahead.named:
         raise ValueError(
-            f"A forecast needs at least {FEWEST_VALUES + ahead.design.shape[1]} values, and there are {count}."
-        )
-    if ahead.named:
-        raise ValueError(
-            f"auto_forecast takes inputs as regressors, and has no use for {next(iter(ahead.named))!r}. Rename "
-            "it, or fit an sj.models.Structural, which has."
+            f"auto_forecast takes every input as a regressor, but {name!r} has another meaning. Rename it, "
+            "or fit an sj.models.Structural."
         )
     check_values("Each input", ahead.design, np.isfinite, "finite, in the rows ahead too")
     _require_distinct(ahead.design[: len(y)][~np.isnan(y)])

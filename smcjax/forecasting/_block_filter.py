@@ -9,7 +9,6 @@ Counts take an assumed density filter, as in West, Harrison and Migon 1985, Dyna
 and Bayesian Forecasting: quadrature gives the signal's posterior moments, and the state follows linearly.
 """
 
-import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -20,6 +19,7 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from smcjax._numerics import _platform
+from smcjax._numerics.cpu import for_linear_algebra, tuned_jit
 
 _TILE_MODELS, _TILE_STEPS = 16, 64
 _NEWTON_STEPS, _QUADRATURE_NODES = 5, 9
@@ -61,7 +61,8 @@ def run_filters(
         rows[: len(table), :, at] = table
     found = np.zeros((3, len(rows), len(owners)))
     # The flat start needs float64, and a chain of such small steps gains nothing from an accelerator.
-    with jax.enable_x64(True), jax.default_device(_platform.spare_cpu() or _platform.job_device()):
+    device = _platform.spare_cpu() or _platform.job_device()
+    with jax.enable_x64(True), jax.default_device(device), for_linear_algebra():
         for first in range(0, len(owners), _TILE_MODELS):
             count = min(_TILE_MODELS, len(owners) - first)
             members = first + np.arange(_TILE_MODELS) % count
@@ -80,7 +81,7 @@ def _diagonal(variances: np.ndarray) -> np.ndarray:
     return np.eye(2 * count).reshape(count, 2, count, 2, 1) * variances[None, None]
 
 
-@functools.partial(jax.jit, static_argnames="is_counts")
+@tuned_jit
 def _run_tile(
     system: System, state: tuple[Array, Array], rows: Array, is_counts: bool
 ) -> tuple[tuple[Array, Array], Array]:
@@ -95,7 +96,7 @@ def _run_tile(
         (mean, covariance), y, regressors = state, row[0], row[1:]
         loading = jnp.concatenate([jnp.ones((len(mean) - len(regressors), len(y))), regressors])
         # The covariance of each entry of the state with the signal.
-        cross = sum(covariance[block, 0] * loading[block][None, None] for block in range(len(mean)))
+        cross = jnp.sum(covariance[:, 0] * loading[:, None, None], axis=0)
         signal_mean = system.offset + sum(mean[:, 0] * loading)
         signal_variance = sum(cross[:, 0] * loading)
         is_seen = ~jnp.isnan(y)

@@ -80,7 +80,7 @@ class Candidate:
 
     @property
     def residuals(self) -> np.ndarray:
-        """(T,) one-step residuals, as in `sj.diagnostics.residuals`; NaN where the flat start uses a row up."""
+        """(T,) one-step residuals, as in `sj.diagnostics.residuals`; NaN while the start is diffuse."""
         trial, series = self._trial, self._trial.series
         rows = slice(len(series.modelled))
         centre, scale = (part[rows] for part in normal_law(trial))

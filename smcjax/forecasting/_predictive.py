@@ -89,7 +89,7 @@ def normal_nodes() -> tuple[np.ndarray, np.ndarray]:
 
 
 def normal_law(trial: Trial) -> tuple[np.ndarray, np.ndarray]:
-    """(T + horizon,) the mean and standard deviation of each value, log or log rate, given the earlier ones."""
+    """(T + horizon,) the predicted mean and standard deviation of each value, its log or its log rate."""
     series, (_, mean, variance) = trial.series, trial.predictions
     if series.observed.is_counts:
         return mean, np.sqrt(variance)

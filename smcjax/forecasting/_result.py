@@ -94,10 +94,9 @@ class AutoForecast:
         notes = ["The parameters are those of the first model."]
         if not used[0].converged:
             notes.append("Its search had not settled when it was stopped.")
-        if self._predictive.bounds != (-np.inf, np.inf):
-            notes.append(
-                "The values are taken to stay between {:g} and {:g}.".format(*self._predictive.bounds)
-            )
+        for side, bound in zip(("at least", "at most"), self._predictive.bounds, strict=True):
+            if np.isfinite(bound):
+                notes.append(f"The values are taken to be {side} {bound:g}.")
         title = f"An average of {len(used)} of the {len(self.candidates)} models that were tried"
         return Summary(Table(title, columns, facts, notes))
 

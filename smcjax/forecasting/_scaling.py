@@ -8,7 +8,7 @@ import numpy as np
 
 from smcjax.models._regression import Regressors, least_squares, mean_square
 
-# Parameters are fitted to this many last rows at most. The forecast is made from all the rows.
+# Models are fitted and judged on this many last rows at most. The forecast is made from all the rows.
 _ROWS_FITTED = 1200
 _LEAST_UNIT = 1e-4  # of the series' range, so that a series with no noise has a unit too
 
@@ -114,14 +114,19 @@ class Scaled:
 
     @functools.cached_property
     def table(self) -> np.ndarray:
-        """(T + horizon, 1 + R) the scaled observations, which are missing ahead, and the scaled regressors."""
+        """(T + horizon, 1 + R) the scaled observations, missing ahead, and then the scaled regressors."""
         y = self.modelled if self.observed.is_counts else (self.modelled - self.centre) / self.unit
         design = (self.observed.design - self.observed.design[: len(y)].mean(axis=0)) / self.regressor_sizes
         return np.column_stack([np.append(y, np.full(len(design) - len(y), np.nan)), design])
 
     @functools.cached_property
+    def fitted_rows(self) -> slice:
+        stop = int(np.flatnonzero(~np.isnan(self.observed.y))[-1]) + 1
+        return slice(max(stop - _ROWS_FITTED, 0), stop)
+
+    @property
     def fitted_table(self) -> np.ndarray:
-        return self.table[: np.flatnonzero(~np.isnan(self.modelled))[-1] + 1][-_ROWS_FITTED:]
+        return self.table[self.fitted_rows]
 
     @property
     def offset(self) -> float:

@@ -32,7 +32,15 @@ class Trial:
     structure: Structure
     series: Scaled
     mode: Mode
-    predictions: Predictions  # (T + horizon,) arrays
+    recent: Predictions  # from the first of the fitted rows to the end of the horizon
+
+    @functools.cached_property
+    def predictions(self) -> Predictions:
+        """(T + horizon,) arrays. On a long series, only the models that have weight need this run."""
+        if self.series.fitted_rows.start == 0:
+            return self.recent
+        found = predict(self.structure, [self.series], [self.series.table], self.mode.coordinates[None, None])
+        return Predictions(*(part[:, 0] for part in found))
 
     @property
     def values(self) -> dict[str, np.ndarray]:
@@ -46,8 +54,10 @@ class Trial:
         return _LOG_ODDS_OF_EXPONENTIAL_TREND if is_exponential and has_slope else 0.0
 
     def log_evidence(self, is_scored: np.ndarray) -> float:
-        """The log marginal likelihood of these rows, in the data's own units."""
-        terms = self.predictions.log_density[: len(is_scored)] + self.series.log_jacobian()
+        """The log marginal likelihood of some of the fitted rows, in the data's own units."""
+        terms = (
+            self.recent.log_density[: len(is_scored)] + self.series.log_jacobian()[self.series.fitted_rows]
+        )
         log_volume = -0.5 * np.linalg.slogdet(self.mode.information / (2 * np.pi))[1]
         total = terms[is_scored].sum() + self.mode.log_prior + log_volume
         return total if np.isfinite(total) else -np.inf
@@ -67,25 +77,21 @@ def _first_round(observed: Observed) -> list[tuple[Structure, Scaled]]:
     trends = ("constant", "level", "damped") if is_counts else ("level", "drift", "damped")
     seasons = dict.fromkeys([(), periods[:1], periods])
     return [
-        (Structure(trend, own, None, is_counts), form)
-        for form in forms
-        for own in seasons
-        for trend in trends
+        (Structure(trend, own, (), is_counts), form) for form in forms for own in seasons for trend in trends
     ]
 
 
 def _second_round(best: Trial) -> list[tuple[Structure, Scaled]]:
     structure, series = best.structure, best.series
-    found = [
-        (structure._replace(trend=trend, stationary=part), series)
-        for trend in dict.fromkeys(["constant", structure.trend])
-        for part in ("autoregression", "cycle")
-    ]
+    trends = dict.fromkeys(["constant", structure.trend])
+    added = [(trend, (part,)) for trend in trends for part in ("autoregression", "cycle")]
+    added.append(("constant", ("autoregression", "cycle")))
+    found = [(structure._replace(trend=trend, stationary=parts), series) for trend, parts in added]
     if lag := _seasonal_lag(series.observed):
         others = tuple(period for period in series.observed.periods[:-1] if lag % period)
         changes = Scaled(series.observed, series.takes_logs, lag)
         found += [
-            (Structure(trend, others, "autoregression", False), changes) for trend in ("constant", "level")
+            (Structure(trend, others, ("autoregression",), False), changes) for trend in ("constant", "level")
         ]
     return found
 
@@ -117,17 +123,16 @@ def _fit_all(wanted: list[list[tuple[Structure, Scaled]]]) -> list[list[Trial]]:
 def _fit(structure: Structure, batch: Sequence[Scaled]) -> Iterable[Trial]:
     modes = find_modes(structure, batch)
     coordinates = np.array([[mode.coordinates] for mode in modes])
-    predictions = predict(structure, batch, [series.table for series in batch], coordinates)
+    tables = [series.table[series.fitted_rows.start :] for series in batch]
+    predictions = predict(structure, batch, tables, coordinates)
     for at, (series, mode) in enumerate(zip(batch, modes, strict=True)):
-        own = Predictions(*(part[: len(series.table), at].copy() for part in predictions))
+        own = Predictions(*(part[: len(tables[at]), at].copy() for part in predictions))
         yield Trial(structure, series, mode, own)
 
 
 def _ranked(trials: list[Trial]) -> list[tuple[Trial, float]]:
     forms = {trial.series.lag: trial.series for trial in trials}.values()
-    is_scored = functools.reduce(
-        np.logical_and, (scored_rows(one.table)[: len(one.modelled)] for one in forms)
-    )
+    is_scored = np.all([scored_rows(series.fitted_table) for series in forms], axis=0)
     scores = np.array([_TEMPERING * trial.log_evidence(is_scored) + trial.log_prior_odds for trial in trials])
     weights = np.exp(scores - scores.max())
     weights[weights < _LEAST_WEIGHT * weights.sum()] = 0

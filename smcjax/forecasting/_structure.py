@@ -41,7 +41,7 @@ class Structure(NamedTuple):
 
     trend: str  # "constant", "level", "drift" or "damped", as in `Structural.from_data`
     periods: tuple[float, ...]
-    stationary: str | None  # "autoregression" or "cycle"
+    stationary: tuple[str, ...]  # "autoregression", "cycle", both or neither
     is_counts: bool
 
     @property
@@ -67,9 +67,9 @@ class Structure(NamedTuple):
             found += [_variance("slope_variance", 0.1), _share("slope_damping", 0.9)]
         found += [_variance("seasonal_variance", 0.02)] * len(self.periods)
         found += [_variance("seasonal_initial_variance", series.seasonal_size)] * len(self.periods)
-        if self.stationary == "autoregression":
+        if "autoregression" in self.stationary:
             found += [_variance("ar_variance", 0.5), Parameter("ar_coefficients", np.tanh, 0.7)]
-        if self.stationary == "cycle":
+        if "cycle" in self.stationary:
             period = Parameter("cycle_period", lambda x: 2 + np.exp(x), np.log(series.likeliest_period - 2))
             found += [_variance("cycle_variance", 0.5), _share("cycle_damping", 0.9), period]
         return found
@@ -89,7 +89,7 @@ class Structure(NamedTuple):
             values = rescaled(values, Scaled.UNIT_OF_LOG_RATE)
         blocks = [
             self._trend_block(values, flat),
-            self._stationary_block(values),
+            *self._stationary_blocks(values),
             *self._seasonal_blocks(values),
             *[_Block([[1, 0], [0, 0]], [0, 0], [flat, 0])] * num_regressors,
         ]
@@ -114,16 +114,19 @@ class Structure(NamedTuple):
             )
         return _Block([[1, 1], [0, 1]], [level_variance, 0], [flat, flat if self.trend == "drift" else 0])
 
-    def _stationary_block(self, values: dict[str, np.ndarray]) -> "_Block":
-        """A model with no such part keeps an empty block, so that it shares the others' program."""
-        if self.stationary == "autoregression":
+    def _stationary_blocks(self, values: dict[str, np.ndarray]) -> list["_Block"]:
+        blocks = []
+        if "autoregression" in self.stationary:
             coefficient, variance = values["ar_coefficients"][0], values["ar_variance"][0]
-            return _Block([[coefficient, 0], [0, 0]], [variance, 0], [variance / (1 - coefficient**2), 0])
-        if self.stationary == "cycle":
+            blocks.append(
+                _Block([[coefficient, 0], [0, 0]], [variance, 0], [variance / (1 - coefficient**2), 0])
+            )
+        if "cycle" in self.stationary:
             damping, variance = values["cycle_damping"][0], values["cycle_variance"][0]
             turn = _rotation(2 * np.pi / values["cycle_period"][0], damping)
-            return _Block(turn, [variance] * 2, [variance / (1 - damping**2)] * 2)
-        return _Block([[0, 0], [0, 0]], [0, 0], [0, 0])
+            blocks.append(_Block(turn, [variance] * 2, [variance / (1 - damping**2)] * 2))
+        # With an empty block, a model that has neither part shares the program of those that have one.
+        return blocks or [_Block([[0, 0], [0, 0]], [0, 0], [0, 0])]
 
     def _seasonal_blocks(self, values: dict[str, np.ndarray]) -> list["_Block"]:
         return [

@@ -9,11 +9,9 @@ import pytest
 from matplotlib.image import imread
 from numpy.testing import assert_allclose
 from scipy import stats
-from statsmodels.stats.diagnostic import acorr_ljungbox
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
-from smcjax.cli._checks import p_values
-from smcjax.cli._compare import crps
+import smcjax as sj
 from smcjax.cli._data import Data
 from smcjax.cli._forecast import default_model
 from smcjax.cli._series_recipes import seasons_of
@@ -28,20 +26,49 @@ def level_of(values, **options):
     return UnobservedComponents(np.asarray(values, float), "llevel", use_exact_diffuse=True, **options)
 
 
-@pytest.mark.slow
-def test_a_file_alone_gives_the_exact_forecast_on_its_own_dates(smcjax):
+@pytest.fixture
+def sales():
     random = np.random.default_rng(0)
     logs = 5 + np.cumsum(random.normal(0.04, 0.03, 80)) + SEASON + random.normal(0, 0.03, 80)
-    sales = pd.Series(np.exp(logs), QUARTERS, name="sales")
-    sales.drop(QUARTERS[30])[::-1].to_csv("sales.csv")
-    run = smcjax("forecast sales.csv")
+    logs[30] = np.nan
+    return pd.Series(np.exp(logs), QUARTERS, name="sales")
+
+
+def test_a_file_alone_gives_the_automatic_forecast(smcjax, sales):
+    sales.dropna()[::-1].to_csv("sales.csv")
+    run, expected = smcjax("forecast sales.csv"), sj.auto_forecast(sales, 8)
+    assert_allclose(run.table("forecast"), expected.to_frame(), rtol=1e-4)
+    assert_allclose(run.table("residuals")["sales"], expected.candidates[0].residuals, atol=1e-3)
+    assert list(run.table("forecast").index[[0, -1]]) == ["2021-01-01", "2022-10-01"]
+    assert sum(row["weight"] for row in run.summary["average"]) == pytest.approx(1)
+    assert run.summary["settings"].get("trend") is None  # or these settings would repeat another run
+
+    first = run.printed.partition("The first model is: ")[2].partition("\n")[0]
+    assert "--season 4 --transform log" in first
+    again = smcjax(f"filter sales.csv {first} --load out/model.smcjax", out="again")
+    assert again.summary["guessed"] == []
+    assert again.summary["log_likelihood"] == pytest.approx(run.summary["log_likelihood"], abs=1e-3)
+
+
+def test_sparse_counts_get_an_answer(smcjax):
+    sold = [int(count) for count in "100111100010001010000232000110001011000"]
+    pd.Series(sold, pd.date_range("2010", periods=39, freq="MS", name="date"), name="y").to_csv("parts.csv")
+    run = smcjax("forecast parts.csv")
+    assert -45 < run.summary["log_likelihood"] < -30
+    assert_allclose(run.table("forecast")["mean"], np.mean(sold), atol=0.15)
+    assert set(run.table("forecast")["upper"]) == {2}
+
+
+@pytest.mark.slow
+def test_a_named_model_gives_the_exact_forecast_on_its_own_dates(smcjax, sales):
+    sales.dropna()[::-1].to_csv("sales.csv")
+    run, logs = smcjax("forecast sales.csv --trend linear"), np.log(sales.to_numpy())
     summary, table = run.summary, run.table("forecast")
     assert "--model structural --trend linear --season 4 --transform log" in run.printed
     assert "The season comes from the dates" in run.printed
     assert "taken as missing" in run.errors
     assert list(table.index[[0, -1]]) == ["2021-01-01", "2022-10-01"]
 
-    logs[30] = np.nan
     peer = UnobservedComponents(logs, "lltrend", seasonal=4, use_exact_diffuse=True)
     names = ("observation_variance", "level_variance", "slope_variance", "seasonal_variance")
     exact = peer.smooth([summary["model"][name] for name in names])
@@ -73,12 +100,13 @@ def test_a_season_that_is_left_out_fails_the_check(smcjax):
 
 
 @pytest.mark.slow
-def test_rows_with_inputs_alone_are_the_future(smcjax):
+@pytest.mark.parametrize("options", ["", "--trend constant"])
+def test_rows_with_inputs_alone_are_the_future(smcjax, options):
     random = np.random.default_rng(0)
     price = random.uniform(0, 10, 43)
     sold = np.where(np.arange(43) < 40, 100 - 7 * price + random.normal(0, 0.1, 43), np.nan)
     frame = pd.DataFrame({"year": np.arange(1980, 2023), "price": price, "sold": sold})
-    line = "forecast shop.csv --inputs price --trend constant --transform none --no-check"
+    line = f"forecast shop.csv --inputs price {options} --no-check"
     frame.to_csv("shop.csv", index=False)
     table = smcjax(line).table("forecast")
     assert list(table.index) == [2020, 2021, 2022]
@@ -125,30 +153,6 @@ def test_models_are_compared_on_the_same_values(smcjax, nile):
     assert table.loc["naive: the last value", "mae"] == pytest.approx(naive)
     assert run.summary["best_by_aic"] in forms[:2]
     assert table.loc[forms[2], "crps"] > table.loc[forms[0], "crps"]
-
-
-def test_the_crps_is_that_of_a_normal_law():
-    draws, z = 3 + 2 * stats.norm.ppf((np.arange(4000) + 0.5) / 4000), np.array([0.0, 1.5, -4.0])
-    exact = 2 * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5)
-    assert_allclose(crps(np.tile(draws, (3, 1)), 3 + 2 * z), exact, atol=1e-3)
-
-
-def test_each_check_finds_its_own_fault():
-    random = np.random.default_rng(0)
-    noise = random.normal(size=300)
-    found = p_values(noise, 10)
-    assert found["autocorrelation"] == pytest.approx(acorr_ljungbox(noise, [10])["lb_pvalue"].item())
-    assert found["normality"] == pytest.approx(stats.jarque_bera(noise).pvalue)
-    assert min(found.values()) > 0.01
-    faults = {
-        "autocorrelation": (noise[1:] + noise[:-1]) / 2**0.5,
-        "normality": random.exponential(size=300) - 1,
-        "constant_spread": noise * np.linspace(0.5, 1.4, 300),
-        "unit_spread": 1.3 * noise,
-    }
-    for name, values in faults.items():
-        values[::17] = np.nan
-        assert p_values(values, 10)[name] < 1e-3
 
 
 @pytest.mark.parametrize("center", [False, True])
