@@ -18,7 +18,7 @@ OURS = """import smcjax as sj
 {}
 print(sj.fit(sj.models.LocalLevel(1000, 10000), y, sj.Kalman()).standard_error.state_variance)"""
 CO2 = str(Path(__file__).parents[1] / "examples" / "co2.csv")
-# The same four fits, with a test of the residuals, a forecast and its picture.
+# The best of four fits, where we average more, with a test of the residuals, a forecast and its picture.
 THEIR_FORECAST = """import warnings, matplotlib.figure, pandas as pd
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 warnings.simplefilter("ignore")
