@@ -54,6 +54,7 @@ nav:
       - tutorials/volatility.md
       - tutorials/epidemic.md
       - tutorials/robot.md
+      - tutorials/attitude.md
       - tutorials/neural.md
   - Guide:
       - The basics:
@@ -72,6 +73,7 @@ nav:
           - forecasting.md
           - finite-states.md
           - epidemics.md
+          - rotations.md
       - Hard problems:
           - hard-likelihoods.md
           - high-dimensions.md
@@ -97,6 +99,7 @@ nav:
       - api/forecasting.md
       - api/model.md
       - api/distributions.md
+      - api/manifolds.md
       - api/models.md
       - api/methods.md
       - api/states.md

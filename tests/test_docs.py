@@ -156,7 +156,18 @@ def neural_claims(page):
     assert max(abs(page.model.rule(x) - page.truth.rule(x)) for x in visited) < 0.25
 
 
+def attitude_claims(page):
+    for name in ("gyro_noise", "direction_noise"):
+        error = getattr(page.fit.model, name) - getattr(page.truth, name)
+        assert abs(error) < 3 * getattr(page.fit.standard_error, name)
+    assert page.rms["smoother"] < page.rms["filter"] < 1.5
+    assert page.rms["gyroscope alone"] > 30
+    bias_error = page.smoothed.mean["bias"][-1] - page.states["bias"][-1]
+    assert np.all(np.abs(bias_error) < 3 * np.sqrt(page.smoothed.variance["bias"][-1]))
+
+
 CLAIMS = {
+    "attitude": attitude_claims,
     "forecast": forecast_claims,
     "volatility": volatility_claims,
     "epidemic": epidemic_claims,

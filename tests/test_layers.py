@@ -7,6 +7,7 @@ ROOT = Path(__file__).parents[1]
 # A package may import from its own layer and from those above it.
 LAYERS = [
     {"_numerics"},
+    {"manifolds"},
     {"distributions", "_display", "_fused"},
     {"model"},
     {"resampling", "_storage"},

@@ -128,8 +128,9 @@ def entry_columns(
 def estimate_columns(parts: Mapping[str, PyTree]) -> tuple[list[Column], list[str]]:
     """Entry by entry, the columns of some pytrees of one shape, such as (T, ...) means and variances."""
     found = [entry_columns(named_leaves({name: tree}), 1, 6 // len(parts)) for name, tree in parts.items()]
-    groups = zip(*(columns for columns, _ in found), strict=True)
-    return [column for group in groups for column in group], found[0][1]
+    # The variance of a rotation has one entry fewer than its mean.
+    groups = itertools.zip_longest(*(columns for columns, _ in found))
+    return [column for group in groups for column in group if column is not None], found[0][1]
 
 
 def batch_table(

@@ -9,7 +9,6 @@ from jax import Array
 from jaxtyping import PyTree
 
 from smcjax._numerics import _trees
-from smcjax._numerics._angles import wrap
 from smcjax.filters._states import Estimate, FilterState, GaussianState, ParticleState
 from smcjax.gradients._base import Cloud
 from smcjax.model._target import Target
@@ -23,7 +22,7 @@ def variance_and_error(
 ) -> tuple[Array, Array]:
     """The summed posterior variance of the quantity, and the squared error of its mean at the true x."""
     if quantity is None:
-        error = wrap(_trees.flatten(x) - _trees.flatten(estimate.mean), target.period)
+        error = target._space.minus(_trees.flatten(x), _trees.flatten(estimate.mean))
         return _trees.flatten(estimate.variance).sum(), jnp.sum(error**2)
     points, log_weights = _cloud(target, state)
     values = jax.vmap(lambda point: _trees.flatten(quantity(point)))(points)

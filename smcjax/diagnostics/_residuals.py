@@ -20,6 +20,7 @@ from smcjax._numerics._angles import circular_mean, wrap
 from smcjax._numerics._autodiff import refuse_derivative, with_derivative
 from smcjax._numerics._checks import check_count, is_concrete
 from smcjax._numerics._settings import verb
+from smcjax._numerics._spaces import Space, naming_refusals
 from smcjax._numerics.cpu import filter_jit
 from smcjax.distributions._base import Distribution
 from smcjax.distributions._choices import with_choices
@@ -67,7 +68,8 @@ def residuals(
             values beyond those draws look alike: about 3.3 for 1000.
 
     Returns:
-        Arrays shaped like the observations, with NaN where they are missing.
+        Arrays shaped like the observations, with NaN where they are missing. A rotation or a pose has a
+        residual for each entry of its tangent vector, from a Gaussian filter.
     """
     return residuals_and_state(model, observations, method, key, inputs, num_samples)[0]
 
@@ -102,13 +104,15 @@ def _run(
     model: Model, method: Method, series: Series, filter_key: Array | None, key: Array, num_samples: int
 ) -> tuple[PyTree, FilterState]:
     bound, start = BoundModel(model, _trees.take(series.inputs, 0)), method.init(model)
-    rows = (series.observations, series.inputs)
+    rows, observed = (series.observations, series.inputs), Space(None, bound._spans[2])
 
     def scores_at(state: FilterState, row: tuple[PyTree, PyTree]) -> Array:
         step_key = _random.fold_in(_random.fold_in(key, jnp.uint32(_PREDICTION_STREAM)), state.step)
         target = bound.at(state.step, *row)
-        scores = target.branch(lambda target: _scores(method, target, state, step_key, num_samples))
-        return jnp.where(jnp.isnan(_trees.flatten(target.y)), jnp.nan, scores)
+        with naming_refusals(f"sj.diagnostics.residuals, with this {type(method).__name__},"):
+            scores = target.branch(lambda target: _scores(method, target, state, step_key, num_samples))
+        y = _trees.flatten(target.y)
+        return jnp.where(observed.residual(y, jnp.zeros_like(y))[1], scores, jnp.nan)
 
     def step(state: FilterState, row: tuple[PyTree, PyTree]) -> tuple[FilterState, Array]:
         return advance(method, bound, state, *row, filter_key)[0], scores_at(state, row)
@@ -121,7 +125,9 @@ def _run(
             lambda first, rest: jnp.concatenate([first[None], rest[:-1]]), start, result.history
         )
         state, scores = result.state, lax.map(lambda own: scores_at(*own), (before, rows))
-    return _trees.unflatten(scores, _trees.layout_of(series.observations, drop_axes=1)), state
+    return _trees.unflatten(
+        scores, observed.tangent_layout(_trees.layout_of(series.observations, drop_axes=1))
+    ), state
 
 
 def _scores(method: Method, target: Target, state: FilterState, key: Array, count: int) -> Array:
@@ -156,7 +162,7 @@ def _scores(method: Method, target: Target, state: FilterState, key: Array, coun
 
 
 def _standardised(y: Array, law: Distribution) -> Array:
-    return wrap(y - _trees.flatten(law.mean), law.period) / jnp.linalg.norm(law.factor, axis=1)
+    return law._space.minus(y, _trees.flatten(law.mean)) / jnp.linalg.norm(law.factor, axis=1)
 
 
 def _rank_score(y: Array, draws: PyTree, period: Array | None, key: Array, target: Target) -> Array:

@@ -16,6 +16,7 @@ from smcjax.distributions._multivariate_normal import MultivariateNormal
 from smcjax.distributions._positive import Beta, Exponential, Gamma, LogNormal
 from smcjax.distributions._potential import Potential
 from smcjax.distributions._rounded_normal import RoundedNormal
+from smcjax.distributions._tangent_normal import TangentNormal
 from smcjax.distributions._trials import Bernoulli, BetaBinomial
 from smcjax.distributions._wrapped_normal import WrappedNormal
 
@@ -47,6 +48,7 @@ __all__ = [
     "Simulator",
     "SkewedT",
     "StudentT",
+    "TangentNormal",
     "TruncatedNormal",
     "Uniform",
     "WrappedNormal",

@@ -16,12 +16,12 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from smcjax._numerics import _random, _small_matrices, _trees
-from smcjax._numerics._angles import wrap
 from smcjax._numerics._autodiff import refuse_derivative, stop_gradient, with_derivative
 from smcjax._numerics._checks import check_values, is_concrete
 from smcjax._numerics._inheritance import before_withdrawal, owner, withdraw_shortcuts
 from smcjax._numerics._linalg import factorise, gram, matmul
 from smcjax._numerics._memory import require_matrices
+from smcjax._numerics._spaces import Space, Span
 from smcjax._numerics.cpu import materialise
 from smcjax.distributions._edges import has_moving_edge
 
@@ -37,6 +37,7 @@ _STANDS_FOR = {
     "has_fixed_support": ("log_prob",),
     "_has_no_moving_edge": ("log_prob",),
     "factor": ("covariance",),
+    "_space": ("period",),
 }
 
 
@@ -141,6 +142,15 @@ class Distribution(eqx.Module):
         return None
 
     @property
+    def _spans(self) -> tuple[Span, ...]:
+        """The entries that are rotations or poses. A law that has any refuses to give a `period`."""
+        return ()
+
+    @property
+    def _space(self) -> Space:
+        return Space(self.period)
+
+    @property
     def is_gaussian(self) -> bool:
         """Whether a draw is the mean plus `factor` times a standard normal vector, up to wrapping."""
         return False
@@ -156,8 +166,8 @@ class Distribution(eqx.Module):
         Args:
             noise: A (`noise_size`,) standard normal vector.
         """
-        flat = _trees.flatten(self.mean) + matmul(self.factor, noise)
-        return _trees.unflatten(wrap(flat, self.period), self.mean)
+        flat = self._space.plus(_trees.flatten(self.mean), matmul(self.factor, noise))
+        return _trees.unflatten(flat, self.mean)
 
     @property
     def has_density(self) -> Array | bool:

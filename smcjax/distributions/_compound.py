@@ -1,6 +1,7 @@
 """Distributions made of others."""
 
 import functools
+import itertools
 import operator
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeGuard
@@ -14,10 +15,10 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from smcjax._numerics import _random, _trees
-from smcjax._numerics._angles import wrap
 from smcjax._numerics._autodiff import refuse_derivative, stop_gradient, with_derivative
 from smcjax._numerics._inheritance import inherits
 from smcjax._numerics._linalg import weighted_total
+from smcjax._numerics._spaces import FLAT, Space, Span
 from smcjax.distributions._base import Distribution, nan_unless
 from smcjax.distributions._discrete import Categorical
 from smcjax.distributions._foreign import as_distribution, is_distribution
@@ -86,23 +87,39 @@ class Product(Distribution):
         changes = [part._rank_change for part in self._leaves]
         if all(change is None for change in changes):
             return None
-        blanks = [jnp.zeros((_trees.size(part.layout),) * 2) for part in self._leaves]
+        blanks = [
+            jnp.zeros((Space(None, part._spans).dimension(_trees.size(part.layout)),) * 2)
+            for part in self._leaves
+        ]
         return block_diag(
             *(blank if own is None else own for own, blank in zip(changes, blanks, strict=True))
         )
 
     @property
-    def period(self) -> Array | None:
-        periods = [part.period for part in self._leaves]
-        if all(period is None for period in periods):
-            return None
-        sizes = [_trees.size(part.layout) for part in self._leaves]
-        return jnp.concatenate(
-            [
-                jnp.full(size, jnp.inf) if own is None else own
-                for own, size in zip(periods, sizes, strict=True)
-            ]
+    def _spans(self) -> tuple[Span, ...]:
+        if not any(part._spans for part in self._leaves):
+            return ()
+        starts = itertools.accumulate((_trees.size(part.layout) for part in self._leaves), initial=0)
+        return tuple(
+            Span(start + span.start, start + span.stop, span.group)
+            for part, start in zip(self._leaves, starts, strict=False)
+            for span in part._spans
         )
+
+    @property
+    def _space(self) -> Space:
+        periods = [part._space.periods for part in self._leaves]
+        if all(period is None for period in periods):
+            return Space(None, self._spans)
+        filled = [
+            jnp.full(_trees.size(part.layout), jnp.inf) if own is None else own
+            for own, part in zip(periods, self._leaves, strict=True)
+        ]
+        return Space(jnp.concatenate(filled), self._spans)
+
+    @property
+    def period(self) -> Array | None:
+        return self._as_written("_space").period
 
     @property
     def is_gaussian(self) -> bool:
@@ -196,9 +213,9 @@ class Mixture(Distribution):
     def _centred_means(self) -> tuple[Array, Array]:
         """The flat mean, and the (K, d) offsets of the components' means from it."""
         means = jnp.stack([_trees.flatten(part.mean) for part in self.components])
-        offsets = jax.vmap(lambda mean: wrap(mean - means[0], self.period))(means)
+        offsets = jax.vmap(lambda mean: self._space.minus(mean, means[0]))(means)
         shift = jnp.sum(self.choice.probabilities[:, None] * offsets, axis=0)
-        return means[0] + shift, offsets - shift[None, :]
+        return self._space.shift(means[0], shift), offsets - shift[None, :]
 
     @property
     def mean(self) -> PyTree:
@@ -211,8 +228,16 @@ class Mixture(Distribution):
         return jnp.concatenate([*within, (roots[:, None] * self._centred_means()[1]).T], axis=1)
 
     @property
+    def _spans(self) -> tuple[Span, ...]:
+        return next((part._spans for part in self.components if part._spans), ())
+
+    @property
+    def _space(self) -> Space:
+        return next((part._space for part in self.components if not part._space.is_flat), FLAT)
+
+    @property
     def period(self) -> Array | None:
-        return next((part.period for part in self.components if part.period is not None), None)
+        return self._as_written("_space").period
 
     @property
     def has_density(self) -> Array | bool:

@@ -10,10 +10,10 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from smcjax._numerics import _random, _trees
-from smcjax._numerics._angles import wrap
 from smcjax._numerics._dependence import with_own_matrix
 from smcjax._numerics._linalg import matmul, solve_lower, standard_log_density, triangular
 from smcjax._numerics._loop import in_whole_batch
+from smcjax._numerics._spaces import FLAT, Space, Span, push
 from smcjax.distributions._base import Distribution, nan_unless
 
 
@@ -28,7 +28,11 @@ class JointGaussian(NamedTuple):
     state_factor: Array  # (d, k)
     output_factor: Array  # (m, k)
     noise_factor: Array  # (m, j)
-    period: Array | None  # (m,), where y holds angles
+    space: Space = FLAT  # of y. Where it holds rotations, the factors' rows are those of a tangent vector
+
+    @property
+    def period(self) -> Array | None:
+        return self.space.period
 
 
 class Innovation(NamedTuple):
@@ -54,7 +58,7 @@ class GaussianTree(Distribution):
 
     loc: PyTree
     root: Array  # (d, k), a factor of the flat covariance
-    periods: Array | None
+    space: Space = FLAT
 
     _has_no_moving_edge: ClassVar[bool] = True
 
@@ -66,7 +70,7 @@ class GaussianTree(Distribution):
 
     def observed_log_prob(self, value: PyTree) -> Array:
         nothing = jnp.zeros((len(self.root), 1))
-        joint = JointGaussian(_trees.flatten(self.loc), jnp.zeros((1, 1)), nothing, self.root, self.periods)
+        joint = JointGaussian(_trees.flatten(self.loc), jnp.zeros((1, 1)), nothing, self.root, self.space)
         return condition(joint, value).log_likelihood
 
     @property
@@ -78,21 +82,43 @@ class GaussianTree(Distribution):
         return self.root
 
     @property
+    def _spans(self) -> tuple[Span, ...]:
+        return self.space.spans
+
+    @property
+    def _space(self) -> Space:
+        return self.space
+
+    @property
     def period(self) -> Array | None:
-        return self.periods
+        return self.space.period
 
     @property
     def is_gaussian(self) -> bool:
         return True
 
 
-def linearise(distribution_at: Callable[[Array], Distribution], mean: Array, factor: Array) -> JointGaussian:
-    """N(mean, factor factor') and its output, under a first-order expansion about the mean."""
+def linearise(
+    distribution_at: Callable[[Array], Distribution], mean: Array, factor: Array, space: Space = FLAT
+) -> JointGaussian:
+    """N(mean, factor factor') in this space and its output, under a first-order expansion about the mean."""
     at_mean = distribution_at(mean)
-    mean_at = with_own_matrix(lambda x: _trees.flatten(distribution_at(x).mean), mean)
-    value, differential = jax.linearize(mean_at, mean)
-    output = jax.vmap(differential, in_axes=1, out_axes=1)(factor)
-    return JointGaussian(value, factor, output, at_mean.factor, at_mean.period)
+
+    def mean_at(x: Array) -> Array:
+        return _trees.flatten(distribution_at(x).mean)
+
+    if space.spans or at_mean._spans:
+        # The error-state form: from a small motion of the state to the small motion of the output.
+        value = _trees.flatten(at_mean.mean)
+        output = push(
+            lambda v: at_mean._space.minus(mean_at(space.shift(mean, v)), value),
+            jnp.zeros(len(factor)),
+            factor,
+        )
+    else:
+        value, differential = jax.linearize(with_own_matrix(mean_at, mean), mean)
+        output = jax.vmap(differential, in_axes=1, out_axes=1)(factor)
+    return JointGaussian(value, factor, output, at_mean.factor, at_mean._space)
 
 
 def condition(joint: JointGaussian, y: PyTree) -> Update:
@@ -101,8 +127,7 @@ def condition(joint: JointGaussian, y: PyTree) -> Update:
     The covariance update is Joseph's sum of squares, taken on factors, so it cannot lose definiteness.
     """
     y = _trees.flatten(y)
-    seen = ~jnp.isnan(y)
-    residual = jnp.where(seen, wrap(jnp.where(seen, y, 0.0) - joint.mean, joint.period), 0.0)
+    residual, seen = joint.space.residual(y, joint.mean)
     output = jnp.where(seen[:, None], joint.output_factor, 0.0)
     noise = jnp.where(seen[:, None], joint.noise_factor, 0.0)
     # A missing entry becomes an independent standard normal, seen at zero and left out of the count.

@@ -2,11 +2,17 @@
 
 import jax
 
+from smcjax._numerics._spaces import refusal
 from smcjax.distributions._base import Distribution
 
 
 def require_full_density(law: Distribution, user: str) -> None:
-    """Raise if any part of a state's law sets `_is_singular`. Its weights would be wrong with no sign."""
+    """Raise if any part of a state's law is on a group, or sets `_is_singular`.
+
+    Its weights would be wrong with no sign.
+    """
+    if law._spans:
+        raise TypeError(refusal(user))
     if getattr(law, "_is_singular", False):
         raise TypeError(
             f"{user} moves the state continuously, but {type(law).__name__} puts mass on a bound or a plane. "

@@ -15,8 +15,10 @@ from jaxtyping import PyTree
 from smcjax._display._fields import describe
 from smcjax._display._printed import try_table
 from smcjax._display._table import Column, Table, counted, estimate_columns
+from smcjax._numerics import _trees
 from smcjax._numerics._autodiff import follow
 from smcjax._numerics._checks import check_values, is_concrete
+from smcjax._numerics._spaces import Space, Span
 from smcjax.resampling._moments import quantile_window
 
 _LEVEL = 0.9
@@ -35,11 +37,18 @@ class Forecast(tuple[PyTree, PyTree]):
     # Not a named tuple: saved files call the two parts [0] and [1].
     _rank: int  # of the first array of observations as it was drawn; `vmap` adds axes in front
     _labels: Any
+    _spans: tuple[Span, ...]  # of the observations' rotations and poses
 
-    def __new__(cls, paths: Iterable[PyTree], _rank: int | None = None, _labels: Any = None) -> Self:
+    def __new__(
+        cls,
+        paths: Iterable[PyTree],
+        _rank: int | None = None,
+        _labels: Any = None,
+        _spans: tuple[Span, ...] = (),
+    ) -> Self:
         self = super().__new__(cls, paths)  # type: ignore[arg-type]
         self._rank = np.ndim(jax.tree.leaves(self[1])[0]) if _rank is None else _rank
-        self._labels = _labels
+        self._labels, self._spans = _labels, _spans
         return self
 
     @property
@@ -52,16 +61,28 @@ class Forecast(tuple[PyTree, PyTree]):
 
     @property
     def mean(self) -> PyTree:
-        axis = self._num_batch_axes + 1
-        if is_concrete(self[1]):
-            return jax.tree.map(lambda draws: np.asarray(draws).mean(axis, dtype=float), self[1])
-        return jax.tree.map(lambda draws: jnp.mean(draws, axis), self[1])
+        axis, on_host = self._num_batch_axes + 1, is_concrete(self[1])
+
+        def mean_of(draws: Any, group: Any) -> Any:
+            if group is None:
+                return np.asarray(draws).mean(axis, dtype=float) if on_host else jnp.mean(draws, axis)
+            clouds, equal = jnp.moveaxis(draws, axis, -2), jnp.full(draws.shape[axis], 1 / draws.shape[axis])
+            means = jax.vmap(group._mean, (None, 0))(equal, clouds.reshape(-1, *clouds.shape[-2:]))
+            return means.reshape(*clouds.shape[:-2], group.size)
+
+        return jax.tree.map(mean_of, self[1], self._groups)
+
+    @property
+    def _groups(self) -> PyTree:
+        """Like the observations, with each leaf's group or None."""
+        layout = _trees.layout_of(self[1], self._num_batch_axes + 2)
+        return jax.tree.structure(layout).unflatten(Space(None, self._spans).groups_of(layout))
 
     def interval(self, level: float = _LEVEL) -> tuple[PyTree, PyTree]:
         """The `(lower, upper)` ends of each observation's central prediction interval, shaped like `mean`.
 
         They are quantiles of the draws, so those of counts are whole numbers. The parameters are taken as
-        known.
+        known. A rotation or a pose has no such interval, and gets NaN.
 
         Args:
             level: The probability of the interval.
@@ -71,10 +92,12 @@ class Forecast(tuple[PyTree, PyTree]):
         axis = self._num_batch_axes + 1
         ordered = jax.tree.map(lambda draws: xp.sort(xp.asarray(draws), axis), self[1])
 
-        def quantile(draws: Any, share: float) -> Any:
+        def quantile(draws: Any, group: Any, share: float) -> Any:
             count = draws.shape[axis]
             rank = max(math.ceil(round(share * count, 6)) - 1, 0)
             found = xp.take(draws, rank, axis)
+            if group is not None:
+                return xp.full_like(found, np.nan)
             if xp is np:
                 return found
             reach = int(quantile_window(share, count, np) * count)
@@ -84,7 +107,9 @@ class Forecast(tuple[PyTree, PyTree]):
             return follow(found, neighbours.mean(axis))
 
         lower, upper = (
-            jax.tree.map(functools.partial(quantile, share=(1 + sign * float(level)) / 2), ordered)
+            jax.tree.map(
+                functools.partial(quantile, share=(1 + sign * float(level)) / 2), ordered, self._groups
+            )
             for sign in (-1, 1)
         )
         return lower, upper
@@ -106,7 +131,13 @@ class Forecast(tuple[PyTree, PyTree]):
                 "This is a batch of forecasts. Take one: jax.tree.map(lambda leaf: leaf[0], it)."
             )
         first, (lower, upper) = jax.tree.leaves(self[1])[0], self.interval(level)
-        variance = jax.tree.map(lambda draws: np.asarray(draws).var(1, dtype=float), self[1])
+
+        def variance_of(draws: Any, mean: Any, group: Any) -> np.ndarray:
+            return np.asarray(draws if group is None else group.minus(draws, mean[:, None])).var(
+                1, dtype=float
+            )
+
+        variance = jax.tree.map(variance_of, self[1], self.mean, self._groups)
         parts = {"mean": self.mean, "variance": variance, "lower": lower, "upper": upper}
         labels = self._labels if after is None else continue_labels(after, len(first))
         if labels is None:
@@ -150,11 +181,15 @@ class Forecast(tuple[PyTree, PyTree]):
         table = try_table(self, self._table)
         return None if table is None else table.html()
 
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[SequenceKey, PyTree]], tuple[int, Any]]:
-        return [(SequenceKey(at), part) for at, part in enumerate(self)], (self._rank, self._labels)
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[SequenceKey, PyTree]], tuple[Any, ...]]:
+        return [(SequenceKey(at), part) for at, part in enumerate(self)], (
+            self._rank,
+            self._labels,
+            self._spans,
+        )
 
     @classmethod
-    def tree_unflatten(cls, static: tuple[int, Any], paths: Iterable[PyTree]) -> tuple[PyTree, PyTree]:
+    def tree_unflatten(cls, static: tuple[Any, ...], paths: Iterable[PyTree]) -> tuple[PyTree, PyTree]:
         states, observations = paths
         # JAX checks a loop's carry on abstract values. A plain pair may start a loop that carries forecasts.
         if any(isinstance(leaf, jax.core.ShapedArray) for leaf in jax.tree.leaves(observations)):

@@ -17,7 +17,9 @@ ANCESTOR_ESS, WEIGHT_ESS, INNOVATION = "_ancestor_ess", "_weight_ess", "_innovat
 SEARCH_FAILED, LAPLACE_ERROR, WEIGHT_VARIANCE = "_search_failed", "_laplace_error", "_weight_variance"
 MAGNITUDES, UNDETERMINED = "_magnitudes", "_undetermined"
 OTHER_MODES = "_other_modes"
+OBSERVED = "_observed"  # stands in for an observation whose innovations are tangent vectors
 _SIGNS = (
+    OBSERVED,
     OTHER_MODES,
     MAGNITUDES,
     ANCESTOR_ESS,
@@ -203,6 +205,7 @@ def innovation_signs(standard: Array, deviation: Array) -> dict[str, Array]:
 
 
 def _of_innovations(diagnostics: dict[str, Array], observations: PyTree) -> tuple[Array, Array, Array]:
+    observations = diagnostics.get(OBSERVED, observations)
     y = xp.concatenate([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(observations)], axis=1)
     y, (standard, deviation) = xp.as_float(y), diagnostics[INNOVATION].swapaxes(0, 1)
     centre, spread = diagnostics[MAGNITUDES].swapaxes(0, 1) if MAGNITUDES in diagnostics else (0.0, 0.0)

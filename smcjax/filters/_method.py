@@ -20,6 +20,7 @@ from smcjax._numerics._contracts import check_arrays, check_kind, floats
 from smcjax._numerics._inheritance import owner
 from smcjax._numerics._memory import require_memory
 from smcjax._numerics._settings import verb
+from smcjax._numerics._spaces import naming_refusals
 from smcjax._numerics.cpu import tuned_jit
 from smcjax.filters._capabilities import Capability, can, declares
 from smcjax.filters._health import without_signs
@@ -305,10 +306,11 @@ def advance(
     """One step of any method, with the bookkeeping that they all share. `is_later` rules out step 0."""
     step_key = None if key is None else _random.fold_in(key, state.step)
     target = dataclasses.replace(bound.at(state.step, y, u), _is_branched=is_later)
-    if can(method, Capability.BRANCHES, "update"):
-        state, estimate = method.update(target, state, step_key)
-    else:
-        state, estimate = target.branch(lambda target: _checked_update(method, target, state, step_key))
+    with naming_refusals(f"This {type(method).__name__}"):
+        if can(method, Capability.BRANCHES, "update"):
+            state, estimate = method.update(target, state, step_key)
+        else:
+            state, estimate = target.branch(lambda target: _checked_update(method, target, state, step_key))
     # NaN in a part of the state that is not observed would otherwise pass unnoticed.
     broken = _trees.has_nan(estimate.mean)
     increment = estimate.log_likelihood_increment
@@ -331,9 +333,11 @@ def _checked_update(
     check_kind(source, updated, type(state), f"a {type(state).__name__}, as `start` does")
     updated = updated._with_totals_of(state)
     check_arrays(source, "a state", updated, state)
-    moments = jax.tree.map(lambda leaf: floats(*leaf.shape), target.layout)
-    check_arrays(source, "a mean", estimate.mean, moments)
-    check_arrays(source, "a variance", estimate.variance, moments)
+    means, variances = jax.tree.map(
+        lambda leaf: floats(*leaf.shape), (target.layout, target.bound.variance_layout)
+    )
+    check_arrays(source, "a mean", estimate.mean, means)
+    check_arrays(source, "a variance", estimate.variance, variances)
     if method.has_likelihood:
         check_arrays(source, "a log_likelihood_increment", estimate.log_likelihood_increment, floats())
     return _trees.cast_like(updated, state), estimate

@@ -9,7 +9,9 @@ import numpy as np
 from jax import Array
 
 from smcjax._fused._program import Unfusable
+from smcjax._numerics import _trees
 from smcjax._numerics._contracts import check_arrays, check_kind, floats
+from smcjax._numerics._spaces import naming_refusals
 from smcjax.filters._capabilities import Capability, can
 from smcjax.filters._fusing import fuse
 from smcjax.filters._health import take_health
@@ -19,6 +21,7 @@ from smcjax.filters._states import FilterState
 from smcjax.model import _layout
 from smcjax.model._model import Model
 from smcjax.model._series import Series
+from smcjax.model._target import BoundModel
 
 
 def run_hook(
@@ -31,6 +34,8 @@ def run_hook(
         return result if history else dataclasses.replace(result, history=None)
 
     def in_kernel() -> tuple[FilterResult, str]:
+        if BoundModel(model, _trees.take(series.inputs, 0)).has_groups:
+            raise Unfusable("the model has a rotation or a pose")
         if history and not method._has_fused_history:
             raise Unfusable("the particle kernels keep no history, which history=True and smoothing need")
         result, kernel = method._run_in_kernel(model, series, start, key)
@@ -53,17 +58,27 @@ def _run_by_xla(
         ]
         rows = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *map(rows_of, parts))
         return dataclasses.replace(parts[-1], **rows)
-    result, source = method.run(model, series, start, key), f"{type(method).__name__}.run"
+    with naming_refusals(f"This {type(method).__name__}"):
+        result, source = method.run(model, series, start, key), f"{type(method).__name__}.run"
     check_kind(source, result, FilterResult, "an sj.FilterResult")
-    moments = jax.tree.map(lambda leaf: floats(series.num_steps, *leaf.shape), _layout.state_layout(model))
     if method.has_filter:
-        check_arrays(source, "means", result.mean, moments)
-        check_arrays(source, "variances", result.variance, moments)
+        check_moments(source, result, model, series)
     if method.has_likelihood:
         check_arrays(
             source, "log_likelihood_increments", result.log_likelihood_increments, floats(series.num_steps)
         )
     return with_health(result, method, series, start)
+
+
+def check_moments(source: str, result: Any, model: Model, series: Series) -> None:
+    """Raise unless a filter's or a smoother's result has a mean and a variance for each step."""
+    layout = _layout.state_layout(model)
+    # Only a variance of another shape calls for the trace that would show a rotation.
+    is_alike = _trees.same_shapes(result.variance, result.mean)
+    tangent = layout if is_alike else BoundModel(model, _trees.take(series.inputs, 0)).variance_layout
+    means, variances = jax.tree.map(lambda leaf: floats(series.num_steps, *leaf.shape), (layout, tangent))
+    check_arrays(source, "means", result.mean, means)
+    check_arrays(source, "variances", result.variance, variances)
 
 
 def with_health(result: FilterResult, method: Method, series: Series, start: FilterState) -> FilterResult:

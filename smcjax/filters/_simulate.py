@@ -15,6 +15,7 @@ from smcjax._numerics._autodiff import on_derivative
 from smcjax._numerics._checks import check_count, is_batched, is_concrete
 from smcjax._numerics._memory import require_memory
 from smcjax._numerics._settings import verb
+from smcjax._numerics._spaces import Space, Span
 from smcjax._numerics._warnings import ModelWarning, warn
 from smcjax._numerics.cpu import filter_jit
 from smcjax.distributions._base import Distribution
@@ -56,7 +57,7 @@ def simulate(
         `(states, observations)`, each of shape (T, ...).
     """
     _layout.check_model(model)
-    return _draw_paths(model, None, num_steps, key, inputs, 1, feedback)
+    return _draw_paths(model, None, num_steps, key, inputs, 1, feedback)[0]
 
 
 @verb
@@ -114,11 +115,11 @@ def forecast(
         from smcjax.tables._horizon import continue_labels
 
         labels = continue_labels(after, check_count("num_steps", num_steps))
-    paths = _draw_paths(
+    paths, spans = _draw_paths(
         model, state, num_steps, key, inputs, check_count("num_samples", num_samples), feedback
     )
     # `vmap` matches a pair of `out_axes` only against a plain pair.
-    return paths if labels is None and is_batched(paths) else Forecast(paths, _labels=labels)
+    return paths if labels is None and is_batched(paths) else Forecast(paths, _labels=labels, _spans=spans)
 
 
 def _ends_of(smoothed: SmoothResult) -> ParticleState:
@@ -139,13 +140,16 @@ def _draw_paths(
     inputs: Any,
     num_samples: int,
     feedback: Feedback | None,
-) -> tuple[PyTree, PyTree]:
+) -> tuple[tuple[PyTree, PyTree], tuple[Span, ...]]:
+    """The states and the observations, and where those hold rotations or poses."""
     num_steps = check_count("num_steps", num_steps)
     if feedback is None:
         inputs = _series.read_inputs(model, inputs, num_steps)
     else:
         inputs = read_fed_inputs(model, inputs, num_steps)
-    paths, log_validity = _run(model, state, num_steps, _random.as_key(key), inputs, num_samples, feedback)
+    paths, log_validity, observed = _run(
+        model, state, num_steps, _random.as_key(key), inputs, num_samples, feedback
+    )
     row = first_nan(paths, log_validity) if is_concrete((paths, log_validity)) else None
     if row is not None:
         start = ParticleState.placeholder(_layout.state_layout(model), num_samples)
@@ -156,7 +160,7 @@ def _draw_paths(
             )
             before = start.replace(particles=particles, step=before.step + row)
         explain_nan(model, before, None, _trees.take(inputs, row))
-    return paths
+    return paths, observed.spans
 
 
 @filter_jit
@@ -168,8 +172,9 @@ def _run(
     inputs: PyTree,
     num_samples: int,
     feedback: Feedback | None,
-) -> tuple[tuple[PyTree, PyTree], Array]:
+) -> tuple[tuple[PyTree, PyTree], Array, Space]:
     bound = BoundModel(model, _trees.take(inputs, 0))
+    observed = Space(None, bound._spans[2])
     require_memory(
         num_steps * num_samples * _trees.num_bytes(bound.state_layout),
         "The simulation",
@@ -234,7 +239,7 @@ def _run(
     _, outputs = _loop.scan(step, (start, first_inputs), (steps, inputs, following))
     paths, log_validity, state_choices, observed_choices = outputs
     if state is None:
-        return jax.tree.map(lambda leaf: leaf[:, 0], paths), log_validity
+        return jax.tree.map(lambda leaf: leaf[:, 0], paths), log_validity, observed
     # The paths are weighted draws until here, so that nothing is assumed of the laws on the way.
     log_weights += state_choices.sum(axis=0)
     if any(map(_trees.is_real, jax.tree.leaves(paths[1]))):
@@ -242,7 +247,7 @@ def _run(
     if not _trees.is_real(paths[1]):
         log_validity += on_derivative(log_weights + observed_choices, _warn_of_counts).sum(axis=1)
     period = _period_of_pair(bound.at(steps[0], None, _trees.take(inputs, 0)), paths)
-    return move_paths(paths, log_weights, period), log_validity
+    return move_paths(paths, log_weights, period), log_validity, observed
 
 
 def _warn_of_counts() -> None:
@@ -255,7 +260,7 @@ def _warn_of_counts() -> None:
 
 def _period_of_pair(target: Target, paths: tuple[PyTree, PyTree]) -> Array | None:
     """The periods of a state and its observation, laid end to end."""
-    periods = (target.period, target.observation(_trees.zeros(target.layout)).period)
+    periods = (target._space.periods, target.observation(_trees.zeros(target.layout))._space.periods)
     if all(period is None for period in periods):
         return None
     sizes = (_trees.size(_trees.layout_of(part, drop_axes=2)) for part in paths)

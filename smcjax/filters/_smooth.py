@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 
 from smcjax._numerics import _random, _trees
 from smcjax._numerics._checks import check_count, is_concrete
-from smcjax._numerics._contracts import check_arrays, check_kind, floats
+from smcjax._numerics._contracts import check_arrays, check_kind
 from smcjax._numerics._settings import verb
 from smcjax._numerics._warnings import ModelWarning, warn
 from smcjax._numerics.cpu import filter_jit
@@ -21,7 +21,7 @@ from smcjax.filters._capabilities import Capability, can
 from smcjax.filters._method import Method, method_key, series_key
 from smcjax.filters._placement import placed, with_placement
 from smcjax.filters._results import Filtered, PanelResult, SmoothResult, with_method
-from smcjax.filters._running import run_hook
+from smcjax.filters._running import check_moments, run_hook
 from smcjax.filters.choice._choose import choose
 from smcjax.model import _layout
 from smcjax.model._model import Model
@@ -144,9 +144,7 @@ def run_smoother(
     )
     source, layout = f"{type(method).__name__}.smooth", _layout.state_layout(model)
     check_kind(source, smoothed, SmoothResult, "an sj.SmoothResult")
-    moments = jax.tree.map(lambda leaf: floats(series.num_steps, *leaf.shape), layout)
-    check_arrays(source, "means", smoothed.mean, moments)
-    check_arrays(source, "variances", smoothed.variance, moments)
+    check_moments(source, smoothed, model, series)
     if smoothed.paths is not None:
         check_arrays(
             source,

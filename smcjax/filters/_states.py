@@ -19,6 +19,7 @@ from smcjax._numerics._checks import check_values
 from smcjax._numerics._inheritance import withdraw_shortcuts
 from smcjax._numerics._linalg import gram, matmul
 from smcjax._numerics._settings import verb
+from smcjax._numerics._spaces import Space, Span, as_space
 from smcjax._numerics.cpu import filter_jit
 from smcjax.resampling import _moments, _weights
 from smcjax.resampling._draws import draw_rows, move_draws
@@ -32,7 +33,8 @@ class Estimate(NamedTuple):
     Attributes:
         log_likelihood_increment: log p(y_t | earlier y), a scalar; None if the method has no likelihood.
         mean: The filtering mean, shaped like the state.
-        variance: The variance of each entry, shaped like the state.
+        variance: The variance of each entry, shaped like the state. That of a rotation or a pose is of its
+            tangent vector at the mean, and has that shape.
         ess: The effective sample size; None for a method with no weights.
         diagnostics: Arrays by name, with the same names and shapes at every step.
     """
@@ -93,7 +95,8 @@ class FilterState(eqx.Module):
     def quantiles(self, levels: ArrayLike) -> PyTree:
         """The quantiles of each entry of the state.
 
-        Those of a subclass from outside the library are taken from 10,000 draws.
+        Those of a subclass from outside the library are taken from 10,000 draws. The entries of a rotation
+        or a pose have no quantiles, and get NaN.
 
         Args:
             levels: A probability from 0 to 1, or an array of them.
@@ -155,7 +158,8 @@ class ParticleState(FilterState):
         log_weights: (N,) normalised log weights.
         ancestors: (N,) rows of the parents among the last step's particles.
         ess: The effective sample size.
-        period: (d,) periods of the flat state; infinite where an entry is no angle.
+        period: (d,) periods of the flat state; infinite where an entry is no angle, and -inf in a rotation
+            or a pose.
         tuning: What a move or a kernel has learnt, such as its step size.
         step: As in `FilterState`.
         log_likelihood: As in `FilterState`.
@@ -197,7 +201,12 @@ class ParticleState(FilterState):
         return self if mesh is None else self.replace(**_sharding.shard(rows, mesh))
 
     def weigh(
-        self, particles: PyTree, log_weights: Array, period: Array | None, *, peak: Array | None = None
+        self,
+        particles: PyTree,
+        log_weights: Array,
+        period: Space | Array | None,
+        *,
+        peak: Array | None = None,
     ) -> tuple[Self, Estimate]:
         """The state with new particles, and its estimate. The increment is the log of the total weight.
 
@@ -207,18 +216,25 @@ class ParticleState(FilterState):
             period: `target.period`, so that angles get circular means.
             peak: The largest log weight, if it is known already.
         """
-        weights = _weights.exponentiate(log_weights, peak)
+        weights, space = _weights.exponentiate(log_weights, peak), as_space(period)
+        periods = self.period if space.periods is None else lax.stop_gradient(space.periods)
+        if space.spans:
+            periods = jnp.where(space.in_groups(len(periods)), -jnp.inf, periods)
         state = self.replace(
             particles=particles,
             log_weights=log_weights - weights.log_total,
             ess=lax.stop_gradient(weights.ess),
-            period=self.period if period is None else lax.stop_gradient(period),
+            period=periods,
         )
-        mean, variance = _moments.moments(weights, particles, period)
+        mean, variance = _moments.moments(weights, particles, space)
         return state, Estimate(weights.log_total, mean, variance, weights.ess, {})
 
     def reweight(
-        self, particles: PyTree, log_weights: Array, log_potentials: Array, period: Array | None = None
+        self,
+        particles: PyTree,
+        log_weights: Array,
+        log_potentials: Array,
+        period: Space | Array | None = None,
     ) -> tuple[Self, Estimate]:
         """The state whose particles have their weights multiplied by the potentials, and its estimate.
 
@@ -251,7 +267,8 @@ class GaussianState(FilterState):
 
     Attributes:
         mean: Shaped like the state.
-        factor: A (d, d) matrix L such that L L' is the covariance of the flat state.
+        factor: A (d, d) matrix L such that L L' is the covariance of the flat state. A rotation or a pose
+            has the rows of its tangent vector at the mean.
         step: As in `FilterState`.
         log_likelihood: As in `FilterState`.
         failed_at: As in `FilterState`.
@@ -259,6 +276,7 @@ class GaussianState(FilterState):
 
     mean: PyTree
     factor: Array
+    _spans: tuple[Span, ...] = eqx.field(static=True, default=(), kw_only=True, repr=False)
 
     @property
     def covariance(self) -> Array:
@@ -267,18 +285,28 @@ class GaussianState(FilterState):
 
     @property
     def variance(self) -> PyTree:
-        """The variance of each entry, shaped like the mean."""
+        """The variance of each entry, shaped like the mean or its tangent vector."""
         layout = _trees.layout_of(self.mean, drop_axes=self.factor.ndim - 2)
-        return _trees.unflatten(jnp.sum(self.factor**2, axis=-1), layout)
+        return _trees.unflatten(
+            jnp.sum(self.factor**2, axis=-1), Space(None, self._spans).tangent_layout(layout)
+        )
 
     def sample(self, key: Array, num_samples: int) -> PyTree:
         noise = _random.normal(_random.as_key(key), (num_samples, len(self.factor)))
-        return _trees.unflatten(_trees.flatten(self.mean)[None] + matmul(noise, self.factor.T), self.mean)
+        shift = jax.vmap(Space(None, self._spans).shift, (None, 0))
+        return _trees.unflatten(shift(_trees.flatten(self.mean), matmul(noise, self.factor.T)), self.mean)
 
     def _quantiles(self, levels: Array) -> PyTree:
+        groups = jax.tree.structure(self.mean).unflatten(Space(None, self._spans).groups_of(self.mean))
+
         def at(level: Array) -> PyTree:
-            return jax.tree.map(
-                lambda mean, var: mean + ndtri(level) * jnp.sqrt(var), self.mean, self.variance
-            )
+            def of_leaf(mean: Array, variance: Array, group: Any) -> Array:
+                return (
+                    mean + ndtri(level) * jnp.sqrt(variance)
+                    if group is None
+                    else jnp.full_like(mean, jnp.nan)
+                )
+
+            return jax.tree.map(of_leaf, self.mean, self.variance, groups)
 
         return jax.vmap(at)(levels)

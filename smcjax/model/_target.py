@@ -17,6 +17,7 @@ from smcjax._numerics._autodiff import stop_gradient
 from smcjax._numerics._contracts import check_arrays, floats
 from smcjax._numerics._jaxpr import interpret
 from smcjax._numerics._reverse_only import in_both_modes, is_reverse_only
+from smcjax._numerics._spaces import Space, Span
 from smcjax.distributions._base import Distribution, nan_unless
 from smcjax.distributions._foreign import Foreign, is_distribution
 from smcjax.distributions._potential import Potential, can_be_drawn
@@ -80,6 +81,8 @@ class BoundModel(eqx.Module):
     _layouts: tuple[tuple[Any, Any], ...] = eqx.field(static=True)
     _observes_inputs: bool = eqx.field(static=True)  # whether the observation may read a real input
     _reverse_only: tuple[str, ...] = eqx.field(static=True)  # the methods that hold a `jax.custom_vjp`
+    # The rotations and poses of the initial law, the transition and the observation.
+    _spans: tuple[tuple[Span, ...], ...] = eqx.field(static=True)
 
     def __init__(self, model: Model, u: PyTree) -> None:
         state = _layout.state_layout(model)
@@ -95,11 +98,32 @@ class BoundModel(eqx.Module):
         )
         self._observes_inputs = found["observation"].reads_u
         self._reverse_only = tuple(method for method, own in found.items() if own.is_reverse_only)
+        self._spans = tuple(found[method].spans for method in ("initial", "transition", "observation"))
 
     @property
     def state_layout(self) -> PyTree:
         leaves, structure = self._layouts[0]
         return structure.unflatten(leaves)
+
+    @property
+    def state_spans(self) -> tuple[Span, ...]:
+        """A part of the state is on a group if its initial law or its transition says so."""
+        spans = sorted({*self._spans[0], *self._spans[1]}, key=lambda span: span.start)
+        if len({span.start for span in spans}) < len(spans):
+            raise ValueError(
+                f"{type(self.model).__name__}.initial and .transition put one part of the state on different "
+                "groups. Give both the same one."
+            )
+        return tuple(spans)
+
+    @property
+    def has_groups(self) -> bool:
+        """Whether the state or the observation holds a rotation or a pose."""
+        return any(self._spans)
+
+    @property
+    def variance_layout(self) -> PyTree:
+        return Space(None, self.state_spans).tangent_layout(self.state_layout)
 
     def at(self, index: Array, y: PyTree, u: PyTree) -> "Target":
         """The problem at step `index`. y is None where nothing is observed, as in a simulation."""
@@ -217,12 +241,19 @@ class Target(eqx.Module):
 
     @property
     def period(self) -> Array | None:
-        """The flat state's periods. An entry is an angle if its initial law or its transition says so."""
-        initial = self.bound.call("initial").period
-        later = self.bound.call("transition", _trees.zeros(self.layout), self.u).period
+        """The flat state's periods. An entry is an angle if its initial law or its transition says so.
+
+        It raises if the state holds a rotation or a pose, whose entries cannot be added or averaged.
+        """
+        return self._space.period
+
+    @property
+    def _space(self) -> Space:
+        initial = self.bound.call("initial")._space.periods
+        later = self.bound.call("transition", _trees.zeros(self.layout), self.u)._space.periods
         if initial is None or later is None:
-            return later if initial is None else initial
-        return jnp.minimum(initial, later)
+            return Space(later if initial is None else initial, self.bound.state_spans)
+        return Space(jnp.minimum(initial, later), self.bound.state_spans)
 
 
 def _without_unused_nan(target: Target) -> PyTree:
@@ -258,17 +289,20 @@ class _Inspection(NamedTuple):
     matrices: dict[int, Array]  # the constant leaves, by position, if any of them is a matrix
     reads_u: bool  # whether a real input is read
     is_reverse_only: bool
+    spans: tuple[Span, ...]
 
 
 def _inspect(model: Model, method: str, *arguments: PyTree) -> _Inspection:
     layout, has_reverse_rule, is_opaque = None, False, False
     positions: list[int] = []
+    spans: list[Span] = []
 
     def matrices(*arguments: PyTree) -> list[Array]:
         nonlocal layout, has_reverse_rule, is_opaque
         distribution = _layout.call(model, method, *arguments)
         if method == "transition" or (method == "observation" and can_be_drawn(distribution)):
             layout = distribution.layout
+        spans.extend(distribution._spans)
         leaves = jax.tree.leaves(distribution)
         # A simulator's code is not in this trace. An object that is no pytree cannot be taken out of one.
         if any(map(callable, leaves)) and can_be_drawn(distribution):
@@ -293,6 +327,6 @@ def _inspect(model: Model, method: str, *arguments: PyTree) -> _Inspection:
     fixed = {at: output for at, output, sources in zip(positions, outputs, found, strict=True) if not sources}
     has_reverse_rule = (has_reverse_rule or is_reverse_only(graph)) and not is_opaque
     if not any(output.ndim >= 2 for output in fixed.values()):
-        return _Inspection(layout, {}, reads_u, has_reverse_rule)
+        return _Inspection(layout, {}, reads_u, has_reverse_rule, tuple(spans))
     leaves = jax.tree.leaves(_call(model, method, arguments, has_reverse_rule))
-    return _Inspection(layout, {at: leaves[at] for at in fixed}, reads_u, has_reverse_rule)
+    return _Inspection(layout, {at: leaves[at] for at in fixed}, reads_u, has_reverse_rule, tuple(spans))

@@ -14,6 +14,7 @@ from jaxtyping import PyTree
 
 from smcjax._numerics import _loop, _trees
 from smcjax._numerics._angles import wrap
+from smcjax._numerics._spaces import Space
 from smcjax.filters._states import GaussianState
 from smcjax.filters.gaussian._kalman import Kalman
 from smcjax.filters.gaussian._smoother import backward_kernels, marginals
@@ -108,7 +109,7 @@ def _expect(scene: Scene, unknowns: Array, series: Readings) -> Expectation:
     def smooth(mean: PyTree, factor: Array, predicted: Array, own: _kalman.Reading, u: PyTree) -> PyTree:
         history = jax.vmap(GaussianState)(mean, factor, step=ages)
         kernels = backward_kernels(Kalman()._joint_with_successor, scene.bound, history, u)
-        means, factors = marginals(kernels, period)
+        means, factors = marginals(kernels, Space(period))
         changes = jax.vmap(wrap, (0, None))(means - predicted, period)
         return means, factors, jax.vmap(_kalman.Reading.score_at)(own, changes).sum(axis=0)
 

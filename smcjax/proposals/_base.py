@@ -108,7 +108,7 @@ class Proposal(eqx.Module):
     def _density(self, target: Target, *, knows_noise: bool) -> LogRatios | None:
         """The ratios at children that it did not draw, or None if what is known of them is not enough."""
         parent = _trees.zeros(target.layout)
-        if target.prior(parent).period is not None and self._guide(target, parent).period is None:
+        if not target.prior(parent)._space.is_flat and self._guide(target, parent)._space.is_flat:
             return None  # an angle does not say on which turn it was drawn
         return _by_state(self, target)
 
@@ -176,7 +176,7 @@ def _by_state(proposal: Proposal, target: Target) -> LogRatios:
 
 def determines_noise(prior: Distribution) -> bool:
     """Whether `noise_of` serves this prior."""
-    return prior.is_gaussian and prior.period is None
+    return prior.is_gaussian and prior._space.is_flat
 
 
 def noise_of(prior: Distribution, child: PyTree) -> Array:

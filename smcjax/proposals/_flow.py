@@ -20,6 +20,7 @@ from smcjax._numerics._angles import wrap
 from smcjax._numerics._checks import check_count
 from smcjax._numerics._dependence import depends_on
 from smcjax._numerics._linalg import matmul, solve_lower, triangular
+from smcjax._numerics._spaces import refusal
 from smcjax._numerics.cpu import by_platform
 from smcjax.distributions._base import Distribution
 from smcjax.distributions._foreign import Foreign
@@ -106,6 +107,8 @@ class _FixedFlow(Proposal):
     def of(cls, flow: Flow, target: Target, parents: PyTree, log_weights: Array) -> "_FixedFlow":
         name = f"sj.proposals.{type(flow).__name__}"
         _layout.require_real_state(target.layout, name)
+        if target.bound.has_groups:
+            raise TypeError(refusal(name))
         typical_parent, _ = moments(_weights.exponentiate(log_weights), parents, target.period)
         typical = target.prior(typical_parent)
         _require_full_support(typical, name)

@@ -11,17 +11,28 @@ from jaxtyping import PyTree
 from smcjax._numerics import _trees
 from smcjax._numerics._angles import circular_mean, unwrap, wrap
 from smcjax._numerics._autodiff import stop_gradient, with_derivative
+from smcjax._numerics._spaces import Space, as_space
 from smcjax._numerics.cpu import weighted_sum
 from smcjax.resampling._weights import Weights, exponentiate
 
 
-def moments(weights: Weights, particles: PyTree, period: Array | None) -> tuple[PyTree, PyTree]:
-    """The mean and variance of each entry. An angle gets its circular mean, and the spread about that."""
+def moments(weights: Weights, particles: PyTree, space: Space | Array | None) -> tuple[PyTree, PyTree]:
+    """The mean and variance of each entry, in a space or with these periods.
 
-    def of_leaf(values: Array, period: Array | None) -> tuple[Array, Array]:
+    An angle gets its circular mean, and an element of a group its barycentre. The variance is of the tangent
+    vectors from there.
+    """
+    space = as_space(space)
+
+    def of_leaf(values: Array, period: Array | None, group: Any) -> tuple[Array, Array]:
         relative = weights.relative.reshape((-1,) + (1,) * (values.ndim - 1))
         # A particle that overflowed has weight zero, and must not turn the sum into NaN.
         values = jnp.where(relative == 0, 0.0, _trees.as_float(values))
+        if group is not None:
+            elements = values.reshape(len(values), -1, group.size)
+            mean = jax.vmap(group._mean, (None, 1))(weights.relative / weights.total, elements)
+            mean = mean.reshape(values.shape[1:])
+            return mean, weighted_sum(relative, group.minus(values, mean) ** 2) / weights.total
         mean = weighted_sum(relative, values) / weights.total
         if period is not None:
             mean = jnp.where(jnp.isfinite(period), circular_mean(weights.relative, values, period), mean)
@@ -31,8 +42,8 @@ def moments(weights: Weights, particles: PyTree, period: Array | None) -> tuple[
     structure: Any
     leaves, structure = jax.tree.flatten(particles)
     layout = _trees.layout_of(leaves, drop_axes=1)
-    periods = [None] * len(leaves) if period is None else _trees.unflatten(period, layout)
-    means, variances = zip(*map(of_leaf, leaves, periods), strict=True)
+    periods = [None] * len(leaves) if space.periods is None else _trees.unflatten(space.periods, layout)
+    means, variances = zip(*map(of_leaf, leaves, periods, space.groups_of(layout)), strict=True)
     return structure.unflatten(means), structure.unflatten(variances)
 
 
@@ -41,6 +52,7 @@ def quantiles(log_weights: Array, particles: PyTree, levels: Array, period: Arra
     """For each entry, the least particle at which the cumulative weight reaches each of the (L,) levels.
 
     An angle is unwrapped about its circular mean, so its quantiles are ordered but may pass a half turn.
+    The entries of a rotation or a pose, whose period is given as -inf, have none.
     """
     weights = exponentiate(log_weights)
     layout = _trees.layout_of(particles, drop_axes=1)
@@ -51,6 +63,7 @@ def quantiles(log_weights: Array, particles: PyTree, levels: Array, period: Arra
     found = lax.map(
         lambda column: jax.vmap(lambda level: _quantile(weights, column, level))(levels), values.T
     )
+    found = jnp.where((period == -jnp.inf)[:, None], jnp.nan, found)
     # The quantile of an integer is a step function of the parameters.
     return jax.tree.map(
         lambda leaf, like: leaf if _trees.is_real(like) else lax.stop_gradient(leaf),

@@ -49,7 +49,13 @@ def estimates(result: Any, level: float) -> dict[str, PyTree]:
     if getattr(result, "history", None) is not None:
         bands = result.history.quantiles(ends)
     elif getattr(result, "paths", None) is not None:
-        bands = jax.tree.map(lambda paths: np.quantile(paths, ends, 1, method="inverted_cdf"), result.paths)
+
+        def band(paths: Any, variance: Any) -> np.ndarray:
+            found = np.quantile(paths, ends, 1, method="inverted_cdf")
+            is_rotation = found.shape[1:] != variance.shape
+            return np.full_like(found, np.nan) if is_rotation else found
+
+        bands = jax.tree.map(band, result.paths, result.variance)
     if bands is not None:
         parts["lower"] = jax.tree.map(lambda leaf: np.asarray(leaf)[0], bands)
         parts["upper"] = jax.tree.map(lambda leaf: np.asarray(leaf)[1], bands)
@@ -76,6 +82,7 @@ def assemble(parts: Mapping[str, PyTree], index: Any, names: Sequence[str] | Non
         part + label: values[suffix]
         for suffix, label in zip(suffixes, labels, strict=True)
         for part, values in per_entry.items()
+        if suffix in values  # the variance of a rotation has one entry fewer than its mean
     }
     frame = pd.DataFrame(columns | {name: parts[name] for name in sorted(parts) if name not in per_entry})
     if index is None:

@@ -17,6 +17,7 @@ from smcjax import resampling
 from smcjax._numerics import _random, _trees
 from smcjax._numerics._angles import wrap
 from smcjax._numerics._linalg import matmul, solve_lower, standard_log_density, triangular
+from smcjax._numerics._spaces import FLAT
 from smcjax._numerics.cpu import materialise
 from smcjax.distributions import Product
 from smcjax.distributions._base import Distribution
@@ -102,7 +103,7 @@ def _guide(birth: Distribution, target: Target, draws: PyTree) -> _Guide:
             mean=joint.output_factor[:, -1],
             state_factor=jnp.eye(factor.shape[1]),
             output_factor=joint.output_factor[:, :-1],
-            period=None,
+            space=FLAT,
         )
         return condition(joint, jnp.where(jnp.isnan(y), jnp.nan, residual))
 

@@ -47,6 +47,9 @@ class Candidate(NamedTuple):
         return self.name.format(self.num_particles)
 
 
+_BOOTSTRAP = Candidate("ParticleFilter({})", ParticleFilter, "needs only to be simulated for this", 1000)
+
+
 @functools.lru_cache(maxsize=64)
 def _build(make: Callable[[int], Method], count: int) -> Method:
     # A result can keep its method only if that holds no traced array.
@@ -98,6 +101,9 @@ def _on_only_mode(count: int) -> TwistedParticleFilter:
 
 
 def _consistent(structure: Structure) -> Iterator[Candidate]:
+    if structure.has_groups:
+        yield from [] if structure.is_diffuse else [_BOOTSTRAP]
+        return
     has_path = structure.is_smooth and structure.size <= _MAX_PATH_DIMENSION
     has_one_mode = has_path and structure.is_log_concave
     premise = "has a log-concave posterior" if has_one_mode else "is smooth"
@@ -133,9 +139,7 @@ def _consistent(structure: Structure) -> Iterator[Candidate]:
             cost=30.0,
             is_reserve=True,
         )
-    yield Candidate(
-        "ParticleFilter({})", ParticleFilter, "needs only to be simulated for this", num_particles=1000
-    )
+    yield _BOOTSTRAP
     yield from [twisted] * (has_path and not path_leads)
     if structure.is_smooth and not is_large:
         proposal = Linearised if structure.has_gaussian_noise else Laplace

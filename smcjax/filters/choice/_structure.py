@@ -71,6 +71,11 @@ class Structure:
         return _trees.is_real(self.layout) and self._prove(fact)
 
     @functools.cached_property
+    def has_groups(self) -> bool:
+        """Whether the state or the observation holds a rotation or a pose."""
+        return self._prove(lambda target, x: target.bound.has_groups)
+
+    @functools.cached_property
     def is_diffuse(self) -> bool:
         return self._prove(lambda target, x: len(diffuse_entries(_layout.call(target.model, "initial"))) > 0)
 
@@ -139,7 +144,7 @@ def _path_problem(target: Target) -> PathProblem:
 
 
 def _is_gaussian(part: Distribution) -> bool:
-    return part.is_gaussian and part.period is None
+    return part.is_gaussian and part._space.is_flat
 
 
 def _is_affine(part_at: Callable[[PyTree], Distribution], values: PyTree) -> bool:
@@ -207,7 +212,7 @@ def _numbers(part: Distribution) -> PyTree:
     if part.has_density is False:
         return part.sample_at(jax.random.key(0), 0)
     # An angle is wrapped, and a factorisation tests its pivots. Neither is a threshold of the model.
-    if part.period is not None:
+    if not part._space.is_flat:
         return None
     return part.mean if isinstance(part, MultivariateNormal) else eqx.filter(part, eqx.is_inexact_array)
 

@@ -14,6 +14,7 @@ from jax import Array, lax
 from smcjax._numerics import _random, _trees
 from smcjax._numerics._angles import wrap
 from smcjax._numerics._linalg import matmul, solve_lower, triangular
+from smcjax._numerics._spaces import Space
 from smcjax.distributions._base import Distribution, Entrywise
 from smcjax.distributions._compound import independent_parts
 from smcjax.distributions._conditioning import Innovation, JointGaussian, condition
@@ -54,7 +55,7 @@ def perturbed(forecast: Forecast, key: Array) -> Analysis:
     """Each member takes the Kalman update for its own noisy copy of y."""
     anomalies, predicted, deviations, law, y = forecast
     factors = (forecast.scale * anomalies.T, forecast.scale * deviations.T, law.factor)
-    joint = JointGaussian(predicted, *factors, law.period)
+    joint = JointGaussian(predicted, *factors, Space(law.period))
     update = condition(joint, y)
     errors = deviations + _perturbations(key, len(anomalies), joint.noise_factor)
     anomalies -= matmul(jnp.where(jnp.isnan(y)[None], 0.0, errors), update.gain.T)

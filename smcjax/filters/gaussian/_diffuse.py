@@ -94,7 +94,7 @@ def correct(target: Target, columns: Array, factor: Array) -> tuple[Array, Array
     sensor, y = _linear_system.observation_at(target), _trees.flatten(target.y)
     seen, output = ~jnp.isnan(y)[:, None], matmul(sensor.matrix, factor)
     errors = jnp.where(seen, (-through(sensor, columns)).at[:, 0].add(jnp.nan_to_num(y)), 0.0)
-    update = condition(JointGaussian(sensor.offset, factor, output, sensor.factor, None), y)
+    update = condition(JointGaussian(sensor.offset, factor, output, sensor.factor), y)
     whitener = solve_lower(update.innovation_factor, jnp.diag(seen[:, 0]).astype(y.dtype))
     sizes = matmul(
         jnp.abs(whitener), jnp.where(seen, matmul(jnp.abs(sensor.matrix), jnp.abs(columns[:, 1:])), 0.0)
@@ -130,4 +130,4 @@ def predict_observation(target: Target, state: DiffuseState) -> GaussianTree:
         ~_flat_part.is_still_flat(loadings, state._evidence, flat), mean[:, 0] + matmul(loadings, flat.mean)
     )
     factors = [matmul(sensor.matrix, factor), matmul(loadings, flat.factor), sensor.factor]
-    return GaussianTree(_trees.unflatten(mean, target.y), jnp.hstack(factors), None)
+    return GaussianTree(_trees.unflatten(mean, target.y), jnp.hstack(factors))

@@ -20,13 +20,14 @@ from smcjax._numerics._autodiff import stop_gradient
 from smcjax._numerics._dependence import depends_on
 from smcjax._numerics._linalg import gram, triangular
 from smcjax._numerics._memory import require_matrices
+from smcjax._numerics._spaces import Space
 from smcjax._numerics._warnings import BlindFilterWarning, warn
 from smcjax.distributions._base import Distribution
 from smcjax.distributions._conditioning import GaussianTree, JointGaussian, condition, linearise
 from smcjax.distributions._diffuse import diffuse_entries
 from smcjax.filters._capabilities import Capability, can, declares
 from smcjax.filters._fusing import SERIES, check_fused, require_inherited
-from smcjax.filters._health import INNOVATION, MAGNITUDES, innovation_signs
+from smcjax.filters._health import INNOVATION, MAGNITUDES, OBSERVED, innovation_signs
 from smcjax.filters._method import Method
 from smcjax.filters._results import Filtered, FilterResult, SmoothResult
 from smcjax.filters._states import Estimate, GaussianState
@@ -55,14 +56,16 @@ class GaussianFilter(Method):
 
     @abc.abstractmethod
     def _joint(
-        self, distribution_at: Callable[[Array], Distribution], mean: Array, factor: Array
+        self, distribution_at: Callable[[Array], Distribution], mean: Array, factor: Array, space: Space
     ) -> JointGaussian:
         """N(mean, factor factor') and its output under a distribution that depends on the flat state."""
 
     def start(self, model: Model, layout: PyTree) -> GaussianState:
         _layout.require_real_state(layout, f"sj.{type(self).__name__}")
         require_matrices(_trees.size(layout))
-        return GaussianState(_trees.zeros(layout), jnp.zeros((_trees.size(layout),) * 2))
+        space, size = Space(None, _layout.call(stop_gradient(model), "initial")._spans), _trees.size(layout)
+        mean = _trees.unflatten(space.origin(size), layout) if space.spans else _trees.zeros(layout)
+        return GaussianState(mean, jnp.zeros((space.dimension(size),) * 2), _spans=space.spans)
 
     @property
     def _is_sequential(self) -> bool:
@@ -73,10 +76,13 @@ class GaussianFilter(Method):
             lambda x: target.prior(_trees.unflatten(x, target.layout)),
             _trees.flatten(state.mean),
             state.factor,
+            _chart(target),
         )
 
     def _joint_with_observation(self, target: Target, mean: Array, factor: Array) -> JointGaussian:
-        return self._joint(lambda x: target.observation(_trees.unflatten(x, target.layout)), mean, factor)
+        return self._joint(
+            lambda x: target.observation(_trees.unflatten(x, target.layout)), mean, factor, _chart(target)
+        )
 
     def _predict(
         self, target: Target, state: GaussianState, combine: Callable[..., Array]
@@ -95,15 +101,21 @@ class GaussianFilter(Method):
     def _posterior(self, target: Target, state: GaussianState) -> Posterior:
         mean, factor = self._predict(target, state, triangular)
         update = condition(self._joint_with_observation(target, mean, factor), target.y)
-        return mean + update.shift, update.factor, update.log_likelihood, update.innovation
+        chart = _chart(target)
+        factor = chart.carry(mean, update.shift, update.factor)
+        return chart.shift(mean, update.shift), factor, update.log_likelihood, update.innovation
 
     @declares(Capability.BRANCHES | Capability.KALMAN_GAIN)
     def update(self, target: Target, state: GaussianState, key: None) -> tuple[GaussianState, Estimate]:
         warn_if_blind(target, type(self).__name__)
         mean, factor, log_likelihood, innovation = self._posterior(target, state)
-        mean = _trees.unflatten(wrap(mean, target.period), target.layout)
+        mean = _trees.unflatten(wrap(mean, target._space.periods), target.layout)
         state = state.replace(mean=mean, factor=factor)
         signs = innovation_signs(*innovation)
+        if spans := target.bound._spans[2]:
+            y = stop_gradient(_trees.flatten(target.y))
+            sizes, is_seen = Space(None, spans).residual(y, jnp.zeros_like(y))
+            signs[OBSERVED] = jnp.where(is_seen, sizes, jnp.nan)
         return state, Estimate(log_likelihood, mean, state.variance, None, signs)
 
     @declares(Capability.STEPWISE | Capability.JOINED_SERIES)
@@ -139,7 +151,7 @@ class GaussianFilter(Method):
     def predict_observation(self, target: Target, state: GaussianState) -> Distribution:
         joint = self._joint_with_observation(target, *self._predict(target, state, triangular))
         factor = jnp.concatenate([joint.output_factor, joint.noise_factor], axis=1)
-        return GaussianTree(_trees.unflatten(joint.mean, target.y), factor, joint.period)
+        return GaussianTree(_trees.unflatten(joint.mean, target.y), factor, joint.space)
 
 
 class Kalman(GaussianFilter):
@@ -149,6 +161,9 @@ class Kalman(GaussianFilter):
     and only the mean and covariance of each distribution. It carries a triangular factor of the covariance
     and adds no jitter, so noise may be singular. A larger state takes a step by one Cholesky factorisation
     where that loses few digits, else by QR.
+
+    A rotation or a pose, in the state or the observation, is filtered in error-state form, as in the
+    multiplicative EKF. See `sj.TangentNormal`.
 
     Where the model's trace proves it linear, it may start from `sj.Diffuse`, and a likelihood alone takes a
     faster route: several steps at a time, the steady state once it is reached, and a score from one backward
@@ -231,12 +246,14 @@ class Kalman(GaussianFilter):
         return bound
 
     def _joint(
-        self, distribution_at: Callable[[Array], Distribution], mean: Array, factor: Array
+        self, distribution_at: Callable[[Array], Distribution], mean: Array, factor: Array, space: Space
     ) -> JointGaussian:
-        return linearise(distribution_at, mean, factor)
+        return linearise(distribution_at, mean, factor, space)
 
     def _posterior(self, target: Target, state: GaussianState) -> Posterior:
         by_qr = functools.partial(super()._posterior, target, state)
+        if target.bound.has_groups:
+            return by_qr()
 
         def by_cholesky() -> Posterior:
             prediction = self._predict(target, state, lambda *factors: gram(jnp.hstack(factors)))
@@ -249,7 +266,8 @@ class UnscentedKalman(GaussianFilter):
     """The unscented Kalman filter (UKF; Julier 2002, The Scaled Unscented Transformation).
 
     It has 2 d + 1 sigma points, needs no derivatives, and is exact on a linear Gaussian model. It needs a
-    real state. Noise is additive, with its covariance taken at the mean.
+    real state. Noise is additive, with its covariance taken at the mean. About a rotation or a pose the
+    points lie in the tangent space, and should be well within a half turn.
 
     Args:
         alpha: Positive. The points lie `alpha` sqrt(d + `kappa`) standard deviations from the mean. For a
@@ -271,9 +289,9 @@ class UnscentedKalman(GaussianFilter):
         self.alpha, self.beta, self.kappa = float(alpha), float(beta), float(kappa)
 
     def _joint(
-        self, distribution_at: Callable[[Array], Distribution], mean: Array, factor: Array
+        self, distribution_at: Callable[[Array], Distribution], mean: Array, factor: Array, space: Space
     ) -> JointGaussian:
-        size = len(mean)
+        size = len(factor)
         spread_squared = self.alpha**2 * (size + self.kappa)
         if spread_squared <= 0 or self.alpha**2 * self.kappa + self.beta * size < 0:
             raise ValueError(
@@ -285,7 +303,7 @@ class UnscentedKalman(GaussianFilter):
         offsets = math.sqrt(spread_squared) * jnp.concatenate([factor, -factor], axis=1)
 
         def change(offset: Array) -> Array:
-            return wrap(_trees.flatten(distribution_at(mean + offset).mean) - value, centre.period)
+            return centre._space.minus(_trees.flatten(distribution_at(space.shift(mean, offset)).mean), value)
 
         changes = jax.vmap(change, in_axes=1, out_axes=1)(offsets)
         # About the outer points' own mean no weight is negative, so the covariance stays a sum of squares.
@@ -294,12 +312,23 @@ class UnscentedKalman(GaussianFilter):
         centre_weight = max(outer_mass + (self.beta - self.alpha**2) * outer_mass**2, 0.0)
         root_weight = math.sqrt(0.5 / spread_squared)
         return JointGaussian(
-            mean=value + outer_mass * outer_mean[:, 0],
+            mean=centre._space.shift(value, outer_mass * outer_mean[:, 0]),
             state_factor=root_weight * offsets,
             output_factor=root_weight * (changes - outer_mean),
             noise_factor=jnp.concatenate([centre.factor, math.sqrt(centre_weight) * outer_mean], axis=1),
-            period=centre.period,
+            space=centre._space,
         )
+
+
+def _chart(target: Target) -> Space:
+    """How a tangent vector moves the state. Angles need no care for that."""
+    initial, transition, _ = target.bound._spans
+    if initial != transition:
+        raise TypeError(
+            f"A Gaussian filter needs {type(target.model).__name__}.initial and .transition both to give a "
+            "rotation or a pose as sj.TangentNormal. Its scale may be 0."
+        )
+    return Space(None, initial)
 
 
 def _require_linear(target: Target, what: str, remedy: str) -> None:

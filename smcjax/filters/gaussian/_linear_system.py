@@ -73,6 +73,8 @@ class LinearSystem(NamedTuple):
 
 def nonlinear_part(target: Target) -> str | None:
     """The first of the model's methods that is not proved linear with additive noise; None if all are."""
+    if target.bound.has_groups:
+        return "state or observation, which holds a rotation or a pose,"
     if target.period is not None:
         return "state, which holds angles,"
     x = _trees.zeros(target.layout)

@@ -51,9 +51,7 @@ def _join(first: _Span, second: _Span) -> _Span:
 def _closed_loop(target: Target, matrix: Array, factor: Array) -> tuple[_Span, Array]:
     """The span of a step that predicts `matrix` x + `factor` z, and whether its innovation has a density."""
     sensor, y = _linear_system.observation_at(target), _trees.flatten(target.y)
-    update = condition(
-        JointGaussian(sensor.offset, factor, matmul(sensor.matrix, factor), sensor.factor, None), y
-    )
+    update = condition(JointGaussian(sensor.offset, factor, matmul(sensor.matrix, factor), sensor.factor), y)
     slope = jnp.where(jnp.isnan(y)[:, None], 0.0, matmul(sensor.matrix, matrix))
     information = triangular(solve_lower(update.innovation_factor, slope).T)
     span = _Span(matrix - matmul(update.gain, slope), update.factor, information)

@@ -14,10 +14,10 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from smcjax._numerics import _loop, _trees
-from smcjax._numerics._angles import wrap
 from smcjax._numerics._autodiff import stop_gradient, with_derivative
 from smcjax._numerics._linalg import gram, matmul, solve_lower, triangular
 from smcjax._numerics._loop import in_whole_batch
+from smcjax._numerics._spaces import Space
 from smcjax.distributions._base import Distribution
 from smcjax.distributions._conditioning import linearise
 from smcjax.filters._results import FilterResult
@@ -70,6 +70,7 @@ def with_rank_changes(
     def add(value: Array, change: Array) -> Array:
         return with_derivative(value, value + change)
 
+    moved = jax.vmap(Space(None, start._spans).shift)(jax.vmap(_trees.flatten)(result.mean), shifts)
     # Each series' total starts afresh.
     totals = jnp.concatenate([own.cumsum() for own in jnp.split(increments, series._starts[1:])])
     history = result.history.replace(log_likelihood=add(result.history.log_likelihood, totals))
@@ -77,8 +78,8 @@ def with_rank_changes(
         result,
         log_likelihood=add(_trees.as_float(result.log_likelihood), totals[-1]),
         log_likelihood_increments=add(_trees.as_float(result.log_likelihood_increments), increments),
-        mean=jax.tree.map(add, result.mean, _trees.unflatten(shifts, bound.state_layout)),
-        variance=jax.tree.map(add, result.variance, _trees.unflatten(variances, bound.state_layout)),
+        mean=jax.tree.map(with_derivative, result.mean, _trees.unflatten(moved, bound.state_layout)),
+        variance=jax.tree.map(add, result.variance, _trees.unflatten(variances, bound.variance_layout)),
         history=history,
     )
 
@@ -91,7 +92,10 @@ def _predict(target: Target, before: GaussianState, shift: Array, excess: Array)
     """The predicted mean and factor, and the changes of the mean and the covariance, which are zeros."""
     still, size = stop_gradient(target), len(shift)
     joint = linearise(
-        lambda x: still.prior(_trees.unflatten(x, still.layout)), _trees.flatten(before.mean), jnp.eye(size)
+        lambda x: still.prior(_trees.unflatten(x, still.layout)),
+        _trees.flatten(before.mean),
+        jnp.eye(size),
+        Space(None, before._spans),
     )
     slope = joint.output_factor
     excess = matmul(matmul(slope, excess), slope.T) + _excess(target.prior(before.mean), size)
@@ -109,19 +113,22 @@ def _correct(
     """The changes of the updated mean, of its covariance and of the log-likelihood, to first order."""
     still, y = stop_gradient(target), stop_gradient(_trees.flatten(target.y))
     joint = linearise(
-        lambda x: still.observation(_trees.unflatten(x, still.layout)), mean, jnp.eye(len(mean))
+        lambda x: still.observation(_trees.unflatten(x, still.layout)),
+        mean,
+        jnp.eye(len(shift)),
+        Space(None, still.bound.state_spans),
     )
-    seen = ~jnp.isnan(y)
+    residual, seen = joint.space.residual(y, joint.mean)
     slope, noise = (jnp.where(seen[:, None], part, 0.0) for part in (joint.output_factor, joint.noise_factor))
     root = triangular(matmul(slope, factor), noise, jnp.diag(~seen).astype(y.dtype))
     precision = gram(solve_lower(root, jnp.diag(seen).astype(y.dtype)).T)
-    pull = matmul(precision, jnp.where(seen, wrap(y - joint.mean, joint.period), 0.0))
+    pull = matmul(precision, residual)
     gain = matmul(matmul(gram(factor), slope.T), precision)
-    own = _excess(target.observation(_trees.unflatten(mean, target.layout)), len(y))
+    own = _excess(target.observation(_trees.unflatten(mean, target.layout)), len(seen))
     spread = matmul(matmul(slope, excess), slope.T) + own
     increment = (
         jnp.sum(pull * matmul(slope, shift)) + jnp.sum((jnp.outer(pull, pull) - precision) * spread) / 2
     )
-    kept = jnp.eye(len(mean)) - matmul(gain, slope)
+    kept = jnp.eye(len(shift)) - matmul(gain, slope)
     shift = matmul(kept, shift) + matmul(matmul(excess, slope.T) - matmul(gain, spread), pull)
     return shift, matmul(matmul(kept, excess), kept.T) + matmul(matmul(gain, own), gain.T), increment

@@ -9,6 +9,7 @@ from jaxtyping import PyTree
 from smcjax._numerics import _trees
 from smcjax._numerics._autodiff import stop_gradient
 from smcjax._numerics._linalg import matmul
+from smcjax._numerics._spaces import Space
 from smcjax.filters._health import INNOVATION
 from smcjax.filters._results import FilterResult
 from smcjax.model._model import Model
@@ -30,18 +31,24 @@ def magnitudes(model: Model, series: Series, result: FilterResult, *, has_differ
     model, inputs, moments = stop_gradient((model, series.inputs, (result.mean, result.variance)))
     bound = BoundModel(model, _trees.take(inputs, 0))
 
+    space, observed = Space(None, bound.state_spans), Space(None, bound._spans[2])
+
     def at_step(row: tuple[PyTree, PyTree]) -> Array:
         def predict(flat: Array) -> Array:
             return _trees.flatten(
                 bound.call("observation", _trees.unflatten(flat, bound.state_layout), row[0]).mean
             )
 
+        def change(nudge: Array) -> Array:
+            return jnp.abs(observed.minus(predict(space.shift(mean, nudge)), predict(mean)))
+
         # By differences, since the unscented filter may be given a model with no derivatives.
         mean, deviations = _trees.flatten(row[1][0]), jnp.sqrt(_trees.flatten(row[1][1]))
-        nudges = _NUDGE * (jnp.abs(mean) + deviations)
-        changes = jax.vmap(lambda nudge: jnp.abs(predict(mean + nudge) - predict(mean)))(jnp.diag(nudges))
+        sizes = jnp.abs(space.minus(mean, space.origin(len(mean))))
+        nudges = _NUDGE * (sizes + deviations)
+        changes = jax.vmap(change)(jnp.diag(nudges))
         slopes = jnp.where(jnp.isfinite(changes), changes, 0.0) / jnp.where(nudges > 0, nudges, 1.0)[:, None]
-        return matmul(jnp.stack([jnp.abs(mean), deviations]), slopes)
+        return matmul(jnp.stack([sizes, deviations]), slopes)
 
     offsets = np.unique(np.geomspace(1, series.num_steps, _MAX_PROBES).round().astype(int) - 1)
     lengths = series._lengths or [series.num_steps]

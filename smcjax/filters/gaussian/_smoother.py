@@ -15,6 +15,7 @@ from smcjax._numerics import _random, _trees
 from smcjax._numerics._angles import wrap
 from smcjax._numerics._linalg import matmul, triangular, widen
 from smcjax._numerics._recurrences import prefixes, recur_in_parallel
+from smcjax._numerics._spaces import FLAT, Space, push
 from smcjax.distributions._conditioning import JointGaussian
 from smcjax.filters._results import Filtered, SmoothResult
 from smcjax.filters._states import GaussianState
@@ -31,19 +32,35 @@ _REFINEMENTS = 2
 
 
 class Backward(NamedTuple):
-    """The flat x_t given x_{t+1} and the past: `mean` + `gain` (x_{t+1} - `predicted`) + `factor` z."""
+    """The flat x_t given x_{t+1} and the past: `mean` + `gain` (x_{t+1} - `predicted`) + `factor` z.
+
+    The sums and differences are those of the state's space.
+    """
 
     mean: Array
     gain: Array
     predicted: Array
     factor: Array
 
-    def centre(self, successor: Array, period: Array | None) -> Array:
-        return wrap(self.mean + matmul(self.gain, wrap(successor - self.predicted, period)), period)
+    def centre(self, successor: Array, space: Space) -> Array:
+        return space.plus(self.mean, self._pull(successor, space))
 
-    def marginal(self, mean: Array, factor: Array, period: Array | None) -> tuple[Array, Array]:
+    def draw(self, successor: Array, noise: Array, space: Space) -> Array:
+        """x_t, given x_{t+1} and `factor` z. An angle may pass its half turn."""
+        noise = space.carry(self.mean, self._pull(successor, space), noise[:, None])[:, 0]
+        return space.shift(self.centre(successor, space), noise)
+
+    def marginal(self, mean: Array, factor: Array, space: Space) -> tuple[Array, Array]:
         """The mean and factor of x_t, from those of x_{t+1}."""
-        return self.centre(mean, period), triangular(self.factor, matmul(self.gain, factor))
+        if space.spans:  # the gain takes tangent vectors at the prediction
+            factor = push(
+                lambda v: space.minus(space.shift(mean, v), self.predicted), jnp.zeros(len(factor)), factor
+            )
+        factor = triangular(self.factor, matmul(self.gain, factor))
+        return self.centre(mean, space), space.carry(self.mean, self._pull(mean, space), factor)
+
+    def _pull(self, successor: Array, space: Space) -> Array:
+        return matmul(self.gain, space.minus(successor, self.predicted))
 
 
 class Options(NamedTuple):
@@ -58,7 +75,7 @@ def smooth(
     """The RTS smoother over a history of Gaussians. The flat part of a diffuse start joins the state."""
     inputs, history, (num_paths, lag, parallel) = filtered.series.inputs, filtered.history, options
     bound = BoundModel(model, _trees.take(inputs, 0))
-    period, size = bound.at(filtered.state.step, None, _trees.take(inputs, 0)).period, history.factor.shape[1]
+    space, size = bound.at(filtered.state.step, None, _trees.take(inputs, 0))._space, history.factor.shape[1]
     is_diffuse = isinstance(history, DiffuseState)
     kernels = backward_kernels(
         with_successor, bound, _at_zero(history) if is_diffuse else history, inputs, parallel
@@ -70,19 +87,22 @@ def smooth(
         )
     paths = pairs = None
     if lag is not None:
-        means, factors = lagged_marginals(kernels, ends, lag, period, parallel)
+        means, factors = lagged_marginals(kernels, ends, lag, space, parallel)
     else:
-        means, factors = _marginals_in_parallel(kernels) if parallel else marginals(kernels, period)
-        pairs = cubature_pairs(kernels, means, factors, period)
-        paths = None if key is None else sample_paths(kernels, key, num_paths, period, parallel)
+        means, factors = _marginals_in_parallel(kernels) if parallel else marginals(kernels, space)
+        pairs = cubature_pairs(kernels, means, factors, space)
+        paths = None if key is None else sample_paths(kernels, key, num_paths, space, parallel)
     variances = jnp.sum(factors[:, :size] ** 2, axis=-1)
     if is_diffuse:
         end = jnp.minimum(jnp.arange(len(means)) + (len(means) if lag is None else lag), len(means) - 1)
         variances = jnp.where(
             history._is_flat & history._is_flat[end].any(axis=1)[:, None], jnp.inf, variances
         )
-    flat = SmoothResult(means, variances, paths, pairs=pairs)
-    result = jax.tree.map(lambda rows: _trees.unflatten(rows[..., :size], bound.state_layout), flat)
+    num_entries = _trees.size(bound.state_layout)
+    means, paths, pairs = jax.tree.map(
+        lambda rows: _trees.unflatten(rows[..., :num_entries], bound.state_layout), (means, paths, pairs)
+    )
+    result = SmoothResult(means, _trees.unflatten(variances, bound.variance_layout), paths, pairs=pairs)
     if is_diffuse or filtered.health is None or filtered.health.rounding is None:
         return result
     rounding = in_smoother(filtered.health.rounding, jnp.sum(history.factor**2, axis=-1), variances)
@@ -165,11 +185,11 @@ def _with_flat_part(
     return _trees.select(is_last, last, inner), (mean, factor)
 
 
-def marginals(kernels: Backward, period: Array | None) -> tuple[Array, Array]:
+def marginals(kernels: Backward, space: Space) -> tuple[Array, Array]:
     """The (T, d) smoothed means and their (T, d, d) factors."""
 
     def step(later: tuple[Array, Array], kernel: Backward) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        now = kernel.marginal(*later, period)
+        now = kernel.marginal(*later, space)
         return now, now
 
     return lax.scan(step, (kernels.mean[-1], kernels.factor[-1]), kernels, reverse=True)[1]
@@ -185,7 +205,7 @@ def _marginals_in_parallel(kernels: Backward) -> tuple[Array, Array]:
 
 def _means_in_parallel(kernels: Backward, noise: Array | float) -> Array:
     """(T, d, n) paths for as much noise. The scan is of the departures from the filter, which are small."""
-    centres = jax.vmap(lambda own, later: own.centre(later, None))(
+    centres = jax.vmap(lambda own, later: own.centre(later, FLAT))(
         kernels, jnp.roll(kernels.mean, -1, axis=0)
     )
     terms = (centres - kernels.mean)[..., None] + noise
@@ -193,7 +213,7 @@ def _means_in_parallel(kernels: Backward, noise: Array | float) -> Array:
 
 
 def lagged_marginals(
-    kernels: Backward, ends: tuple[Array, Array], lag: int, period: Array | None, parallel: bool
+    kernels: Backward, ends: tuple[Array, Array], lag: int, space: Space, parallel: bool
 ) -> tuple[Array, Array]:
     """The same, with each step's state given only the observations up to `lag` steps later."""
     last = len(kernels.mean) - 1
@@ -202,7 +222,7 @@ def lagged_marginals(
         end = jnp.minimum(row + lag, last)
 
         def step(count: Array, later: tuple[Array, Array]) -> tuple[Array, Array]:
-            earlier = _trees.take(kernels, jnp.maximum(end - count - 1, 0)).marginal(*later, period)
+            earlier = _trees.take(kernels, jnp.maximum(end - count - 1, 0)).marginal(*later, space)
             return _trees.select(end - count > row, earlier, later)
 
         return lax.fori_loop(0, lag, step, _trees.take(ends, end))
@@ -211,10 +231,10 @@ def lagged_marginals(
 
 
 def sample_paths(
-    kernels: Backward, key: Array, num_paths: int, period: Array | None, parallel: bool = False
+    kernels: Backward, key: Array, num_paths: int, space: Space, parallel: bool = False
 ) -> Array:
     """(T, num_paths, d) joint draws."""
-    num_steps, size = kernels.mean.shape
+    num_steps, size, _ = kernels.factor.shape
 
     def noise_at(kernel: Backward, index: Array) -> Array:
         return matmul(_random.normal(key, (num_paths, size), index), kernel.factor.T)
@@ -224,24 +244,24 @@ def sample_paths(
 
     def step(successors: Array, row: tuple[Backward, Array]) -> tuple[Array, Array]:
         kernel, noise = row[0], noise_at(*row)
-        states = jax.vmap(lambda later, own: wrap(kernel.centre(later, period) + own, period))(
+        states = jax.vmap(lambda later, own: wrap(kernel.draw(later, own, space), space.periods))(
             successors, noise
         )
         return states, states
 
-    return lax.scan(step, jnp.zeros((num_paths, size)), (kernels, jnp.arange(num_steps)), reverse=True)[1]
+    return lax.scan(
+        step, jnp.zeros((num_paths, kernels.mean.shape[1])), (kernels, jnp.arange(num_steps)), reverse=True
+    )[1]
 
 
-def cubature_pairs(
-    kernels: Backward, means: Array, factors: Array, period: Array | None
-) -> tuple[Array, Array]:
+def cubature_pairs(kernels: Backward, means: Array, factors: Array, space: Space) -> tuple[Array, Array]:
     """(T, 4 d, d) equally weighted points for (x_{t-1}, x_t), with the smoothed mean and covariance."""
-    size = kernels.mean.shape[1]
+    size = kernels.factor.shape[1]
     standard = (2 * size) ** 0.5 * jnp.concatenate([jnp.eye(2 * size), -jnp.eye(2 * size)])
 
     def one(before: Backward, mean: Array, factor: Array, point: Array) -> tuple[Array, Array]:
-        state = mean + matmul(factor, point[:size])
-        return before.centre(state, period) + matmul(before.factor, point[size:]), state
+        state = space.shift(mean, matmul(factor, point[:size]))
+        return before.draw(state, matmul(before.factor, point[size:]), space), state
 
     earlier = jax.tree.map(lambda leaf: jnp.roll(leaf, 1, axis=0), kernels)
     over_points = jax.vmap(one, (None, None, None, 0))

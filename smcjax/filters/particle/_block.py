@@ -18,6 +18,7 @@ from jaxtyping import PyTree
 from smcjax._numerics import _random, _trees
 from smcjax._numerics._autodiff import refuse_derivative, stop_gradient, with_derivative
 from smcjax._numerics._checks import check_count
+from smcjax._numerics._spaces import refusal
 from smcjax.distributions._base import Distribution, Entrywise, is_entrywise, nan_unless
 from smcjax.distributions._compound import is_product
 from smcjax.filters._capabilities import Capability, declares
@@ -69,6 +70,8 @@ class BlockParticleFilter(Method):
 
     @declares(Capability.BRANCHES)
     def update(self, target: Target, state: ParticleState, key: Array) -> tuple[ParticleState, Estimate]:
+        if target.bound.has_groups:
+            raise TypeError(refusal("sj.BlockParticleFilter"))
         draw_key, selection_key = _random.split(key)
         count, labels = self.num_particles, self._labels(target)
         children, log_validity = target.branch(lambda target: target.sample_prior(draw_key, state.particles))

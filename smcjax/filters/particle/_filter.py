@@ -182,7 +182,7 @@ class ParticleFilter(ParticleMethod):
         children = target.branch(predict)
         particles, log_weights = _sharding.shard((children.particles, children.log_weights), self.mesh)
         log_potentials = self.log_potentials(target, children._replace(particles=particles))
-        updated, estimate = state.reweight(particles, log_weights, log_potentials, target.period)
+        updated, estimate = state.reweight(particles, log_weights, log_potentials, target._space)
         tuning = children.tuning
         if isinstance(tuning, Stretch):
             tuning, estimate = self._follow_bound(target, state, children, (updated, estimate))
@@ -202,7 +202,7 @@ class ParticleFilter(ParticleMethod):
         cloud, weighed = children.tuning.cloud, own
         if cloud is not None:
             log_potentials = self.log_potentials(target, children._replace(**cloud._asdict()))
-            weighed = state.reweight(cloud.particles, cloud.log_weights, log_potentials, target.period)
+            weighed = state.reweight(cloud.particles, cloud.log_weights, log_potentials, target._space)
         stretch, estimate = _bound.conclude(state, children.parents.resampled, children.tuning, weighed)
         return stretch, estimate if cloud is None else follow(own[1], estimate)
 

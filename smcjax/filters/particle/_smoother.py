@@ -114,7 +114,7 @@ def backward_sampling(
         equal = jnp.where(_sharding.shard(jnp.arange(num_drawn), mesh) < num_paths, 0.0, -jnp.inf)
     log_weights = with_derivative(equal, log_joint)
     weights = _weights.exponentiate(log_weights)
-    mean, variance = jax.vmap(lambda states: _moments.moments(weights, states, target.period))(paths)
+    mean, variance = jax.vmap(lambda states: _moments.moments(weights, states, target._space))(paths)
     count = len(filtered.state.log_weights)
     health = filtered.health
     # A few paths are expected to pass few particles.
@@ -122,7 +122,7 @@ def backward_sampling(
         health = _with_ancestors(
             health, jax.vmap(lambda own: _weights.ess_by_group(weights.relative, own, count, mesh))(rows)
         )
-    paths = move_paths(paths, log_weights, target.period)
+    paths = move_paths(paths, log_weights, target._space.periods)
     return SmoothResult(mean, variance, jax.tree.map(lambda leaf: leaf[:, :num_paths], paths), health=health)
 
 
@@ -217,14 +217,14 @@ def fixed_lag(
     """The last filter, and each step's mean and variance from the ancestral lines `lag` steps later."""
     state: Any = method.init(bound.model)
     observations, inputs = series.observations, series.inputs
-    period = bound.at(state.step, None, _trees.take(inputs, 0)).period
+    space = bound.at(state.step, None, _trees.take(inputs, 0))._space
 
     count = len(state.log_weights)
 
     def summarise(state: ParticleState, particles: PyTree, rows: Array) -> tuple[PyTree, ...]:
         weights = _weights.exponentiate(state.log_weights)
         ess = _weights.ess_by_group(weights.relative, rows, count, mesh)
-        return *_moments.moments(weights, particles, period), ess
+        return *_moments.moments(weights, particles, space), ess
 
     def step(carry: tuple[Any, PyTree], row: tuple[PyTree, PyTree]) -> tuple[Any, Any]:
         state: Any
