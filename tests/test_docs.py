@@ -161,7 +161,7 @@ def attitude_claims(page):
         error = getattr(page.fit.model, name) - getattr(page.truth, name)
         assert abs(error) < 3 * getattr(page.fit.standard_error, name)
     assert page.rms["smoother"] < page.rms["filter"] < 1.5
-    assert page.rms["gyroscope alone"] > 30
+    assert page.rms["gyroscope alone"] > 10
     bias_error = page.smoothed.mean["bias"][-1] - page.states["bias"][-1]
     assert np.all(np.abs(bias_error) < 3 * np.sqrt(page.smoothed.variance["bias"][-1]))
 

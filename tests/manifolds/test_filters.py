@@ -14,7 +14,7 @@ pytestmark = pytest.mark.filterwarnings("error::smcjax.SmcjaxWarning")
 
 SO3, SE2, SE3 = sj.manifolds.SO3(), sj.manifolds.SE2(), sj.manifolds.SE3()
 KEY, HALF_TURN = jax.random.key(0), np.array([1.0, 0, 0, 0])
-METHODS = {"extended": sj.Kalman(), "unscented": sj.UnscentedKalman(), "particle": sj.ParticleFilter(1000)}
+METHODS = {"extended": sj.Kalman(), "unscented": sj.UnscentedKalman(), "particle": sj.ParticleFilter(4000)}
 
 
 class Tumbling(sj.Model):
@@ -69,7 +69,11 @@ def errors_and_variances(model, method, inputs, error_of, count):
     def run(key):
         truth_key, key = jax.random.split(key)
         truth, y = sj.simulate(model, len(inputs), key=truth_key, inputs=inputs)
-        results = [verb(model, y, method, key=key, inputs=inputs) for verb in (sj.filter, sj.smooth)]
+        options = {"key": key, "inputs": inputs}
+        results = (
+            sj.filter(model, y, method, **options),
+            sj.smooth(model, y, method, num_paths=300, **options),
+        )
         return [(error_of(truth, result.mean), result.variance) for result in results]
 
     for errors, variances in jax.jit(lambda keys: jax.lax.map(run, keys))(jax.random.split(KEY, count)):
