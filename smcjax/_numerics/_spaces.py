@@ -82,12 +82,16 @@ class Space(eqx.Module):
         by_place = {(span.start, span.stop): span.group for span in self.spans}
         return [by_place.get((stop - size, stop)) for size, stop in zip(sizes, np.cumsum(sizes), strict=True)]
 
+    def groups_like(self, layout: PyTree) -> PyTree:
+        """The same in the layout's structure, to be mapped over after it."""
+        return jax.tree.unflatten(jax.tree.structure(layout), self.groups_of(layout))
+
     def tangent_layout(self, layout: PyTree) -> PyTree:
         leaves = [
             leaf if group is None else jax.ShapeDtypeStruct((*leaf.shape[:-1], group.dimension), leaf.dtype)
             for leaf, group in zip(jax.tree.leaves(layout), self.groups_of(layout), strict=True)
         ]
-        return jax.tree.structure(layout).unflatten(leaves)
+        return jax.tree.unflatten(jax.tree.structure(layout), leaves)
 
     def origin(self, size: int) -> Array:
         """Zeros, and identities."""

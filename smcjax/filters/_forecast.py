@@ -76,7 +76,7 @@ class Forecast(tuple[PyTree, PyTree]):
     def _groups(self) -> PyTree:
         """Like the observations, with each leaf's group or None."""
         layout = _trees.layout_of(self[1], self._num_batch_axes + 2)
-        return jax.tree.structure(layout).unflatten(Space(None, self._spans).groups_of(layout))
+        return Space(None, self._spans).groups_like(layout)
 
     def interval(self, level: float = _LEVEL) -> tuple[PyTree, PyTree]:
         """The `(lower, upper)` ends of each observation's central prediction interval, shaped like `mean`.

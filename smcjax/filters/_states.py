@@ -297,7 +297,7 @@ class GaussianState(FilterState):
         return _trees.unflatten(shift(_trees.flatten(self.mean), matmul(noise, self.factor.T)), self.mean)
 
     def _quantiles(self, levels: Array) -> PyTree:
-        groups = jax.tree.structure(self.mean).unflatten(Space(None, self._spans).groups_of(self.mean))
+        groups = Space(None, self._spans).groups_like(self.mean)
 
         def at(level: Array) -> PyTree:
             def of_leaf(mean: Array, variance: Array, group: Any) -> Array:

@@ -10,7 +10,7 @@ and Bayesian Forecasting: quadrature gives the signal's posterior moments, and t
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -67,7 +67,7 @@ def run_filters(
             count = min(_TILE_MODELS, len(owners) - first)
             members = first + np.arange(_TILE_MODELS) % count
             tile = System(*(part[..., members] for part in system))
-            state = np.zeros_like(tile.initial_variance), _diagonal(tile.initial_variance)
+            state: Any = np.zeros_like(tile.initial_variance), _diagonal(tile.initial_variance)
             for start in range(0, max(len(tables[at]) for at in owners[members]), _TILE_STEPS):
                 steps = slice(start, start + _TILE_STEPS)
                 state, outputs = _run_tile(tile, state, rows[steps][..., owners[members]], is_counts)
@@ -83,10 +83,11 @@ def _diagonal(variances: np.ndarray) -> np.ndarray:
 
 @tuned_jit
 def _run_tile(
-    system: System, state: tuple[Array, Array], rows: Array, is_counts: bool
+    system: System, state: tuple[Array, Array], rows: Any, is_counts: bool
 ) -> tuple[tuple[Array, Array], Array]:
     """The state is the predicted (K, 2, M) mean and (K, 2, K, 2, M) covariance."""
     transition, step_covariance = system.transition, _diagonal(system.step_variance)
+    noise = jnp.asarray(system.noise)
     observe = _observe_count if is_counts else _observe_normal
 
     def advance(vector: Array) -> Array:
@@ -98,11 +99,11 @@ def _run_tile(
         # The covariance of each entry of the state with the signal.
         cross = jnp.sum(covariance[:, 0] * loading[:, None, None], axis=0)
         signal_mean = system.offset + sum(mean[:, 0] * loading)
-        signal_variance = sum(cross[:, 0] * loading)
+        signal_variance = jnp.asarray(sum(cross[:, 0] * loading))
         is_seen = ~jnp.isnan(y)
         log_density, slope, curvature = (
             jnp.where(is_seen, value, 0.0)
-            for value in observe(jnp.where(is_seen, y, 0.0), signal_mean, signal_variance, system.noise)
+            for value in observe(jnp.where(is_seen, y, 0.0), signal_mean, signal_variance, noise)
         )
         cross = advance(cross)
         moved = sum(

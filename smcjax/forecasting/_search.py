@@ -45,7 +45,10 @@ def find_modes(structure: Structure, series: Sequence[Scaled]) -> list[Mode]:
     for _ in range(_MAX_ITERATIONS):
         trials = best[active] + steps[active]
         values, scores = _likelihoods_and_scores(
-            structure, [series[at] for at in active], [is_scored[at] for at in active], trials
+            structure,
+            [series[at] for at in active.tolist()],
+            [is_scored[at] for at in active.tolist()],
+            trials,
         )
         values += _log_prior(trials - centres[active])
         is_better = values > best_values[active]

@@ -84,7 +84,9 @@ def _first_round(observed: Observed) -> list[tuple[Structure, Scaled]]:
 def _second_round(best: Trial) -> list[tuple[Structure, Scaled]]:
     structure, series = best.structure, best.series
     trends = dict.fromkeys(["constant", structure.trend])
-    added = [(trend, (part,)) for trend in trends for part in ("autoregression", "cycle")]
+    added: list[tuple[str, tuple[str, ...]]] = [
+        (trend, (part,)) for trend in trends for part in ("autoregression", "cycle")
+    ]
     added.append(("constant", ("autoregression", "cycle")))
     found = [(structure._replace(trend=trend, stationary=parts), series) for trend, parts in added]
     if lag := _seasonal_lag(series.observed):

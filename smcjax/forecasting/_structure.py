@@ -103,7 +103,8 @@ class Structure(NamedTuple):
             )
 
         noise = 1 / values["concentration"] if self.is_counts else values["observation_variance"]
-        return System(*map(stacked, zip(*blocks, strict=True)), noise[0], offsets)
+        transition, step_variance, initial_variance = map(stacked, zip(*blocks, strict=True))
+        return System(transition, step_variance, initial_variance, noise[0], offsets)
 
     def _trend_block(self, values: dict[str, np.ndarray], flat: float) -> "_Block":
         level_variance = 0 if self.trend == "constant" else values["level_variance"][0]
@@ -145,6 +146,8 @@ class Structure(NamedTuple):
             field: entries if len(entries) > 1 or field == "ar_coefficients" else entries[0]
             for field, entries in values.items()
         }
+        fields["initial_mean"] = series.centre
+        fields["initial_variance"] = _INITIAL_VARIANCE_OF_LOG_RATE if self.is_counts else 10 * series.spread
         return Structural(
             **fields,
             has_slope=self.trend == "drift",
@@ -153,8 +156,6 @@ class Structure(NamedTuple):
             regressors=series.regressors,
             family="negative_binomial" if self.is_counts else "normal",
             diffuse=not self.is_counts,
-            initial_mean=series.centre,
-            initial_variance=_INITIAL_VARIANCE_OF_LOG_RATE if self.is_counts else 10 * series.spread,
         )
 
 

@@ -33,12 +33,10 @@ def next_input(feedback: Feedback, u: PyTree, y: PyTree, given: PyTree) -> PyTre
     following = {**given, **fed} if isinstance(given, Mapping) and isinstance(fed, Mapping) else fed
     following = jax.tree.map(jnp.asarray, following)
 
-    def fits(new: Any, old: Any) -> bool:
-        return new.shape == old.shape and (_trees.is_real(old) or not _trees.is_real(new))
+    def keeps_its_kind(new: Any, old: Any) -> bool:
+        return _trees.is_real(old) or not _trees.is_real(new)
 
-    if jax.tree.structure(following) != jax.tree.structure(u) or not jax.tree.all(
-        jax.tree.map(fits, following, u)
-    ):
+    if not _trees.same_shapes(following, u) or not jax.tree.all(jax.tree.map(keeps_its_kind, following, u)):
         raise ValueError(
             f"feedback must return an input like the one that it takes, of shape {_trees.describe(u)} and "
             f"with integers where that has them, but it returns {_trees.describe(following)}. If it feeds "

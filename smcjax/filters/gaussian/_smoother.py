@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -132,7 +132,7 @@ def backward_kernels(
         state, u, is_last = row
         joint = with_successor(bound.at(state.step, None, u), state)
         # The next row belongs to another series, or is this one again, so its inputs may give NaN.
-        masked = {
+        masked: dict[str, Any] = {
             name: jnp.where(is_last, 0.0, getattr(joint, name))
             for name in ("mean", "output_factor", "noise_factor")
         }
