@@ -176,4 +176,11 @@ def describe(model: Any, trend: str | None) -> str:
         return f"ARIMA({p},{model.differences},{q})" + seasonal * (model.period > 1)
     if trend is None:
         return type(model).__name__
-    return _structural.describe(model, trend)
+    present = {
+        "cycle": model.cycle_period is not None,
+        "autoregression": model.ar_coefficients is not None,
+        "regression": bool(model.regressors),
+    }
+    return _structural.describe(
+        trend, model.periods, [name for name in present if present[name]], model.family
+    )

@@ -43,7 +43,9 @@ class Candidate:
         """Its components and what it describes, in words."""
         values = "the log of each value" if self.transform == "log" else "each value"
         described = f"the change in {values} over {self.lag} rows" if self.lag else values
-        return f"{describe(self.model, self.trend)}, for {described}"
+        structure = self._trial.structure
+        others = [*structure.stationary, *(["regression"] if self._trial.series.regressors else [])]
+        return f"{describe(self.trend, structure.periods, others, structure.family)}, for {described}"
 
     @property
     def parameters(self) -> dict[str, dict[str, float]]:

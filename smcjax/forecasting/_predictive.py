@@ -9,7 +9,10 @@ import scipy
 
 from smcjax.forecasting._selection import Trial
 
-_NODES, _BISECTIONS = 40, 50
+_NODES, _BISECTIONS, _NEWTON_STEPS = 40, 50, 8
+# The mean of a wide law of logs rests on values that nothing suggests. So a rate of counts is at most this
+# many times the record. For the mean so is any other value, unless its model's median is above the record.
+_MOST_ABOVE_RECORD = 3.0
 
 
 class Predictive(NamedTuple):
@@ -21,6 +24,7 @@ class Predictive(NamedTuple):
     takes_logs: np.ndarray  # (C, 1)
     concentrations: np.ndarray | None  # (C, 1), for counts
     bounds: tuple[float, float]
+    record: float
 
     @classmethod
     def of(cls, weighted: list[tuple[Trial, float]]) -> "Predictive":
@@ -35,11 +39,20 @@ class Predictive(NamedTuple):
             scales = scales * np.array([[_widening(trial)] for trial in trials])
         takes_logs = np.array([[trial.series.takes_logs or observed.is_counts] for trial in trials])
         return cls(
-            np.array(weights)[:, None], centres, scales, takes_logs, concentrations, _range(observed.y)
+            np.array(weights)[:, None],
+            centres,
+            scales,
+            takes_logs,
+            concentrations,
+            _range(observed.y),
+            np.nanmax(observed.y),
         )
 
     def mean(self) -> np.ndarray:
         values, weights = self._quadrature()
+        if self.concentrations is None:
+            ceilings = _MOST_ABOVE_RECORD * np.maximum(self._restored(self.centres), self.record)
+            values = np.where(self.takes_logs, np.minimum(values, ceilings), values)
         return np.sum(weights * np.clip(values, *self.bounds), axis=(0, 1))
 
     def quantile(self, share: float) -> np.ndarray:
@@ -68,14 +81,15 @@ class Predictive(NamedTuple):
             middle = np.ceil((low + high) / 2)
             is_short = cdf(middle) < share
             low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
-        return high
+        return np.abs(high)  # which may be -0
 
     def _quadrature(self) -> tuple[np.ndarray, np.ndarray]:
         """(nodes, C, H) values, or rates of counts, and weights that sum to 1 over the first two axes."""
-        nodes, weights = normal_nodes()
-        return self._restored(self.centres + self.scales * nodes[..., None]), self.weights * weights[
-            ..., None
-        ]
+        nodes, weights = (part[..., None] for part in normal_nodes())
+        if self.concentrations is None:
+            return self._restored(self.centres + self.scales * nodes), self.weights * weights
+        rates = _gamma_rates(self.centres, self.scales, nodes)
+        return np.minimum(rates, _MOST_ABOVE_RECORD * max(self.record, 1)), self.weights * weights
 
     def _restored(self, values: np.ndarray) -> np.ndarray:
         return np.where(self.takes_logs, np.exp(np.minimum(values, 700)), values)
@@ -97,6 +111,21 @@ def normal_law(trial: Trial) -> tuple[np.ndarray, np.ndarray]:
     return series.baseline + series.centre + series.unit * mean, series.unit * deviation
 
 
+def _gamma_rates(centres: np.ndarray, scales: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """At these normal scores, the quantiles of gamma laws whose logs have these means and deviations.
+
+    West, Harrison and Migon (1985) take this law for a rate. After a run of zeros the log rate is vague only
+    downwards, as that of a gamma law is. A normal law would put as much weight on huge rates.
+    """
+    special, variances = scipy.special, scales**2
+    shapes = (1 + np.sqrt(1 + 4 * variances)) / (2 * variances)
+    for _ in range(_NEWTON_STEPS):
+        trigamma = special.polygamma(1, shapes)
+        shapes = shapes + trigamma * (1 - trigamma / variances) / special.polygamma(2, shapes)
+    standard = special.gammainccinv(shapes, np.minimum(special.ndtr(-nodes), 1 - 1e-12))
+    return standard * np.exp(np.minimum(centres - special.digamma(shapes), 600))
+
+
 def count_cdf(counts: np.ndarray, rates: np.ndarray, concentration: np.ndarray | None) -> np.ndarray:
     """Of a negative binomial."""
     found = scipy.special.betainc(concentration, np.maximum(counts, 0) + 1, 1 / (1 + rates / concentration))
@@ -114,7 +143,12 @@ def _range(y: np.ndarray) -> tuple[float, float]:
     least, most = np.nanmin(y), np.nanmax(y)
     if least < 0:
         return -np.inf, 0.0 if most <= 0 else np.inf
-    is_capped = most in (1, 100) and np.sum(y == most) > 1 and (most == 100 or np.any(y % 1 > 0))
+    num_tops = np.sum(y == most)
+    if most == 1 and not np.any(y % 1 > 0):
+        # Zeros and ones may be rare counts, unless Poisson counts would have had a few twos by now.
+        is_capped = num_tops * np.nanmean(y) / 2 > 3
+    else:
+        is_capped = most in (1, 100) and num_tops > 1
     return 0.0, most if is_capped else np.inf
 
 

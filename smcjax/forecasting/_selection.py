@@ -23,6 +23,7 @@ _TEMPERING = 0.25
 # A trend in the logs is exponential growth, which seldom lasts as long as it has. It starts from these odds.
 _LOG_ODDS_OF_EXPONENTIAL_TREND = -2.0
 _LEAST_WEIGHT = 0.01
+_MOST_ZEROS_WITH_SLOPE = 0.25  # as a share of the counts
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -73,8 +74,11 @@ def weighted_trials(observed: Sequence[Observed]) -> list[list[tuple[Trial, floa
 def _first_round(observed: Observed) -> list[tuple[Structure, Scaled]]:
     periods, is_counts = observed.periods, observed.is_counts
     forms = [Scaled(observed, takes_logs) for takes_logs in observed.logs]
-    # On the scale of a log rate, a slope that never fades explodes.
-    trends = ("constant", "level", "damped") if is_counts else ("level", "drift", "damped")
+    trends = ["level", "drift", "damped"]
+    if is_counts:
+        # In a log rate a slope that never fades explodes, and many zeros leave any slope undetermined.
+        is_intermittent = np.sum(observed.y == 0) > _MOST_ZEROS_WITH_SLOPE * np.sum(~np.isnan(observed.y))
+        trends = ["constant", "level"] if is_intermittent else ["constant", "level", "damped"]
     seasons = dict.fromkeys([(), periods[:1], periods])
     return [
         (Structure(trend, own, (), is_counts), form) for form in forms for own in seasons for trend in trends

@@ -45,6 +45,10 @@ class Structure(NamedTuple):
     is_counts: bool
 
     @property
+    def family(self) -> str:
+        return "negative_binomial" if self.is_counts else "normal"
+
+    @property
     def harmonics(self) -> tuple[int, ...]:
         return tuple(
             int(period // 2) if is_whole(period) else min(_HARMONICS[at > 0], int(period // 2))
@@ -154,7 +158,7 @@ class Structure(NamedTuple):
             periods=self.periods,
             harmonics=self.harmonics,
             regressors=series.regressors,
-            family="negative_binomial" if self.is_counts else "normal",
+            family=self.family,
             diffuse=not self.is_counts,
         )
 

@@ -51,6 +51,11 @@ TREND_WORDS = {
     "smooth": "a smooth trend",
     "damped": "a level that wanders with a damped slope",
 }
+COMPONENT_WORDS = {
+    "cycle": "a cycle",
+    "autoregression": "an autoregression",
+    "regression": "a regression on the inputs",
+}
 _FAMILIES = {
     "normal": ("observation_variance",),
     "student_t": ("observation_variance", "df"),
@@ -305,16 +310,11 @@ class Structural(Model):
         return effects
 
 
-def describe(model: Structural, trend: str) -> str:
-    """Its components in words. `trend` is as in `from_data`."""
-    parts = [TREND_WORDS[trend], *(f"a season of {period:g} rows" for period in model.periods)]
-    if model.cycle_period is not None:
-        parts.append("a cycle")
-    if model.ar_coefficients is not None:
-        parts.append("an autoregression")
-    if model.regressors:
-        parts.append("a regression on the inputs")
-    return f"{', '.join(parts)}, and {model.family.replace('_', ' ')} noise"
+def describe(trend: str, periods: Sequence[float], others: Sequence[str], family: str) -> str:
+    """A model in words. `trend` is as in `from_data`, and `others` are keys of `COMPONENT_WORDS`."""
+    seasons = [f"a season of {period:g} rows" for period in periods]
+    parts = [TREND_WORDS[trend], *seasons, *(COMPONENT_WORDS[name] for name in others)]
+    return f"{', '.join(parts)}, and {family.replace('_', ' ')} noise"
 
 
 def _scale(variance: Array | None) -> Array:

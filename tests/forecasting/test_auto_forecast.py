@@ -167,9 +167,20 @@ def test_series_with_no_noise_go_on(y, expected):
     assert sj.auto_forecast(y, 1).mean == pytest.approx(expected, abs=0.05)
 
 
+def test_a_wide_law_of_logs_gives_no_wild_mean():
+    rng = np.random.default_rng(0)
+    discontinued = sj.auto_forecast(np.append(rng.poisson(8, 20), np.zeros(30)), 24, 12)
+    assert discontinued.mean[0] < 0.5
+    assert discontinued.mean.max() < 4
+    skewed = np.exp(rng.normal(0, 3, 50))
+    assert sj.auto_forecast(skewed, 24).mean.max() < skewed.max()
+
+
 def test_a_share_stays_under_its_top():
     shares = np.minimum(np.random.default_rng(0).normal(0.97, 0.04, 60), 1)
     assert sj.auto_forecast(shares, 3).interval()[1].max() == 1
+    assert sj.auto_forecast(shares == 1, 3).interval(0.99)[1].max() > 1  # these may be rare counts
+    assert sj.auto_forecast(shares < 1, 3).interval()[1].max() == 1
 
 
 def test_dates_give_the_season_and_are_continued():
