@@ -54,6 +54,21 @@ def as_iterations(method: Any, max_iterations: int | None, window: Any) -> int |
     return None
 
 
+def as_step_size(step_size: Any, method: Any, window: Any) -> Array | None:
+    if step_size is None:
+        return None
+    if isinstance(method, EM) or window is not None:
+        raise ValueError(
+            "step_size gives recursive maximum likelihood a constant step, which sets its own memory. It "
+            "goes with neither window nor sj.EM(). Leave one of them out."
+        )
+    size = _trees.as_float(step_size)
+    if size.ndim:
+        raise ValueError(f"step_size must be one number, but it has shape {size.shape}.")
+    check_values("step_size", step_size, lambda size: (size > 0) & (size < np.inf), "positive and finite")
+    return size
+
+
 def as_network(edges: Any, observations: PyTree) -> Network:
     counts = {leaf.shape[1:2] for leaf in jax.tree.leaves(observations)}
     if len(counts) > 1 or min(counts) < (2,):

@@ -45,3 +45,12 @@ def correct(factor: Array, derivative: Array, curvature: Curvature) -> Correctio
     )
     log_shrinkage = jnp.log(jnp.diagonal(lower)).sum()
     return Correction(factor, log_shrinkage, derivative - matmul(factor, explained), coupling, information)
+
+
+def score_of(correction: Correction, derivative: Array, pull: Array, direct: Array) -> tuple[Array, Array]:
+    """The score and the change of the mean, from the log-likelihood's gradients at the predicted mean.
+
+    `pull` is that in the state, `direct` that in the unknowns and motions, and `derivative` the prediction's.
+    """
+    shift = matmul(correction.factor, matmul(pull, correction.factor))
+    return direct + matmul(pull, derivative) - matmul(shift, correction.coupling), shift

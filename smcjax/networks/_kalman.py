@@ -9,20 +9,22 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import PyTree
 
-from smcjax._numerics import _trees
+from smcjax._numerics import _loop, _trees
 from smcjax._numerics._angles import wrap
 from smcjax._numerics._linalg import gram, matmul, solve_lower, triangular
 from smcjax.distributions._base import Distribution
 from smcjax.distributions._conditioning import linearise
 from smcjax.model import _layout
 from smcjax.model._target import Target
-from smcjax.networks._derivative import Curvature, correct
+from smcjax.networks._derivative import Curvature, correct, score_of
+from smcjax.networks._doubt import Doubt, trust
 from smcjax.networks._scene import Evidence, Readings, Scene, Track, Tracker
 
 _SPREAD = math.sqrt(3)  # in standard deviations; matches a Gaussian's fourth moment
+_ROUNDING = 16  # a linear sensor's misfit is under this many units in the last place
 
 
 class Belief(NamedTuple):
@@ -40,6 +42,18 @@ class Reading(NamedTuple):
     state_slope: Array  # (m, d)
     unknown_slope: Array  # (m, q)
     log_normaliser: Array
+    is_curved: Array  # whether the line misses anything over the prediction
+
+    def tempered(self, power: Array, y: PyTree) -> "Reading":
+        """The same reading, had its noise's variance been divided by `power`."""
+        root = jnp.sqrt(power)
+        num_seen = _trees.as_float(jnp.sum(~jnp.isnan(_trees.flatten(y))))
+        return self._replace(
+            residual=root * self.residual,
+            state_slope=root * self.state_slope,
+            unknown_slope=root * self.unknown_slope,
+            log_normaliser=self.log_normaliser + num_seen * jnp.log(root),
+        )
 
     def score_at(self, change: Array) -> Array:
         """The gradient in the unknowns, with the state at its predicted mean plus `change`."""
@@ -63,11 +77,39 @@ class KalmanTracker(Tracker):
         return Belief(*(jnp.zeros((count, *shape)) for shape in shapes))
 
     def step(
-        self, scene: Scene, filters: Belief, unknowns: Array, readings: Readings, key: Array | None
+        self,
+        scene: Scene,
+        filters: Belief,
+        unknowns: Array,
+        readings: Readings,
+        key: Array | None,
+        doubt: Doubt | None = None,
     ) -> tuple[Belief, Track, Evidence]:
-        return assimilate(scene, *predict_readings(scene, filters, unknowns, readings), unknowns, readings)
+        predicted, own = predict_readings(scene, filters, unknowns, readings)
+        if doubt is None:
+            return assimilate(scene, predicted, own, unknowns, readings)
+        sharpnesses = jnp.sum(matmul(own.state_slope, predicted.factor) ** 2, axis=(1, 2))
+        trusts, _ = trust(doubt, jnp.where(own.is_curved, sharpnesses, 0.0))
+        tempered = jax.vmap(Reading.tempered)(own, trusts, readings.y)
+        filters, track, evidence = assimilate(scene, predicted, tempered, unknowns, readings)
 
-    def follow(self, scene: Scene, filters: Belief, motion: Array) -> Belief:
+        def untempered_complete() -> Array:
+            slopes = matmul(own.unknown_slope, jax.vmap(scene.motions)(unknowns, scene.free))
+            return scene.routes.total(gram(slopes.mT))
+
+        # A node that is doubted must still move. The network as a whole waits for it.
+        is_trusted = _loop.in_whole_batch(jnp.all(trusts == 1))
+        evidence = evidence._replace(
+            score=evidence.score / trusts[:, None],
+            information=evidence.information / trusts[:, None, None],
+            steepness=evidence.steepness / trusts[:, None],
+            collective_complete=lax.cond(
+                is_trusted, lambda: evidence.collective_complete, untempered_complete
+            ),
+        )
+        return filters, track, evidence
+
+    def follow(self, scene: Scene, filters: Belief, readings: Readings, motion: Array) -> Belief:
         change = matmul(filters.derivative[..., -scene.num_motions :], motion[..., None])[..., 0]
         return filters._replace(mean=filters.mean + change)
 
@@ -156,7 +198,13 @@ def _whiten(scene: Scene, target: Target, predicted: Belief, unknowns: Array, fr
     lower = triangular(jnp.where(seen[:, None], noise, 0.0), jnp.diag(~seen).astype(y.dtype))
     rows = solve_lower(lower, jnp.where(seen[:, None], rows, 0.0))
     log_normaliser = -jnp.log(jnp.diagonal(lower)).sum() - 0.5 * math.log(2 * math.pi) * seen.sum()
-    return Reading(rows[:, 0], rows[:, 1 : 1 + len(mean)], rows[:, 1 + len(mean) :], log_normaliser)
+    sizes = jnp.abs(joint.mean) + matmul(
+        jnp.abs(joint.output_factor), jnp.abs(mean) + jnp.abs(steps).max(axis=1)
+    )
+    is_curved = jnp.any(jnp.abs(misfits) > _ROUNDING * jnp.finfo(mean.dtype).eps * sizes[:, None])
+    return Reading(
+        rows[:, 0], rows[:, 1 : 1 + len(mean)], rows[:, 1 + len(mean) :], log_normaliser, is_curved
+    )
 
 
 def _recentre(message: Message, gap: Array) -> Message:
@@ -176,10 +224,9 @@ def _update(predicted: Belief, own: Reading, heard: Message) -> tuple[Belief, Ar
     curvature = Curvature(heard.form[state, state], cross, heard.form[motions, motions])
     correction = correct(predicted.factor, predicted.derivative, curvature)
     pull = heard.form[state, 0]
-    shift = matmul(correction.factor, matmul(pull, correction.factor))
-    misfit = heard.form[0, 0] - matmul(pull, shift)
     direct = jnp.concatenate([matmul(own.residual, own.unknown_slope), heard.form[0, motions]])
-    score = direct + matmul(pull, predicted.derivative) - matmul(shift, correction.coupling)
+    score, shift = score_of(correction, predicted.derivative, pull, direct)
+    misfit = heard.form[0, 0] - matmul(pull, shift)
     evidence = Evidence(
         score[:num_unknowns],
         gram(own.unknown_slope.T),

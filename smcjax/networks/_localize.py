@@ -40,7 +40,8 @@ class LocalizationResult(eqx.Module):
         trace: (T, E, k) offsets after each step; for EM, at the start and after each iteration.
         mean: (T, V, ...) means of the target in each node's own frame: filtered, or smoothed for EM.
         variance: (T, V, ...) variances of each entry.
-        log_likelihood: (V,), of this call's readings as each node finds it; None with particles.
+        log_likelihood: (V,), of this call's readings as each node finds it; None with particles. While RML
+            learns, a nonlinear sensor's first few hundred readings count as noisier than they are.
         score: (E, k): its gradient in the offsets of the spanning tree, with node 0 held still.
         converged: Whether EM converged; None for the other methods.
         failed_at: The first row at which a filter or an offset was NaN, or -1.
@@ -91,6 +92,7 @@ def self_localize(
     loopy: bool = False,
     window: float | None = None,
     max_iterations: int | None = None,
+    step_size: float | None = None,
 ) -> LocalizationResult:
     """Distributed self-localisation of a sensor network, by recursive maximum likelihood (RML) or EM.
 
@@ -119,6 +121,9 @@ def self_localize(
         window: The steps that RML remembers, at least 10, for nodes that drift. None is for fixed nodes.
             EM ignores it, with a warning.
         max_iterations: The most iterations of EM; None is 50. RML ignores it, with a warning.
+        step_size: For plain gradient steps, as in the thesis: RML moves each offset of the spanning tree by
+            this times its score, and node 0 stays at the origin of the model's frame. None takes Newton steps
+            with a falling gain, which need no tuning. It excludes `window` and `sj.EM()`.
     """
     _layout.check_model(model)
     tracker, observations = _arguments.as_tracker(method), _data.as_observations(observations)
@@ -147,6 +152,7 @@ def self_localize(
         fresh if state is None else _resume(state, fresh, isinstance(method, EM)),
         None if isinstance(tracker, KalmanTracker) else _random.as_key(key),
         memory,
+        _arguments.as_step_size(step_size, method, window),
         bool(learn),
         _arguments.as_iterations(method, max_iterations, window),
     )
@@ -186,6 +192,7 @@ def _run(
     state: NetworkState,
     key: Array | None,
     window: Array,
+    step_size: Array | None,
     learn: bool,
     max_iterations: int | None,
 ) -> LocalizationResult:
@@ -195,7 +202,8 @@ def _run(
     steps = state.step + jnp.arange(len(starts), dtype=jnp.int32)
     series = Readings(observations, inputs, jnp.where(starts, 0, steps))
     if max_iterations is None:
-        outcome = run_online(scene, tracker, state, series, key, window, learn)
+        constant_step = None if step_size is None else _steps.ConstantStep(step_size, layout.tree)
+        outcome = run_online(scene, tracker, state, series, key, window, constant_step, learn)
     else:
         outcome = run_em(scene, state, series, max_iterations if learn else 0)
     return _report(scene, layout, outcome, learn)

@@ -38,6 +38,7 @@ def run_online(
     series: Readings,
     key: Array | None,
     window: Array,
+    constant_step: _steps.ConstantStep | None,
     learn: bool,
 ) -> NetworkRun:
     """Filter, and after each step move the unknowns along the score of that step's readings."""
@@ -48,12 +49,15 @@ def run_online(
         state, score = carry
         unknowns = state.knowledge.unknowns
         step_key = None if key is None else _random.fold_in(key, state.step)
-        filters, track, evidence = tracker.step(scene, state.filters, unknowns, readings, step_key)
+        doubt = _steps.doubt(scene, state.knowledge) if learn and constant_step is None else None
+        filters, track, evidence = tracker.step(scene, state.filters, unknowns, readings, step_key, doubt)
         knowledge, motion = _steps.learn(scene, state.knowledge, evidence, readings.seen, window)
-        if learn:
-            filters = tracker.follow(scene, filters, motion)
-        else:
+        if not learn:
             knowledge = knowledge._replace(unknowns=unknowns)
+        elif constant_step is None:
+            filters = tracker.follow(scene, filters, readings, motion)
+        else:
+            knowledge = knowledge._replace(unknowns=unknowns + constant_step.change(scene, evidence.score))
         state = NetworkState(state.step + 1, filters, knowledge)
         return (state, score + evidence.score), (in_own_frames(scene, track, unknowns), knowledge.unknowns)
 

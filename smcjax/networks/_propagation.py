@@ -42,11 +42,15 @@ def propagate(
     windows: Window,
     unknowns: Array,
     readings: Readings,
+    powers: Array,
     key: Array,
     num_kernels: int,
     num_sweeps: int,
 ) -> Message:
-    """The message on each link, then a flat one for the padding of `Network.incoming` to point at."""
+    """The message on each link, then a flat one for the padding of `Network.incoming` to point at.
+
+    The messages are those of each node's likelihood raised to its entry of `powers`.
+    """
     routes, network, size = scene.routes, scene.routes.network, scene.num_axes
     num_links, centres = len(network.senders), jax.vmap(scene.locate)(windows.state)
     precisions, seen = jnp.linalg.inv(windows.covariance), readings.seen
@@ -72,9 +76,13 @@ def propagate(
         log_likelihoods, gradients = _sensing.sense(
             scene, scene.bound.at(readings.step, y, u), own, free, states
         )
-        log_weights, power = _cloud.temper(jnp.zeros(num_kernels), log_likelihoods, _LEAST_ESS * num_kernels)
-        remainders = power * _sensing.remainders(
-            scene, gradients, scene.motions(own, free), centres[node][None] + points
+        log_weights, taken = _cloud.temper(
+            jnp.zeros(num_kernels), powers[node] * log_likelihoods, _LEAST_ESS * num_kernels
+        )
+        remainders = (
+            taken
+            * powers[node]
+            * _sensing.remainders(scene, gradients, scene.motions(own, free), centres[node][None] + points)
         )
 
         def add(at: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:

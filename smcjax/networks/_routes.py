@@ -73,6 +73,11 @@ class SpanningTree(eqx.Module):
         forward, backward = jnp.split((1 - has_root) * behind, 2)
         return jnp.zeros((num_edges, node_scores.shape[1])).at[self.rows].set(forward - backward)
 
+    def edge_ascent(self, node_scores: Array) -> Array:
+        """How the positions change when each of the tree's offsets moves by its own gradient."""
+        own = SpanningTree(self.routes, jnp.arange(len(self.rows)))
+        return own.positions(own.edge_scores(node_scores, len(self.rows)))
+
     def _is_root(self) -> Array:
         return jnp.zeros((self.routes.network.num_nodes, 1)).at[0].set(1.0)
 

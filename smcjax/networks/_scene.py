@@ -17,6 +17,7 @@ from jaxtyping import PyTree
 from smcjax._numerics import _trees
 from smcjax.distributions._base import Distribution
 from smcjax.model._target import BoundModel, Target
+from smcjax.networks._doubt import Doubt
 from smcjax.networks._routes import Routes
 
 
@@ -43,7 +44,7 @@ class Evidence(NamedTuple):
     information: Array  # (q, q), were the target's state known
     steepness: Array  # (q,), the information's diagonal as the real readings' slopes give it
     collective_score: Array  # (z,)
-    collective_information: Array  # (z, z); with particles, the square of the score
+    collective_information: Array  # (z, z); with derivatives of weights, the square of the score
     collective_complete: Array  # (z, z), the same were the target's state known
 
 
@@ -124,7 +125,13 @@ class Tracker(eqx.Module):
 
     @abc.abstractmethod
     def step(
-        self, scene: Scene, filters: PyTree, unknowns: Array, readings: Readings, key: Array | None
+        self,
+        scene: Scene,
+        filters: PyTree,
+        unknowns: Array,
+        readings: Readings,
+        key: Array | None,
+        doubt: Doubt | None = None,
     ) -> tuple[PyTree, Track, Evidence]:
         """Take in one step's readings.
 
@@ -134,14 +141,16 @@ class Tracker(eqx.Module):
             unknowns: (num_nodes, q): each node's origin, then any biases.
             readings: This step's observations and inputs.
             key: A key for this step alone; None for Kalman filters.
+            doubt: About the nodes' places, for which the readings are tempered. None is none.
         """
 
     @abc.abstractmethod
-    def follow(self, scene: Scene, filters: PyTree, motion: Array) -> PyTree:
+    def follow(self, scene: Scene, filters: PyTree, readings: Readings, motion: Array) -> PyTree:
         """The filters as they would be, to first order, had a collective motion been made long ago.
 
         Args:
             scene: The model and the routes of the messages.
             filters: From the last step.
+            readings: That step's observations and inputs.
             motion: (num_nodes, z): the motion, as each node finds it.
         """

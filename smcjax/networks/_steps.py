@@ -13,6 +13,8 @@ from jax import Array
 
 from smcjax._numerics import _trees
 from smcjax._numerics._linalg import matmul
+from smcjax.networks._doubt import Doubt
+from smcjax.networks._routes import SpanningTree
 from smcjax.networks._scene import Evidence, Scene
 
 # The gain falls as this over the count. 1 is efficient; more forgets a poor start as count ** -gain.
@@ -23,7 +25,7 @@ _FEW_STEPS = 10
 _RIDGE = 1e-5
 _LEAST_DAMPING = 1e-5
 _LARGEST_STRAIN = 0.2
-_MAX_GAIN_MULTIPLIER = 1e4
+_LEAST_GENTLENESS = 1e-4
 
 
 class RMLState(NamedTuple):
@@ -67,15 +69,10 @@ def learn(
         )
         known = RMLState(old.unknowns, count, information, steepness, collective_count, *collective)
         damping = (_FEW_STEPS / jnp.maximum(collective_count, 1)) ** 2
-        # Far from its place, a heavy-tailed sensor has a much gentler slope than its information suggests.
-        expected, felt = jnp.diagonal(information)[: scene.num_axes].sum(), steepness[: scene.num_axes].sum()
-        gain_multiplier = jnp.where(
-            (felt > 0) & (expected > 3 * felt), jnp.minimum(expected / felt, _MAX_GAIN_MULTIPLIER), 1.0
-        )
         change, motion = newton_step(
             scene,
             known,
-            gain_multiplier * gain * new.score,
+            gain / _gentleness(scene, known) * new.score,
             collective_gain * new.collective_score,
             free,
             damping,
@@ -83,6 +80,11 @@ def learn(
         return known._replace(unknowns=old.unknowns + change), motion
 
     return jax.vmap(at_node)(knowledge, evidence, seen, scene.free)
+
+
+def doubt(scene: Scene, knowledge: RMLState) -> Doubt:
+    """What the nodes' counts and misfits say of their places."""
+    return Doubt.after(knowledge.own_count, _dispersion(scene, knowledge), _gentleness(scene, knowledge))
 
 
 def newton_step(
@@ -101,7 +103,8 @@ def newton_step(
     if not scene.routes.is_exact:
         return change, jnp.zeros_like(collective_score)
 
-    complete, scales = known.collective_complete, jnp.diagonal(known.collective_complete)
+    # Nodes in one place make the matrices singular. The ridge must outweigh the rounding of the damping too.
+    complete, scales = known.collective_complete, (1 + damping) * jnp.diagonal(known.collective_complete)
     information = known.collective_information + jnp.maximum(damping, _LEAST_DAMPING) * complete
     # The second term takes off what the nodes' own steps do: all of it, when no information is missing.
     first, second = jax.vmap(_solve, (0, None, None))(
@@ -111,6 +114,18 @@ def newton_step(
     strain = jnp.abs(motion[len(free) :]).max()
     motion *= _LARGEST_STRAIN / jnp.maximum(strain, _LARGEST_STRAIN)
     return change + matmul(scene.motions(known.unknowns, free), motion), motion
+
+
+class ConstantStep(NamedTuple):
+    """The thesis's own rule: each offset of the tree, and each bias, moves by `size` times its gradient."""
+
+    size: Array
+    tree: SpanningTree
+
+    def change(self, scene: Scene, score: Array) -> Array:
+        """Of the (num_nodes, q) unknowns. Node 0 stays where it is."""
+        origins = self.tree.edge_ascent(score[:, : scene.num_axes])
+        return self.size * score.at[:, : scene.num_axes].set(origins)
 
 
 def is_located(scene: Scene, information: Array) -> Array:
@@ -124,6 +139,21 @@ def is_located(scene: Scene, information: Array) -> Array:
         return jnp.linalg.eigvalsh(correlations)[0] > _RIDGE
 
     return jax.vmap(at_node)(jax.lax.stop_gradient(information))
+
+
+def _dispersion(scene: Scene, known: RMLState) -> Array:
+    """The recent mean square of the gradient in the origin, over what the model expects; 1 if unknown."""
+    axes = slice(scene.num_axes)
+    expected = jnp.diagonal(known.information, axis1=-2, axis2=-1)[..., axes].sum(axis=-1)
+    felt = known.steepness[..., axes].sum(axis=-1)
+    is_known = (felt > 0) & (expected > 0)
+    return jnp.where(is_known, felt, 1.0) / jnp.where(is_known, expected, 1.0)
+
+
+def _gentleness(scene: Scene, known: RMLState) -> Array:
+    """Far from its place, a heavy-tailed sensor has a much gentler slope than its information suggests."""
+    dispersion = _dispersion(scene, known)
+    return jnp.where(dispersion < 1 / 3, jnp.maximum(dispersion, _LEAST_GENTLENESS), 1.0)
 
 
 def _solve(matrix: Array, vector: Array, diagonal: Array) -> Array:

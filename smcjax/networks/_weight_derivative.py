@@ -30,10 +30,18 @@ def predict(
     return children, predicted
 
 
-def update(weights: Array, derivative: Array, gradients: Array) -> Array:
-    """Add the log-likelihood's (N, j) gradients, and normalise under the new weights (equation 8.25)."""
-    derivative = jnp.where(weights[:, None] > 0, derivative + gradients, 0.0)
-    return derivative - matmul(weights, derivative)[None]
+def update(
+    before: Array, weights: Array, derivative: Array, own: Array, in_motions: Array, power: Array
+) -> tuple[Array, Array]:
+    """The new derivative (equation 8.25) and the score (8.26), from the weights before and after a reading.
+
+    `own` and `in_motions` are the log-likelihood's gradients at each particle, and `power` is its tempering.
+    """
+    has_weight = weights[:, None] > 0
+    direct = jnp.where(has_weight, jnp.concatenate([own, power * in_motions], axis=1), 0.0)
+    score = matmul(weights - before, derivative) + matmul(weights, direct)
+    derivative = jnp.where(has_weight, derivative + power * jnp.concatenate([own, in_motions], axis=1), 0.0)
+    return derivative - matmul(weights, derivative)[None], score
 
 
 def of_mean(weights: Array, values: Array, derivative: Array) -> Array:

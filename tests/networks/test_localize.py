@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import smcjax as sj
-from tests.networks.scenes import EDGES, ORIGINS, Wanderer, localize, offsets_of, readings
+from tests.networks.scenes import EDGES, ORIGINS, Wanderer, centralised, localize, offsets_of, readings
 
 LENGTH = np.linalg.norm(offsets_of(ORIGINS), axis=1).mean()
 
@@ -41,6 +41,24 @@ def test_a_blind_relay_is_not_located_and_a_late_node_is(series):
     assert result.located.tolist() == [True, True, True, False, True, True]
     assert np.isnan(result.offsets).any(axis=1).tolist() == [3 in edge for edge in EDGES]
     assert_allclose(np.delete(result.positions, 3, 0), np.delete(ORIGINS, 3, 0), atol=0.04 * LENGTH)
+
+
+def test_a_constant_step_follows_the_exact_gradient_of_each_edge():
+    y, sensors = readings(20)
+    origins = ORIGINS + np.outer(np.arange(6), [0.2, -0.3])
+    result = localize(y, sensors, sj.Kalman(), offsets=offsets_of(origins), step_size=1e-4)
+    # Column e is how the nodes move with edge e, while node 0 stays.
+    moves = np.vstack([np.zeros(5), np.linalg.inv(offsets_of(np.eye(6))[:, 1:])])
+    ahead, behind = (
+        [
+            centralised(y, sensors, origins + np.outer(move, h)).log_likelihood
+            for move in moves.T
+            for h in step
+        ]
+        for step in (np.eye(2), -np.eye(2))
+    )
+    gradient = np.subtract(ahead, behind).reshape(5, 2) / 2
+    assert_allclose((result.offsets - offsets_of(origins)) / 1e-4, gradient, atol=0.02 * abs(gradient).max())
 
 
 def test_nan_from_the_model_names_the_row(series):
@@ -138,6 +156,10 @@ def test_biases_are_learnt_in_any_units_under_jit_and_vmap():
         ({"new_target": [0, 2]}, ValueError, "4 booleans"),
         ({"bias": [0, 1]}, ValueError, "booleans of shape"),
         ({"num_rounds": 0}, ValueError, "at least 1"),
+        ({"step_size": 0.0}, ValueError, "positive and finite"),
+        ({"step_size": [0.1, 0.2]}, ValueError, "one number"),
+        ({"step_size": 0.1, "window": 20}, ValueError, "neither window nor"),
+        ({"step_size": 0.1, "method": sj.EM()}, ValueError, "neither window nor"),
         ({"state": "mine"}, ValueError, "does not belong"),
         ({"method": sj.UnscentedKalman()}, TypeError, r"must be sj.Kalman\(\)"),
         ({"method": sj.ParticleFilter(10)}, ValueError, "Pass key="),
