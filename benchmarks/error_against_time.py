@@ -1,12 +1,17 @@
 """Error against time for every high-dimensional method, on the same trials of one field."""
 
 import argparse
+import time
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
+import jax
+import numpy as np
+
 import smcjax as sj
 from benchmarks._measure import print_table
-from experiments._sensor_grid import run_trials
+from experiments._sensor_grid import trial
 from smcjax import kernels, proposals
 
 FIELDS = {"gaussian": sj.models.GaussianField, "skewed-t": sj.models.SkewedTField}
@@ -47,14 +52,27 @@ def methods(is_linear: bool) -> dict[str, Any]:
     )
 
 
+def measure(model: sj.Model, method: Any, num_trials: int) -> tuple[float, float]:
+    """The MSE, and the median seconds of a step. The trials run in turn, and the first is not timed."""
+    errors, seconds = [], []
+    for number in range(num_trials):
+        states, observations, key = trial(model, NUM_STEPS, number)
+        start = time.perf_counter()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The weights collapsed")
+            result = jax.block_until_ready(sj.filter(model, observations, method, key=key, history=True))
+        seconds.append((time.perf_counter() - start) / NUM_STEPS)
+        errors.append(np.mean((result.mean - states) ** 2))
+    return float(np.mean(errors)), float(np.median(seconds[1:]))
+
+
 def rows(model: sj.Model, chosen: dict[str, Any], num_trials: int) -> Iterator[list[Any]]:
     baseline = None
     for name, method in chosen.items():
-        found = run_trials(model, method, NUM_STEPS, num_trials)
-        error = float(found["mse"]["mean"])
+        error, seconds = measure(model, method, num_trials)
         baseline = baseline or error
         likelihood = "yes" if method.has_likelihood else "no"
-        yield [name, error, error / baseline, 1000 * found["seconds_per_step"], likelihood]
+        yield [name, error, error / baseline, 1000 * seconds, likelihood]
 
 
 if __name__ == "__main__":

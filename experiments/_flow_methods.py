@@ -7,13 +7,21 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import smcjax as sj
-from experiments._runner import Settings, mean_and_error
-from experiments._sensor_grid import paper_method, run_table, run_trials
+from experiments._runner import Settings
+from experiments._sensor_grid import (
+    Table,
+    add_relative_mse,
+    batch_size_of,
+    filter_trials,
+    manifold_hmc,
+    paper_method,
+    run_table,
+    simulate_trials,
+    summarise,
+)
 
-Table = dict[str, dict[int, Any]]
 
-
-def flow_method(row: str, size: int, settings: Settings) -> Any:
+def flow_method(row: str, model: Any, settings: Settings) -> Any:
     """A method by its name in the papers, followed by its number of samples, as in "DZZ(EDH) 2000".
 
     Such a sampler is the paper's single chain. Ours add ", many chains", and may add ", no joint draws".
@@ -22,12 +30,13 @@ def flow_method(row: str, size: int, settings: Settings) -> Any:
     if not set(variants) <= {"many chains", "no joint draws"}:
         raise ValueError(f'The row {row!r} may end only in ", many chains" and ", no joint draws".')
     name, _, samples = title.partition(" ")
+    size, is_gaussian = len(model.positions), isinstance(model, sj.models.GaussianField)
     if name in ("KF", "EKF", "UKF"):
         # The default points lie sqrt(d) deviations out, where a count's rate overflows.
         return sj.UnscentedKalman(alpha=(3 / size) ** 0.5) if name == "UKF" else sj.Kalman()
     count = int(samples)
     if name == "SmHMC":
-        return paper_method(name, count, size, constant_metric=True)
+        return paper_method(name, count, size, constant_metric=is_gaussian)
     if name == "BPF":
         return sj.ParticleFilter(count)
     flow = sj.proposals.LEDH() if "LEDH" in name else sj.proposals.EDH()
@@ -40,7 +49,9 @@ def flow_method(row: str, size: int, settings: Settings) -> Any:
     kernel = {
         "DZZ": sj.kernels.ZigZag(num_moves=num_moves),
         "DBPS": sj.kernels.BouncyParticle(num_moves=num_moves),
-        "SmHMC": sj.kernels.HMC(),
+        "HMC": sj.kernels.HMC(),
+        # Equation 26 is the metric that `HMC` takes by itself. Equation 29 depends on the state.
+        "SmHMC": sj.kernels.HMC() if is_gaussian else manifold_hmc(constant_metric=False),
     }[family]
     chains: dict[str, Any] = {"num_chains": 1, "ancestor_move": "alone"}
     if "many chains" in variants:
@@ -49,27 +60,19 @@ def flow_method(row: str, size: int, settings: Settings) -> Any:
     return sj.SequentialMCMC(count, proposal=flow, kernel=kernel, joint_draws=joint_draws, **chains)
 
 
-def compare(field: Any, trials: Settings, published: Table, settings: Settings, **parameters: float) -> Table:
-    """A table of methods on one field, each with its MSE over that of the first row on the same trials.
-
-    Trials differ far more than good methods do, so that ratio is much more precise than either MSE.
-    """
+def compare(field: Any, counts: Settings, published: Table, settings: Settings, **parameters: float) -> Table:
+    """A table of methods on one field, each with its MSE over that of the first row on the same trials."""
 
     def cell(row: str, size: int, num_trials: int) -> dict[str, Any]:
         model = field.on_grid(size, **parameters)
-        return run_trials(model, flow_method(row, size, settings), settings["num_steps"], num_trials)
+        trials = simulate_trials(model, settings["num_steps"], num_trials)
+        runs = filter_trials(model, flow_method(row, model, settings), trials, batch_size_of(row, settings))
+        return summarise(runs, trials)
 
-    papers = (row for row in trials if "," not in row)
+    papers = (row for row in counts if "," not in row)
     by_row = {row: published.get(row, published.get(row.partition(" ")[0], {})) for row in papers}
-    table = run_table(trials, cell, by_row)
-    baseline = next(iter(table.values()))
-    for cells in table.values():
-        for size, found in cells.items():
-            pairs = np.array(list(zip(found["mse_by_trial"], baseline[size]["mse_by_trial"], strict=False)))
-            ratio = pairs[:, 0].mean() / pairs[:, 1].mean()
-            found["relative_mse"] = mean_and_error(
-                ratio + (pairs[:, 0] - ratio * pairs[:, 1]) / pairs[:, 1].mean()
-            )
+    table = run_table(counts, cell, by_row)
+    add_relative_mse(table)
     return table
 
 

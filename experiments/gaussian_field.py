@@ -1,17 +1,24 @@
 """Septier and Peters' Tables I and II and Figure 4: a Gaussian field, beside the Kalman filter."""
 
-import functools
 from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from matplotlib.figure import Figure
 
 import smcjax as sj
 from experiments._runner import Settings, run
-from experiments._sensor_grid import paper_method, plot_by_size, run_table, run_trials, trial
+from experiments._sensor_grid import (
+    Table,
+    batch_size_of,
+    filter_trials,
+    paper_method,
+    plot_by_size,
+    run_table,
+    simulate_trials,
+    summarise,
+)
 
 LOG_RELATIVE_MSE = {
     "SmHMC": {144: 0.20, 400: 0.21},
@@ -48,23 +55,18 @@ class Scattered(sj.Model):
 
 
 def experiment(settings: Settings, out: Path) -> dict[str, Any]:
-    num_steps = settings["num_steps"]
-
     def field(size: int, scattered: bool) -> sj.Model:
         if scattered:
             return Scattered(jnp.asarray(np.random.default_rng(0).uniform(0, size**0.5, (size, 2))))
         return sj.models.GaussianField.on_grid(size)
 
-    @functools.cache
-    def exact(size: int, scattered: bool, number: int) -> Any:
-        model = field(size, scattered)
-        return sj.filter(model, trial(model, num_steps, number)[1], sj.Kalman())
-
-    def table(part: str, published: dict[str, Any], num_samples: int) -> dict[str, Any]:
+    def table(part: str, published: Table, num_samples: int) -> Table:
         def cell(name: str, size: int, num_trials: int) -> dict[str, Any]:
+            model = field(size, part == "scattered")
+            trials = simulate_trials(model, settings["num_steps"], num_trials)
             method = paper_method(name, num_samples, size, constant_metric=True)
-            kalman = functools.partial(exact, size, part == "scattered")
-            return run_trials(field(size, part == "scattered"), method, num_steps, num_trials, kalman)
+            runs = filter_trials(model, method, trials, batch_size_of(name, settings))
+            return summarise(runs, trials, filter_trials(model, sj.Kalman(), trials, num_trials))
 
         return run_table(settings[part], cell, published)
 
@@ -73,11 +75,8 @@ def experiment(settings: Settings, out: Path) -> dict[str, Any]:
         "scattered": table("scattered", {}, settings["num_samples"]),
         "mixing": table("mixing", CHAIN_ESS, settings["mixing_samples"]),
     }
-    figure = Figure(figsize=(7, 3.8), layout="constrained")
-    axis = figure.subplots()
-    plot_by_size(axis, summary["errors"], "log_relative_mse")
-    axis.set(ylabel="log of the MSE relative to Kalman's", yscale="log", title="Gaussian field")
-    figure.savefig(out / "gaussian-field.png", dpi=110)
+    label = "log of the MSE relative to Kalman's"
+    plot_by_size(summary["errors"], "log_relative_mse", label, "Gaussian field", out / "gaussian-field.png")
     return summary
 
 

@@ -33,7 +33,16 @@ FINDINGS = {
         and s["influenza"]["sequential MCMC"]["log_likelihood"]
         > s["influenza"]["bootstrap"]["log_likelihood"]
     ),
-    "gaussian_field": lambda s: abs(means(s["errors"], "log_relative_mse")[0]) < 0.1,
+    # SMCMC-Optimal, a single chain of SmHMC, and SIR.
+    "gaussian_field": lambda s: (
+        np.digitize(means(s["errors"], "log_relative_mse"), [0, 0.04, 0.1, 0.25, 1]).tolist() == [1, 3, 5]
+    ),
+    "gaussian_field_figures": lambda s: (
+        s["bias"]["Block SIR"]["rms_spread"] < s["bias"]["SIR"]["rms_spread"]
+        and 5 * s["bias"]["SMCMC-Optimal"]["rms_bias"] < s["bias"]["Block SIR"]["rms_bias"]
+        and abs(means(s["horizon"], "second_half")[-1]) < 0.05
+        and s["matching"]["16"]["particles_needed"] > 200
+    ),
     "image_tracking": lambda s: means(s, "Pathwise")[0] < 0.75 * means(s, "untrained")[0],
     "lorenz96": lambda s: all(abs(row["median"] - row["published"]) < 0.02 for row in s.values()),
     # Its quick form has reports simulated at the published estimates. The fit closes most of the gap to them.
@@ -52,7 +61,10 @@ FINDINGS = {
     "observer_planning": lambda s: (
         means(s["feedback"], "variance")[0] < s["open_loop"]["two fast"]["at_rest"]["variance"]
     ),
-    "particle_flow": lambda s: is_ordered(0.9, means(s, "relative_mse")[1], 1.3),
+    # Kalman, the flow without and with weights, and the bootstrap filter.
+    "particle_flow": lambda s: is_ordered(
+        0.98, *means(s, "relative_mse")[1:3], 1.3, 5, means(s, "relative_mse")[3]
+    ),
     "policy_search": lambda s: is_ordered(
         *(np.mean(s["nonlinear"]["risk 0.005"][name]) for name in ("optimum", "neural", "best_linear"))
     ),
@@ -60,9 +72,20 @@ FINDINGS = {
     "pound_dollar": lambda s: is_ordered(s["posterior"]["mean"]["5%"], 0.51, s["posterior"]["mean"]["95%"]),
     "risk_sensitive": lambda s: s["gains"]["0.001"]["worst"] < 0.02,
     "sensor_tracking": lambda s: 10 * s["rmse"] < s["bootstrap_rmse"] and s["active_fraction"] < 0.4,
-    "skewed_t_field": lambda s: is_ordered(0.5, means(s, "mse")[0] / means(s, "variance")[0], 1.5),
-    "zig_zag_gaussian": lambda s: is_ordered(*means(s, "mse")),
-    "zig_zag_skewed_t": lambda s: is_ordered(0.5, means(s, "mse")[0] / means(s, "variance")[0], 2),
+    # The default's error is its own variance, and resample-move lies between it and SIR.
+    "skewed_t_field": lambda s: (
+        is_ordered(0.8, means(s, "mse")[0] / means(s, "variance")[0], 1.25) and is_ordered(*means(s, "mse"))
+    ),
+    # No flow, the printed drift and the corrected one. The paper reports 0.0024.
+    "zig_zag_drift": lambda s: is_ordered(
+        0.0018, means(s, "joint_acceptance")[1], 0.003, 0.1, means(s, "joint_acceptance")[2]
+    ),
+    "zig_zag_gaussian": lambda s: is_ordered(
+        0.98, means(s, "relative_mse")[1], 1.12, 2, means(s, "relative_mse")[2]
+    ),
+    "zig_zag_skewed_t": lambda s: is_ordered(
+        0.85, means(s, "relative_mse")[1], 1.15, means(s, "relative_mse")[2]
+    ),
 }
 
 
