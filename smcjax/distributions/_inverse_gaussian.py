@@ -63,7 +63,10 @@ class _Exponent(NamedTuple):
         # Far out, a coefficient of zero must not meet an overflow.
         limit = math.log(jnp.finfo(t.dtype).max) - 8
         growth = jnp.clip(t, -limit, limit)
-        return self.order * t - self.falling * jnp.expm1(-growth) - self.rising * jnp.expm1(growth)
+        # JAX 0.10 on CPU miscompiles a large sum that holds both expm1(growth) and expm1(-growth).
+        up = jnp.expm1(growth)
+        down = -up * jnp.exp(-growth)
+        return self.order * t - self.falling * down - self.rising * up
 
     def ends(self, drop: float) -> Array:
         """The two values of t at which the exponent has fallen by `drop`."""

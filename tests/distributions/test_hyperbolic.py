@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 import smcjax as sj
 from smcjax.distributions._inverse_gaussian import log_quantile, quantile_table
@@ -101,3 +101,17 @@ def test_with_no_skew_it_is_the_student_t_in_value_and_slope_at_a_thousand_dimen
 def test_bad_arguments_are_named(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_many_values_at_once_agree_with_scipy():
+    """On CPU a sum of thousands of terms goes to another part of the compiler than one of a few."""
+    x = np.geomspace(0.1, 50, 500)
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(lambda x: sj.log_bessel_k(2.5, x))))(jnp.asarray(x))
+    np.testing.assert_allclose(values, np.log(special.kv(2.5, x)), atol=1e-4)
+    np.testing.assert_allclose(slopes, special.kvp(2.5, x) / special.kv(2.5, x), rtol=1e-3)
+
+    law, points = sj.SkewedT(3.0, 0.0, jnp.eye(1), 2.0), np.linspace(-3, 10, 500)
+    mixing = stats.invgamma(1.5, scale=1.5)
+    exact, _ = integrate.quad_vec(lambda w: stats.norm.pdf(points, 2 * w, w**0.5) * mixing.pdf(w), 0, 100)
+    found = jax.jit(jax.vmap(law.log_prob))(jnp.asarray(points)[:, None])
+    np.testing.assert_allclose(found, np.log(exact), atol=1e-3)
