@@ -74,7 +74,7 @@ def influenza(settings: Settings, axis: Any) -> dict[str, Any]:
     summary: dict[str, Any] = {"last week": {"ranked_probability_score": mean_and_error(last_week)}}
     axis.plot(y.sum(axis=1), color="black", linewidth=0.8, label="counted")
     for name, method in methods.items():
-        state, draws, finite = method.init(model), [], True
+        state, draws, finite = None, [], True
         for start in range(0, len(y), chunk):
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "The weights collapsed")
