@@ -1,6 +1,6 @@
 """The densities between a modified prior, at level 0, and the posterior, at level 1.
 
-Level e has the drift (1 - e) modified + e true, and the likelihood to the power e: equations 3.16 and
+Level (e, m) has the drift (1 - e) modified + e true, and the likelihood to the power m: equations 3.16 and
 3.17 of the drift homotopy thesis. A change of drift shifts the mean of the transition's noise, so the
 densities exist even where the noise is singular. The part of a change that no noise can make is left out.
 """
@@ -31,6 +31,13 @@ from smcjax.resampling._weights import log_product
 Drift = Callable[[Model, PyTree, PyTree, PyTree], PyTree]
 
 
+class Level(NamedTuple):
+    """One of the densities. The posterior has 1 for both."""
+
+    drift: Array  # the share of the true drift
+    power: Array  # of the likelihood
+
+
 class Terms(NamedTuple):
     """All that the density at any level needs to know of a position."""
 
@@ -39,17 +46,21 @@ class Terms(NamedTuple):
     squared_shift: Array
     log_likelihood: Array
 
-    def log_density(self, level: Array) -> Array:
-        rest = 1 - level
+    def log_density(self, level: Level) -> Array:
+        rest = 1 - level.drift
         log_prior = self.log_prior + rest * self.alignment - rest**2 * self.squared_shift / 2
         # What the prior rules out stays out, even if the likelihood is not defined there.
-        counted = (level > 0) & (self.log_prior != -jnp.inf)
-        return log_prior + jnp.where(counted, level * self.log_likelihood, 0.0)
+        counted = (level.power > 0) & (self.log_prior != -jnp.inf)
+        return log_prior + jnp.where(counted, level.power * self.log_likelihood, 0.0)
 
     def log_ratio(self, level: Array, step: Array) -> Array:
-        """The change of the log density over a positive step, with no cancellation."""
+        """The change of the log density as the drift and the power rise by one positive step."""
         shifted = (1 - level - step / 2) * self.squared_shift - self.alignment
         return step * (shifted + self.log_likelihood)
+
+    def of_drift(self) -> "Terms":
+        """The terms whose `log_ratio` is that of a step of the drift alone."""
+        return self._replace(log_likelihood=jnp.zeros_like(self.log_likelihood))
 
 
 class Point(NamedTuple):
@@ -183,9 +194,10 @@ class Bridges(NamedTuple):
     def locate(self, lines: Lines) -> Point:
         return jax.vmap(self._locate)(*lines)
 
-    def density(self, anchor: PyTree, level: Array) -> Density:
+    def density(self, anchor: PyTree, level: Level) -> Density:
+        power = level.power
         tempered = (
-            self.past.density(anchor, level) if self.past.size else self._of(anchor).child.density(level)
+            self.past.density(anchor, power) if self.past.size else self._of(anchor).child.density(power)
         )
         return tempered._replace(log_density=lambda at: self._locate(anchor, at).terms.log_density(level))
 

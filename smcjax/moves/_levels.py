@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 
 from smcjax._numerics import _trees
 from smcjax._numerics._checks import check_count, check_values
-from smcjax.moves._bridge import Terms
+from smcjax.moves._bridge import Level, Terms
 from smcjax.moves._rows import resample_rows
 from smcjax.resampling import _weights
 
@@ -21,17 +21,26 @@ _SHORTEST_STEP = math.exp(-30)
 _NUM_BISECTIONS = 12
 
 
-def as_levels(levels: int | ArrayLike) -> Array:
-    """The (L,) levels after 0, from their number or from a user's own."""
+def as_levels(name: str, levels: int | ArrayLike) -> Array:
+    """The (L,) levels of the argument `name`, from a number of steps or from a user's own."""
     if isinstance(levels, numbers.Number):
-        count = check_count("levels, as a number of steps,", levels)
+        count = check_count(f"{name}, as a number of steps,", levels)
         return _trees.as_float(np.arange(1, count + 1) / count)
     array = _trees.as_float(levels)
     if array.ndim != 1 or array.size == 0:
-        raise ValueError(f"levels must be a number of steps or a vector, but it has shape {array.shape}.")
-    check_values("levels", array, lambda e: np.diff(e, prepend=0) > 0, "positive and increasing")
-    check_values("The last of levels", array[-1], lambda last: np.isclose(last, 1), "1")
+        raise ValueError(f"{name} must be a number of steps or a vector, but it has shape {array.shape}.")
+    check_values(name, array, lambda e: (e >= 0) & (np.diff(e, prepend=-1) > 0), "at least 0 and increasing")
+    check_values(f"The last of {name}", array[-1], lambda last: np.isclose(last, 1), "1")
     return array
+
+
+def log_increments(terms: Terms, old: Level, new: Level, *, is_coupled: bool) -> Array:
+    """The annealed importance weights, log density at `new` less that at `old`, with no cancellation."""
+    step, rise = new.drift - old.drift, new.power - old.power
+    # Where the power stands still, a likelihood of zero must not give 0 times infinity.
+    if is_coupled:
+        return jnp.where(step > 0, terms.log_ratio(old.drift, step), 0.0)
+    return terms.of_drift().log_ratio(old.drift, step) + jnp.where(rise > 0, rise * terms.log_likelihood, 0.0)
 
 
 def resample(

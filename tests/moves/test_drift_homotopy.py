@@ -67,11 +67,17 @@ class Coasting(sj.Model):
 
 
 @pytest.mark.slow
-def test_a_modified_mean_with_singular_noise_gives_an_unbiased_likelihood():
+@pytest.mark.parametrize(
+    "schedule",
+    [
+        {"levels": [0.0, 0.01, 0.1, 0.3, 0.6, 1.0]},
+        {"levels": 4, "likelihood_levels": [0.0, 0.01, 0.1, 0.4, 1.0]},
+    ],
+    ids=["together", "apart"],
+)
+def test_a_modified_mean_with_singular_noise_gives_an_unbiased_likelihood(schedule):
     # No noise can make the second entry's change, so that part of it must be left out.
-    move = DriftHomotopy(
-        PLAIN_WALK, drift=lambda model, x, y, u: jnp.array([y, 0.0]), levels=[0.01, 0.1, 0.3, 0.6, 1.0]
-    )
+    move = DriftHomotopy(PLAIN_WALK, drift=lambda model, x, y, u: jnp.array([y, 0.0]), **schedule)
     parents = jnp.tile(jnp.array([100.0, 2.0]), (10, 1))
     moved = one_step(Coasting(), move, parents, 103.0, 3000)
     exact = exact_gaussian([103.0], [102.0, 2.0], [[0.25, 0.5], [0.5, 1.0]], 0, 0, [[1.0, 0.0]], 0.01)
@@ -98,8 +104,12 @@ class Spring(sj.Model):
 
 
 @pytest.mark.slow
-def test_levels_by_ess_cross_a_sharp_likelihood_on_a_degenerate_equation():
-    move = DriftHomotopy(sj.kernels.MALA(), drift=lambda model, x, y, u: 0.0, num_moves=3)
+@pytest.mark.exhaustive(but=["together"])
+@pytest.mark.parametrize("powers", [None, np.geomspace(1e-3, 1, 25)], ids=["together", "apart"])
+def test_levels_by_ess_cross_a_sharp_likelihood_on_a_degenerate_equation(powers):
+    move = DriftHomotopy(
+        sj.kernels.MALA(), drift=lambda model, x, y, u: 0.0, likelihood_levels=powers, num_moves=3
+    )
     parents = {"position": jnp.ones(300), "speed": jnp.zeros(300)}
     moved = one_step(Spring(), move, parents, 2.0, 20)
     powers = [np.linalg.matrix_power([[1, 0.25], [-0.5, 1]], power) for power in range(5)]
@@ -126,6 +136,43 @@ def test_the_unweighted_form_keeps_equal_weights_and_stops_early():
         sj.log_likelihood(Coasting(), [0.0], sj.ParticleFilter(5, move=move), key=keys(1)[0])
 
 
+class Level(sj.Model):
+    """From a parent at 50, level (e, 1) of `ahead` is normal, with mean 51 - e and variance 1 / 2."""
+
+    def initial(self):
+        return sj.Normal(0.0, 1.0)
+
+    def transition(self, x, u):
+        return sj.Normal(x, 1.0)
+
+    def observation(self, x, u):
+        return sj.Normal(x, 1.0)
+
+
+def ahead(model, x, y, u):
+    return x + 2
+
+
+@pytest.mark.slow
+def test_algorithm_6_nests_the_powers_in_the_drifts_levels_and_ends_at_the_posterior():
+    move = DriftHomotopy(PLAIN_WALK, drift=ahead, levels=2, likelihood_levels=2, num_moves=60, weighted=False)
+    moved = one_step(Level(), move, jnp.full(1000, 50.0), 50.0)
+    np.testing.assert_array_equal(moved.diagnostics["levels"][0], [0, 0, 0.5, 0.5, 1, 1])
+    np.testing.assert_array_equal(moved.diagnostics["likelihood_levels"][0], [0.5, 1] * 3)
+    assert_mean_close(moved.particles[0], 50.0)
+    assert_mean_close((moved.particles[0] - 50) ** 2, 0.5)
+
+
+@pytest.mark.slow
+def test_stopping_within_a_level_leaves_the_modified_drifts_posterior():
+    options = {"likelihood_levels": 2, "num_moves": 100, "min_moves": 80, "ess_fraction": 0.3}
+    move = DriftHomotopy(PLAIN_WALK, drift=ahead, weighted=False, **options)
+    moved = one_step(Level(), move, jnp.full(1000, 50.0), 50.0)
+    assert (moved.diagnostics["num_levels"][0], moved.diagnostics["num_moves"][0]) == (2, 80)
+    assert_mean_close(moved.particles[0], 51.0)
+    assert_mean_close((moved.particles[0] - 51) ** 2, 0.5)
+
+
 @pytest.mark.slow
 def test_an_impossible_observation_leaves_the_true_prediction():
     class Boxed(Coasting):
@@ -144,6 +191,10 @@ def test_an_impossible_observation_leaves_the_true_prediction():
         ({"levels": 0}, "at least 1"),
         ({"levels": [0.5, 0.2, 1.0]}, "increasing"),
         ({"levels": [0.2, 0.5]}, "last of levels"),
+        ({"levels": [-0.1, 1.0]}, "at least 0"),
+        ({"likelihood_levels": [0.2, 0.5]}, "last of likelihood_levels"),
+        ({"min_moves": 1}, "only weighted=False"),
+        ({"min_moves": 3, "num_moves": 2, "weighted": False}, "only num_moves=2"),
         ({"ess_fraction": 1.0}, "between 0 and 1"),
         ({"drift": 0.1}, "must be a function"),
     ],
