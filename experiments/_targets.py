@@ -2,12 +2,13 @@
 
 import contextlib
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 import smcjax as sj
@@ -48,6 +49,23 @@ def ignoring_collapse() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
         yield
+
+
+def over_scenes(
+    function: Callable[..., Any], scenes: Sequence[Any], batch_size: int, /, **shared: Any
+) -> Any:
+    """`function(scene, seed, **shared)` for each scene, stacked. A scene's seed is its place in the list."""
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *scenes)
+    return jax.tree.map(
+        np.asarray, _over_scenes(function, stacked, np.arange(len(scenes)), batch_size, shared)
+    )
+
+
+@eqx.filter_jit
+def _over_scenes(
+    function: Callable[..., Any], scenes: Any, seeds: Array, batch_size: int, shared: dict[str, Any]
+) -> Any:
+    return jax.lax.map(lambda row: function(*row, **shared), (scenes, seeds), batch_size=batch_size)
 
 
 def towards_the_cloud(model: Any, x: Array, y: Array, u: None) -> Array:

@@ -13,10 +13,14 @@ from scipy.special import ndtri
 
 import smcjax as sj
 from experiments._runner import Settings, mean_and_error, run
-from experiments._targets import Joint, filter_of, ignoring_collapse
+from experiments._targets import Joint, filter_of, over_scenes
 from smcjax import plot
 
-PUBLISHED_TABLE = {"levels": [7, 2, 0, 0, 0, 0, 0], "ess": [7.51, 5.03, 5.02, 7.51, 5.01, 5.01, 9.99]}
+PUBLISHED_TABLE = {
+    "levels": [7, 2, 0, 0, 0, 0, 0],
+    "moves": [9, 16, 41, 47, 33, 23, 1],
+    "ess": [7.51, 5.03, 5.02, 7.51, 5.01, 5.01, 9.99],
+}
 
 
 class MixtureRadar(sj.Model):
@@ -60,22 +64,21 @@ def experiment(settings: Settings, out: Path) -> dict[str, Any]:
     }
     figure = Figure(figsize=(13, 8), layout="constrained")
     axes, summary = figure.subplots(2, 3), {}
-    for row, (case, names) in zip(axes, settings["cases"].items(), strict=False):
-        model = models[case]
-        scenes = [random_scene(settings, model, seed) for seed in range(settings["num_scenes"])]
+    axes[1, 2].remove()
+    for row, (case, study) in zip(axes, settings["cases"].items(), strict=False):
+        model, names = models[case], study["filters"]
+        scenes = [random_scene(settings, model, seed) for seed in range(study["num_scenes"])]
         tracks = {name: track(settings, model, scenes, settings["filters"][name]) for name in names}
         means = {name: found.mean for name, found in tracks.items()}
-        means["joint_bootstrap"] = joint_filter(settings, model, scenes)
+        joint = {"model": model, "method": sj.ParticleFilter(settings["num_joint_particles"])}
+        means["joint_bootstrap"] = over_scenes(joint_filter, scenes, settings["batch_size"], **joint)
         summary[case] = {name: score(mean, scenes) for name, mean in means.items()}
         for name, found in tracks.items():
             patchy = track(settings, model, scenes, settings["filters"][name], settings["miss_probability"])
             summary[case][name]["with_misses"] = score(patchy.mean, scenes)
-            if "num_levels" in found.diagnostics:
-                summary[case][name]["levels"] = mean_and_error(
-                    found.diagnostics["num_levels"].mean(axis=(1, 2))
-                )
-        if "learning" in tracks:
-            summary[case]["table_4_3"] = table(tracks["learning"].diagnostics)
+            if "likelihood_levels" in found.diagnostics:
+                summary[case][name]["table_4_3"] = table(found.diagnostics)
+        if case == "linear":
             summary[case]["by_ess_fraction"] = by_ess_fraction(settings, model, scenes, row[2])
         plot.tracks(means[names[0]][0, ..., :4:2], truth=scenes[0].paths, ax=row[0])
         row[0].set_title(
@@ -86,7 +89,7 @@ def experiment(settings: Settings, out: Path) -> dict[str, Any]:
         row[1].set(title=f"Figure 4.12: mean of {len(scenes)} scenes", xlabel="step", ylabel="RMSE")
         row[1].locator_params(axis="x", integer=True)
         row[1].legend(fontsize="small")
-    figure.savefig(out / "detection_tracking.png", dpi=70)
+    figure.savefig(out / "detection_tracking.png", dpi=60)
     return summary | {"published_table_4_3": PUBLISHED_TABLE}
 
 
@@ -105,25 +108,27 @@ def track(
     settings: Settings, model: sj.Model, scenes: list[Scene], options: Settings, miss_probability: float = 0.0
 ) -> sj.tracking.DetectionTracks:
     """The tracks of all the scenes, stacked, from detections in a random order."""
-    results, method = [], filter_of(options)
+    scans = []
     for seed, scene in enumerate(scenes):
         random = np.random.default_rng([seed, 1])
         shuffled = np.array([random.permutation(rows) for rows in scene.labelled])
         shuffled[random.random(shuffled.shape[:2]) < miss_probability] = np.nan
-        given = {"starts": scene.starts, "key": jax.random.key(seed), "gate": settings["gate"]}
-        results.append(sj.tracking.track_detections(model, shuffled, method, **given))
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+        scans.append((scene.starts, shuffled))
+    shared = {"model": model, "method": filter_of(options), "gate": settings["gate"]}
+    return over_scenes(track_one, scans, settings["batch_size"], **shared)
 
 
-def joint_filter(settings: Settings, model: sj.Model, scenes: list[Scene]) -> np.ndarray:
+def track_one(
+    scans: tuple[Array, Array], seed: Array, model: sj.Model, method: sj.ParticleFilter, gate: float
+) -> sj.tracking.DetectionTracks:
+    starts, detections = scans
+    key = jax.random.key(seed)
+    return sj.tracking.track_detections(model, detections, method, starts=starts, key=key, gate=gate)
+
+
+def joint_filter(scene: Scene, seed: Array, model: sj.Model, method: sj.ParticleFilter) -> Array:
     """It is told which target each detection came from."""
-    method = sj.ParticleFilter(settings["num_joint_particles"])
-    with ignoring_collapse():
-        results = [
-            sj.filter(Joint(model, scene.starts), scene.labelled, method, key=jax.random.key(seed))
-            for seed, scene in enumerate(scenes)
-        ]
-    return np.array([result.mean for result in results])
+    return sj.filter(Joint(model, scene.starts), scene.labelled, method, key=jax.random.key(seed)).mean
 
 
 def errors(means: np.ndarray, scenes: list[Scene]) -> np.ndarray:
@@ -136,27 +141,37 @@ def score(means: np.ndarray, scenes: list[Scene]) -> dict[str, Any]:
 
 
 def table(diagnostics: dict[str, np.ndarray]) -> dict[str, Any]:
-    """Each target of the first scene at step 10."""
-    return {"levels": diagnostics["num_levels"][0, 10], "ess": diagnostics["level_ess"][0, 10, :, -1]}
+    """Where the homotopy stopped: for each target of the first scene at its tenth step, and in all scenes."""
+    # The drift's levels count from 0, and the first step has no drift.
+    columns = {"levels": diagnostics["num_levels"] - 1, "ess": diagnostics["level_ess"][..., -1]}
+    if "num_moves" in diagnostics:
+        columns["moves"] = diagnostics["num_moves"]
+    step = min(10, columns["ess"].shape[1] - 1)
+    means = {name: column[:, 1:].mean(axis=(1, 2)) for name, column in columns.items()}
+    return {
+        "one_step": {name: column[0, step] for name, column in columns.items()},
+        "all_steps": {name: mean_and_error(of_scenes) for name, of_scenes in means.items()},
+        "stopped_at_level_0": mean_and_error(np.mean(columns["levels"][:, 1:] == 0, axis=(1, 2))),
+    }
 
 
 def by_ess_fraction(
     settings: Settings, model: sj.Model, scenes: list[Scene], ax: Any
 ) -> list[dict[str, Any]]:
-    """Stop the learning filter at ever higher ESS, so that it climbs more levels."""
-    rows, options = [], settings["filters"]["learning"]
+    """Stop the learning filter at ever higher ESS, so that it makes more moves."""
+    rows, options = [], settings["filters"]["learning_by_moves"]
     for fraction in settings["ess_fractions"]:
         found = track(
             settings, model, scenes, options | {"homotopy": options["homotopy"] | {"ess_fraction": fraction}}
         )
-        levels, ess = found.diagnostics["num_levels"].mean(), found.diagnostics["level_ess"][..., -1].mean()
-        rows.append(
-            {"fraction": fraction, "levels": levels, "ess": ess, "rmse": errors(found.mean, scenes).mean()}
-        )
-    for name, axis, colour in (("rmse", ax, "C0"), ("ess", ax.twinx(), "C1")):
-        axis.plot([row["levels"] for row in rows], [row[name] for row in rows], "o-", color=colour)
-        axis.set_ylabel(name.upper(), color=colour)
-    ax.set(title="Figure 4.9: learning, by its ESS threshold", xlabel="mean levels used")
+        stops = {name: of_all["mean"] for name, of_all in table(found.diagnostics)["all_steps"].items()}
+        total = stops["levels"] * options["homotopy"]["num_moves"] + stops["moves"]
+        rows.append({"fraction": fraction, "total_moves": total, **stops, **score(found.mean, scenes)})
+    panels = {"median_rmse": (ax, "median RMSE", "C0"), "ess": (ax.twinx(), "ESS", "C1")}
+    for name, (axis, label, colour) in panels.items():
+        axis.semilogx([row["total_moves"] for row in rows], [row[name] for row in rows], "o-", color=colour)
+        axis.set_ylabel(label, color=colour)
+    ax.set(title="Figure 4.9: by the ESS threshold", xlabel="mean moves in a step")
     return rows
 
 
