@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 import smcjax as sj
 from benchmarks._measure import print_table, timed
@@ -35,7 +36,7 @@ def main() -> None:
             return results[-1]
 
         seconds = timed(call, repeats=num_trials - 1).best
-        scores = score(results, y, exact)
+        scores = score(jax.tree.map(lambda *leaves: np.stack(leaves), *results), y, exact)
         error, total = scores["error_from_exact"], scores["log_likelihood"]
         return seconds, [
             choice["name"],

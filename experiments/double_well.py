@@ -15,9 +15,21 @@ from experiments._runner import Settings, mean_and_error, run
 
 PUBLISHED = {
     "rugged": {"observations_to_follow": {"drift homotopy": 2, "auxiliary": 6, "bootstrap": "fails"}},
-    "smooth": {"error": {"40 levels": 0.034, "learning": 0.045}, "levels": {"learning": 7.1}},
+    "smooth": {
+        "Table 4.1": {"error": 0.034},
+        "Table 4.2": {"error": 0.045, "largest_error": 0.049962, "last_level": 7.1, "last_moves": 43.25},
+    },
 }
-MOVE_OPTIONS = ("levels", "ess_fraction", "num_moves", "weighted", "window")
+MOVE_OPTIONS = (
+    "levels",
+    "likelihood_levels",
+    "max_levels",
+    "ess_fraction",
+    "num_moves",
+    "min_moves",
+    "weighted",
+    "window",
+)
 
 
 class ModifiedDrift(eqx.Module):
@@ -52,6 +64,8 @@ def build_filter(well: Settings, choice: Settings) -> sj.ParticleFilter:
         "GeneralisedHMC": sj.kernels.GeneralisedHMC(decay=0.1, num_leapfrog_steps=10),
         "BlockGibbs": sj.kernels.BlockGibbs(block_size=1),
     }
+    if choice.pop("from_level_zero", False):
+        choice["levels"] = np.linspace(0, 1, choice["levels"] + 1)
     move = sj.moves.DriftHomotopy(
         kernels[choice["kernel"]],
         drift=ModifiedDrift(choice["depth"], choice["pull"]) if "depth" in choice else None,
@@ -69,23 +83,48 @@ def observations_to_follow(means: np.ndarray, y: np.ndarray) -> np.ndarray:
     )
 
 
-def score(results: list[sj.FilterResult], y: np.ndarray, exact: Quadrature) -> dict[str, Any]:
-    means = np.array([result.mean for result in results])
-    delays = observations_to_follow(means, y)
+@eqx.filter_jit
+def run_trials(
+    model: sj.Model, y: np.ndarray, method: sj.ParticleFilter, keys: Array, batch_size: int
+) -> sj.FilterResult:
+    """A run for each key, stacked. Batches of 1 do without `vmap`."""
+
+    def one(key: Array) -> sj.FilterResult:
+        return sj.filter(model, y, method, key=key, history=True)
+
+    return jax.lax.map(one, keys, batch_size=batch_size if batch_size > 1 else None)
+
+
+def exact_likelihood_ess(well: Settings, y: np.ndarray, exact: Quadrature) -> np.ndarray:
+    """At each step, the thesis's ESS as a fraction of many particles from the exact filter."""
+    squares = (y[:, None] - exact.grid) ** 2 / well["observation_variance"]
+    once, twice = (np.sum(exact.masses * np.exp(-power * squares / 2), axis=1) for power in (1, 2))
+    return once**2 / twice
+
+
+def score(results: sj.FilterResult, y: np.ndarray, exact: Quadrature) -> dict[str, Any]:
+    """The figures of a stack of runs."""
+    means, diagnostics = np.asarray(results.mean), jax.tree.map(np.asarray, results.diagnostics)
+    delays, first_jump = observations_to_follow(means, y), np.flatnonzero(np.diff(y))[0] + 1
     scores = {
         "jumps": delays.size,
         "followed_within_two": np.sum(delays <= 2),
+        "mean_at_second_observation": mean_and_error(means[:, first_jump + 1]),
+        "followed_within_three": np.sum(delays <= 3),
         "never_followed": np.sum(np.isinf(delays)),
         "median_observations_to_follow": np.median(delays) if np.median(delays) < np.inf else None,
         "error": mean_and_error(np.abs(means - y).mean(axis=1)),
+        "errors_under_0.05": np.mean(np.abs(means - y) < 0.05),
+        "steps_in_the_wrong_well": np.mean(means * y < 0),
         "error_from_exact": mean_and_error(np.abs(means - exact.mean).mean(axis=1)),
     }
-    if results[0].log_likelihood is not None:
-        scores["log_likelihood"] = mean_and_error([result.log_likelihood for result in results])
-    if "num_levels" in results[0].diagnostics:
-        scores["levels"] = mean_and_error([result.diagnostics["num_levels"].mean() for result in results])
-    if "window" in results[0].diagnostics:
-        scores["window"] = mean_and_error([result.diagnostics["window"].mean() for result in results])
+    if results.log_likelihood is not None:
+        scores["log_likelihood"] = mean_and_error(results.log_likelihood)
+    for name, label in {"num_levels": "levels", "num_moves": "last_moves", "window": "window"}.items():
+        if name in diagnostics:
+            scores[label] = mean_and_error(diagnostics[name].mean(axis=1))
+    if "level_ess" in diagnostics:
+        scores["last_ess_at_first_jump"] = mean_and_error(diagnostics["level_ess"][:, first_jump, -1])
     return scores
 
 
@@ -132,21 +171,26 @@ def plot_ess(firsts: dict[str, sj.FilterResult], step: int) -> Figure:
 
 def experiment(settings: Settings, out: Path) -> dict[str, Any]:
     summary: dict[str, Any] = {"published": PUBLISHED}
-    for name, well in settings["wells"].items():
+    for name, own in settings["wells"].items():
+        well = settings["wells"].get(own.get("like"), {}) | own
         model, y, exact = scenario(well)
         rows: dict[str, Any] = {
             "exact": {
                 "log_likelihood": exact.log_likelihood,
                 "error": np.abs(exact.mean - y).mean(),
                 "followed_within_two": np.sum(observations_to_follow(exact.mean, y) <= 2),
+                "mean_at_second_observation": exact.mean[well["first_jump"] + 1],
+                "likelihood_ess_at_first_jump": exact_likelihood_ess(well, y, exact)[well["first_jump"]],
             }
         }
         firsts = {}
         for choice in well["filters"]:
-            method = build_filter(well, choice)
-            keys = jax.random.split(jax.random.key(settings["seed"]), choice["num_trials"])
-            results = [sj.filter(model, y, method, key=key, history=True) for key in keys]
-            rows[choice["name"]], firsts[choice["name"]] = score(results, y, exact), results[0]
+            options = well | choice
+            keys = jax.random.split(jax.random.key(settings["seed"]), options["num_trials"])
+            results = run_trials(model, y, build_filter(well, choice), keys, options["batch_size"])
+            rows[choice["name"]] = score(results, y, exact)
+            if choice.get("plot", True):
+                firsts[choice["name"]] = jax.tree.map(lambda leaf: leaf[0], results)
         plot_densities(firsts, exact, well["time_step"]).savefig(out / f"{name}_density.png", dpi=90)
         plot_ess(firsts, well["first_jump"]).savefig(out / f"{name}_ess.png", dpi=90)
         summary[name] = rows

@@ -22,11 +22,21 @@ def is_ordered(*values):
 
 # What each quick form must show: an exact answer, a published one, or a ranking.
 FINDINGS = {
-    "detection_tracking": lambda s: 3 * means(s["linear"], "rmse")[0] < means(s["linear"], "rmse")[-1],
-    "double_well": lambda s: means(s["smooth"], "error_from_exact")[0] < 0.1,
+    "detection_tracking": lambda s: (
+        5 * s["linear"]["learning_by_moves"]["median_rmse"] < s["linear"]["joint_bootstrap"]["median_rmse"]
+        and means(s, "stopped_at_level_0")[0] > 0.7
+    ),
+    # The bootstrap filter, Table 4.1's fixed levels, and Table 4.2's early stop.
+    "double_well": lambda s: (
+        is_ordered(*(means(s["smooth"], "error_from_exact")[row] for row in (1, 2, 0)))
+        and means(s["smooth"], "error_from_exact")[1] < 0.04
+    ),
     "failing_sensors": lambda s: (
         abs(s["figure_1"]["bound"] - 4.84) < 0.03
         and (s["figure_1"]["minima_at_0.9_of_bound"], s["figure_1"]["minima_at_1.1_of_bound"]) == (1, 2)
+        # The bootstrap filter, PF-EIS and PF-MT, and then the last two in NumPy.
+        and is_ordered(*(means(s["example_3"]["20 particles"], "rmse")[row] for row in (2, 1, 0)))
+        and np.allclose(*np.reshape(means(s["example_3"], "rmse_of_first_five_steps")[2:], (2, 2)), rtol=0.2)
     ),
     "field_data": lambda s: (
         s["pm10"]["rms_error_in_kalman_deviations"] < 0.2
