@@ -9,18 +9,17 @@ from experiments._runner import Settings, run
 
 
 def experiment(settings: Settings, out: Path) -> dict[str, Any]:
-    figure, axes = _networks.grid(len(settings["num_nodes"]), 2)
+    figure, axes = _networks.grid(len(settings["num_nodes"]), len(settings["num_steps"]))
     summary: dict[str, Any] = {"published": "all errors converge to zero; no figure is given"}
-    for num_nodes, (left, right) in zip(settings["num_nodes"], axes, strict=True):
-        errors = []
-        for seed in range(settings["num_trials"]):
-            trial = _networks.bearings_trial(settings, num_nodes, settings["num_steps"], seed)
-            result = trial.localize(sj.Kalman())
-            errors.append(trial.relative_error(result.offsets))
-            if seed == 0:
-                _networks.plot_errors(left, trial, result.trace, f"Linearised RML, {num_nodes} nodes")
-                _networks.plot_map(right, trial, result.positions, "")
-        summary[f"{num_nodes}_nodes"] = _networks.summarise(errors)
+    for at, num_nodes in enumerate(settings["num_nodes"]):
+        summary[f"{num_nodes}_nodes"] = found = {}
+        for (rule, lengths), panel in zip(settings["num_steps"].items(), axes[at], strict=True):
+            scene = _networks.crossing_targets(settings, num_nodes, lengths[at], settings["bearing_scale"])
+            runs = _networks.run_trials(
+                scene, sj.Kalman(), settings, **_networks.step_options(rule, settings)
+            )
+            found[rule] = _networks.summarise(scene, runs, settings["report_at"])
+            _networks.plot_errors(panel, scene, runs, f"{num_nodes} nodes, {rule} steps")
     _networks.save(figure, out / "errors.png")
     return summary
 

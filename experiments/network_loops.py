@@ -1,6 +1,5 @@
 """Self-localisation on a tree, and with one loop added (Kantas 2009, Figures 6.7 and 6.8)."""
 
-import itertools
 from pathlib import Path
 from typing import Any
 
@@ -19,31 +18,29 @@ class StateSensor(_networks.PositionSensor):
         return sj.Normal(x, u**0.5)
 
 
-def with_triangle(trial: _networks.Trial) -> _networks.Trial:
+def with_triangle(scene: _networks.Scene) -> _networks.Scene:
     """Join two neighbours of the busiest node."""
-    hub = np.bincount(trial.edges.ravel()).argmax()
-    neighbours = trial.edges[:, ::-1][trial.edges == hub]
-    return trial._replace(edges=np.vstack([trial.edges, next(itertools.combinations(neighbours, 2))]))
+    hub = np.bincount(scene.edges.ravel()).argmax()
+    neighbours = scene.edges[:, ::-1][scene.edges == hub]
+    return scene._replace(edges=np.vstack([scene.edges, neighbours[:2]]))
 
 
 def experiment(settings: Settings, out: Path) -> dict[str, Any]:
-    num_nodes, num_steps = settings["num_nodes"], settings["num_steps"]
-    figure, (axes,) = _networks.grid(1, len(settings["forms"]))
-    errors: dict[str, list[Any]] = {form: [] for form in settings["forms"]}
-    variances = np.full((num_steps, num_nodes), settings["variance"])
-    for seed in range(settings["num_trials"]):
-        tree = _networks.observe(
-            StateSensor, settings["side"], (num_nodes, num_steps, num_steps), variances, seed
-        )
-        for form, panel in zip(errors, axes, strict=True):
-            trial = tree if form == "tree" else with_triangle(tree)
-            result = trial.localize(sj.Kalman(), loopy=form == "loopy")
-            errors[form].append(trial.relative_error(result.offsets))
-            if seed == 0:
-                _networks.plot_errors(panel, trial, result.trace, form.replace("_", " "))
-    _networks.save(figure, out / "errors.png")
+    variances = np.full((settings["num_steps"], settings["num_nodes"]), settings["variance"])
+    tree = _networks.one_target(StateSensor, settings["side"], settings["num_nodes"], variances)
+    figure, axes = _networks.grid(len(settings["rules"]), len(settings["forms"]))
     published = "errors converge to zero on the tree, and to very small values, more slowly, with the loop"
-    return {"published": published} | {form: _networks.summarise(found) for form, found in errors.items()}
+    summary: dict[str, Any] = {"published": published}
+    for rule, row in zip(settings["rules"], axes, strict=True):
+        summary[rule] = {}
+        for form, panel in zip(settings["forms"], row, strict=True):
+            scene = tree if form == "tree" else with_triangle(tree)
+            options = _networks.step_options(rule, settings) | {"loopy": form == "loopy"}
+            runs = _networks.run_trials(scene, sj.Kalman(), settings, **options)
+            summary[rule][form] = _networks.summarise(scene, runs, settings["report_at"])
+            _networks.plot_errors(panel, scene, runs, f"{form}, {rule} steps")
+    _networks.save(figure, out / "errors.png")
+    return summary
 
 
 if __name__ == "__main__":

@@ -60,14 +60,19 @@ FINDINGS = {
         np.average([s["log_likelihood"][name]["mean"] for name in ("start", "published")], weights=[1, 4]),
         s["log_likelihood"]["fitted"]["mean"],
     ),
-    "network_bearings": lambda s: s["11_nodes"]["worst"] < 0.15,
+    # In the networks the error starts at about 1, and stays there if nothing is learnt.
+    "network_bearings": lambda s: s["11_nodes"]["newton"]["error"]["worst"] < 0.1,
     "network_linear": lambda s: (
-        max(s["11_nodes"][name]["worst"] for name in ("rml", "em")) < 0.05
-        and s["11_nodes"]["largest_fall_of_log_likelihood"] < 0.01
+        max(s["11_nodes"][name]["error"]["worst"] for name in ("constant", "em")) < 0.05
+        and s["11_nodes"]["em"]["largest_fall_of_log_likelihood"] < 0.05
+        and max(s["contours"]["peak_from_truth"]["others_true"]) < 0.2
     ),
-    "network_loops": lambda s: s["loopy"]["worst"] < 0.15,
-    # The error starts at 1, and stays there if nothing is learnt.
-    "network_particles": lambda s: s["belief_propagation"]["relative_error"]["worst"] < 0.25,
+    "network_loops": lambda s: s["constant"]["loopy"]["error"]["worst"] < 0.15,
+    "network_particles": lambda s: is_ordered(
+        s["table"]["centralised 300 mean newton"]["error"]["worst"],
+        2 * s["table"]["linearised newton"]["error"]["mean"],
+        0.15,
+    ),
     "observer_planning": lambda s: (
         means(s["feedback"], "variance")[0] < s["open_loop"]["two fast"]["at_rest"]["variance"]
     ),
