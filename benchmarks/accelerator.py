@@ -6,19 +6,24 @@ fails. The peers come with the extra `smcjax[benchmarks]`.
 
 import argparse
 import contextlib
+import os
 import sys
 import traceback
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from benchmarks import _accelerator_times, _fused_times
+from benchmarks import _accelerator_times
 from benchmarks._accelerator_checks import CHECKS, NUM_ERRORS, NUM_RUNS, ROUNDING
+from benchmarks._device_jobs import CPU, JOBS, Sizes, london
+from benchmarks._entrants import Entrant
+from benchmarks._measles_peer import time_pypomp
 from benchmarks._measure import print_table
-from smcjax._fused._backends import current_backend, on_backend
-from smcjax._fused._emulator import Emulator
+from smcjax._fused._backends import current_backend
 from smcjax._fused._program import Unfusable
 from smcjax._numerics._memory import capacity
 from smcjax._numerics.cpu import as_on_accelerator
@@ -62,14 +67,45 @@ def check(names: list[str], count: int, precision: str) -> list[str]:
     return failed
 
 
-def time_fused(is_emulated: bool, pypomp_python: str) -> None:
-    with on_backend(Emulator()) if is_emulated else contextlib.nullcontext(), jax.enable_x64(False):
-        try:
-            current_backend()
-        except Unfusable as obstacle:
-            print(f"\nThe fused kernels are left out, since {obstacle.cause}. --emulate tries them on a CPU.")
-            return
-        _fused_times.compare(_fused_times.SMALL if is_emulated else _fused_times.Sizes(), pypomp_python)
+def time_jobs(names: list[str], is_emulated: bool, workers: int, pypomp_python: str) -> list[str]:
+    """Print a row for each job and tool, and return those that failed."""
+    flags, failed = ["--emulate"] if is_emulated else [], []
+    entries = [(name, tool) for name in names for tool in JOBS[name].tools]
+    if "SMCJAX_DATA" not in os.environ:
+        print("SMCJAX_DATA is not set, so the jobs run on simulated data.")
+
+    def start(name: str, tool: str) -> Entrant:
+        platform = {"JAX_PLATFORMS": "cpu"} if tool == CPU else {}
+        return Entrant(["-m", "benchmarks._device_jobs", name, tool, *flags], platform)
+
+    def rows(entrants: dict[tuple[str, str], Entrant]) -> Iterator[list[Any]]:
+        for name in names:
+            job = JOBS[name]
+            for tool in job.tools:
+                if (found := entrants[name, tool].time()) is None:
+                    failed.append(f"{job.title}: {tool}")
+                else:
+                    yield [job.title, tool, 1e3 * found.median, found.first, f"{found.answer:.6g}"]
+            if job.pypomp and not is_emulated:
+                for run in time_pypomp(london(Sizes()), pypomp_python, [job.pypomp], runs=1) or ():
+                    yield [job.title, "pypomp", 1e3 * run.best, run.first, f"{np.mean(run.values):.6g}"]
+
+    with ThreadPoolExecutor(workers) as pool:
+        entrants = dict(zip(entries, pool.map(lambda entry: start(*entry), entries), strict=True))
+    header = ["job", "tool", "compiled call, ms", "first call, s", "answer"]
+    print_table(
+        f"Whole jobs, compiled {workers} at a time. pypomp has rows if installed", header, rows(entrants)
+    )
+    return failed
+
+
+def has_kernels() -> bool:
+    try:
+        current_backend()
+    except Unfusable as obstacle:
+        print(f"\nThe whole jobs are left out, since {obstacle.cause}. --emulate tries them on a CPU.")
+        return False
+    return True
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -77,12 +113,13 @@ def main(arguments: list[str] | None = None) -> int:
     parser.add_argument(
         "--accelerator-forms", action="store_true", help="on a CPU, run the code that a GPU or TPU would"
     )
-    parser.add_argument("--emulate", action="store_true", help="on a CPU, run small forms of the fused jobs")
+    parser.add_argument("--emulate", action="store_true", help="on a CPU, run small forms of the whole jobs")
+    parser.add_argument("--workers", type=int, default=os.cpu_count(), help="how many jobs compile at once")
     parser.add_argument(
         "--pypomp", default=sys.executable, help="a Python that has pypomp; by default this one"
     )
-    parts = [*CHECKS, "times", "fused"]
-    parser.add_argument("--only", nargs="+", choices=parts, help="by default, all of these")
+    parts = [*CHECKS, "times", "jobs"]
+    parser.add_argument("--only", nargs="+", choices=[*parts, *JOBS], help="by default, all of these")
     options = parser.parse_args(arguments)
     chosen, device = options.only or parts, jax.devices()[0]
     is_cpu, most = device.platform == "cpu", int(min(capacity() / BYTES_FOR_A_PARTICLE, 10**6))
@@ -102,9 +139,10 @@ def main(arguments: list[str] | None = None) -> int:
             with jax.enable_x64(False):
                 _accelerator_times.bootstrap([10_000] if is_cpu else [10_000, most])
                 _accelerator_times.kalman([5000] if is_cpu else [1000, most // 10])
-    if "fused" in chosen:
-        time_fused(options.emulate, options.pypomp)
-    if names:
+    jobs = [name for name in JOBS if name in chosen or "jobs" in chosen]
+    if jobs and (options.emulate or has_kernels()):
+        failed += time_jobs(jobs, options.emulate, options.workers, options.pypomp)
+    if names or failed:
         print("\nFAILED: " + "; ".join(failed) if failed else "\nEvery check passed.")
     return int(bool(failed))
 
