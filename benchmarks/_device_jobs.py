@@ -127,7 +127,7 @@ def kalman(tool: str, sizes: Sizes, series: int) -> Call:
         result = sj.filter(model, y, sj.Kalman(fused=fused_setting(tool)))
         return result.log_likelihood, result.mean, result.variance
 
-    if tool == DEFAULT:  # as a user would call it: outside jit, on data from the host
+    if tool in (DEFAULT, CPU):  # as a user would call it: outside jit, on data from the host
         return functools.partial(run, model, y)
     return functools.partial(
         jax.jit(run if series == 1 else jax.vmap(run, (None, 0))), model, jax.device_put(y)

@@ -31,8 +31,8 @@ MAX_PARTICLES = 2**23
 MAX_WORDS, MAX_WORDS_WITH_DERIVATIVES = 64, 256
 # Every block reads a summary of every tile, so tiles grow rather than multiply, up to the largest share.
 _PREFERRED_TILES, _MAX_SHARE = 512, 16
-# A block has 48 kB of shared memory, of which its sums take up to 4.
-_SHARED_BYTES = 43 * 1024
+# A block has 48 kB of shared memory, of which its sums take up to 8 bytes a thread.
+_SHARED_BYTES, _BYTES_OF_SUMS = 47 * 1024, 8
 # A thread's moves are written side by side, so that they overlap, if together they are no longer than this.
 _MAX_UNROLLED_STATEMENTS = 6000
 
@@ -124,7 +124,8 @@ class _Job:
         """The number of blocks, of threads in each, and of particles in a thread."""
         if self.kind == BLOCK:
             # Light moves gain from few threads, with less to add up. Heavy ones need many, to hide waits.
-            share = math.ceil(self.count / (256 if self.is_light and self.count <= 2048 else 512))
+            most_threads = (256 if self.count <= 2048 else 512) if self.is_light else 1024
+            share = math.ceil(self.count / most_threads)
             share += share % 2 if self.is_light else 0  # whole pairs
             return 1, 32 * math.ceil(self.count / share / 32), share
         # Four warps give one to each scheduler of a multiprocessor, which is the least latency there can be.
@@ -194,7 +195,8 @@ class _Job:
 
     def _fits_shared(self, stages: Stages) -> bool:
         with_total = stages.num_words + count_words(floats(stages.num_slopes)) + 1
-        return 4 * with_total * math.prod(self.geometry) <= _SHARED_BYTES
+        _, threads, share = self.geometry
+        return (4 * with_total * share + _BYTES_OF_SUMS) * threads <= _SHARED_BYTES
 
     def _rows_of_results(self, stages: Stages, count: int) -> dict[str, Any]:
         means, spreads = self._moment_sizes(stages)

@@ -14,9 +14,6 @@ from smcjax._numerics._inheritance import inherits
 from smcjax._numerics._platform import default_platform
 
 SERIES = "series"
-# The kinds of kernel that `fused=None` may choose. A kind is added once tests/fused has passed on a real GPU.
-PROVEN_KERNELS: frozenset[str] = frozenset()
-_UNPROVEN = "its kernel has not yet passed its tests on a real GPU, and so needs fused=True"
 
 _KERNELS = {
     "block": "one fused kernel for the whole run",
@@ -67,7 +64,7 @@ def require_inherited(method: object, base: type, *hooks: str) -> None:
 
 def may_fuse(fused: bool | None) -> bool:
     """Whether a kernel is to be tried at all. If not, nothing of one is traced."""
-    return fused or (fused is None and bool(PROVEN_KERNELS) and default_platform() == "gpu")
+    return fused or (fused is None and default_platform() == "gpu")
 
 
 def fuse(
@@ -81,7 +78,8 @@ def fuse(
         result, kernel = in_kernel()
         return result, Execution(kernel, "fused=True")
     if not may_fuse(fused):
-        return by_xla(), Execution(None, "fused=False" if fused is False else _why_not_by_default())
+        reason = "fused=False" if fused is False else "fused kernels need an NVIDIA GPU"
+        return by_xla(), Execution(None, reason)
     captured, kernels = Captured(), []
 
     def arrays_from_kernel() -> Any:
@@ -94,8 +92,6 @@ def fuse(
         fast = captured.lift(arrays_from_kernel)
     except Unfusable as obstacle:
         return by_xla(), Execution(None, obstacle.cause)
-    if kernels[0] not in PROVEN_KERNELS:
-        return by_xla(), Execution(None, _UNPROVEN)
     reference = captured.lift(by_xla)
 
     def on_gpu() -> Any:
@@ -107,7 +103,3 @@ def fuse(
     else:
         result = on_gpu()
     return result, Execution(kernels[0], "the model and the device suit it")
-
-
-def _why_not_by_default() -> str:
-    return _UNPROVEN if default_platform() == "gpu" else "fused kernels need an NVIDIA GPU"

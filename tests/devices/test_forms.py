@@ -10,6 +10,7 @@ import smcjax as sj
 from smcjax._numerics import _loop, _random, samplers
 from smcjax._numerics.cpu import as_on_accelerator, by_platform, sparse_cond
 from smcjax.kernels._metrics import ridged_cholesky
+from smcjax.learning.posterior import _importance
 from smcjax.models import _flows
 from tests.reference import Drifting, assert_mean_close, drifting_series, exact_drifting, exact_gaussian, keys
 
@@ -108,6 +109,21 @@ def test_sequential_mcmc_is_right_and_its_likelihood_unbiased():
     assert_mean_close((runs.mean - exact.mean) / np.sqrt(exact.variance), 0.0, slack=0.02)
     assert_mean_close(runs.variance / exact.variance, 1.0, slack=0.02)
     assert 0.6 < runs.diagnostics["acceptance"].mean() < 0.95
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("float64")
+def test_importance_sampling_draws_the_same_from_many_batches_at_once(monkeypatch):
+    model, method = sj.models.StochasticVolatility(-1.0, 0.9, 0.3), sj.TwistedParticleFilter(4)
+    y = np.random.default_rng(0).normal(size=12)
+
+    def draws(num_batches):
+        monkeypatch.setattr(_importance, "_batches_at_once", lambda *_: num_batches)
+        options = {"key": KEY, "frozen": ("persistence", "scale"), "num_draws": 250, "num_warmup": 200}
+        posterior = sj.sample_posterior(model, y, method, lambda model: -(model.mean**2), **options)
+        return posterior.parameters, posterior.log_likelihood, posterior.state.num_batches
+
+    assert_trees_close(draws(3), draws(1), rtol=1e-4, atol=1e-4)
 
 
 def test_bulk_noise_is_the_same():

@@ -77,6 +77,8 @@ def test_the_user_can_overrule_it():
         (33, sj.Kalman(), False),
         (1, sj.Kalman(parallel=True), False),
         (1, sj.ParticleFilter(10), False),
+        (1, sj.TwistedParticleFilter(100), True),
+        (1, sj.TwistedParticleFilter(1000), False),
     ],
 )
 def test_a_job_with_work_side_by_side_stays(size, method, is_moved):

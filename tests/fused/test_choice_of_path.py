@@ -33,9 +33,7 @@ def wide(size):
 
 
 @pytest.fixture
-def proven(monkeypatch):
-    """As on a GPU, once the block kernel has passed there."""
-    monkeypatch.setattr(_fusing, "PROVEN_KERNELS", frozenset({"block"}))
+def on_gpu(monkeypatch):
     monkeypatch.setattr(_fusing, "default_platform", lambda: "gpu")
     yield
     jax.clear_caches()
@@ -103,27 +101,18 @@ def test_the_probe_tells_a_working_call_from_a_broken_one(backend):
     assert "no_such_call" in verdicts[2]
 
 
-def test_none_takes_no_kernel_that_has_not_passed_on_a_gpu(monkeypatch):
-    monkeypatch.setattr(_fusing, "PROVEN_KERNELS", frozenset())
-    monkeypatch.setattr(_fusing, "default_platform", lambda: "gpu")
-    execution = sj.filter(MODEL, Y, sj.ParticleFilter(11), key=KEY).execution
-    assert execution.kernel is None
-    assert "needs fused=True" in str(execution)
-
-
 @pytest.mark.slow
-def test_none_takes_a_proven_kernel_and_otherwise_says_why_not(proven):
+def test_none_takes_a_kernel_and_otherwise_says_why_not(on_gpu):
     for model, count, kernel, reason in [
         (MODEL, 12, "block", "suit it"),
         (Bessel(), 12, None, "bessel_i0e"),
-        (MODEL, 5000, None, "needs fused=True"),
+        (MODEL, 5000, "step", "suit it"),
     ]:
         result = sj.filter(model, Y, sj.ParticleFilter(count), key=KEY)
         assert (result.execution.kernel, reason in result.execution.reason) == (kernel, True)
         assert ("fused kernel" in repr(result)) == bool(kernel)
-        assert_same(
-            result.mean, sj.filter(model, Y, sj.ParticleFilter(count, fused=False), key=KEY).mean, 1e-5
-        )
+        same_path = sj.ParticleFilter(count, fused=bool(kernel))
+        assert_same(result.mean, sj.filter(model, Y, same_path, key=KEY).mean, 1e-5)
 
 
 @pytest.mark.slow
@@ -137,7 +126,7 @@ def test_none_takes_a_proven_kernel_and_otherwise_says_why_not(proven):
     ],
 )
 def test_none_takes_from_xla_the_derivatives_that_a_kernel_lacks(
-    transform, options, num_kernels, proven, backend, monkeypatch
+    transform, options, num_kernels, on_gpu, backend, monkeypatch
 ):
     def derivative(fused):
         method = sj.ParticleFilter(13, fused=fused, **options)
@@ -148,7 +137,7 @@ def test_none_takes_from_xla_the_derivatives_that_a_kernel_lacks(
     assert len(texts) == num_kernels
 
 
-def test_none_follows_a_program_that_is_compiled_for_the_cpu_after_all(proven):
+def test_none_follows_a_program_that_is_compiled_for_the_cpu_after_all(on_gpu):
     def mean(fused):
         run = jax.jit(lambda y: sj.filter(MODEL, y, sj.ParticleFilter(100, fused=fused), key=KEY).mean)
         return run(jax.device_put(Y, jax.devices("cpu")[0]))

@@ -36,6 +36,8 @@ __all__ = ["TwistedParticleFilter"]
 
 # With no inner loop, a block is one graph on a GPU.
 _UNROLLED_STEPS = 16
+# Up to this many particles, a step is too short to gain from an accelerator.
+_FEW_PARTICLES = 256
 
 
 class TwistedParticleFilter(WholePathMethod):
@@ -82,6 +84,10 @@ class TwistedParticleFilter(WholePathMethod):
         self.max_iterations = check_count("max_iterations", max_iterations, minimum=2)
         self.best_mode = bool(best_mode)
         self._guess, self._tolerance, self._is_strict = None, 1e-4, False
+
+    @property
+    def _is_sequential(self) -> bool:
+        return self.num_particles <= _FEW_PARTICLES
 
     def _approximate_method(self) -> PathLaplace:
         return PathLaplace(max_iterations=self.max_iterations, best_mode=self.best_mode)

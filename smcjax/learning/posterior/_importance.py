@@ -19,8 +19,10 @@ from jaxtyping import PyTree
 from smcjax._numerics import _random, _trees
 from smcjax._numerics._checks import check_count
 from smcjax._numerics._memory import require_memory
+from smcjax._numerics._platform import job_device
 from smcjax._numerics.cpu import tuned_jit
 from smcjax.diagnostics._pareto import pareto_k
+from smcjax.filters._placement import placed
 from smcjax.filters._results import FilterResult
 from smcjax.filters._running import run_hook
 from smcjax.filters._smooth import run_smoother
@@ -38,6 +40,8 @@ __all__ = ["ImportanceSampler"]
 
 _MAX_ROUNDS = 60
 _ROUNDS_POOLED = 6
+# One batch of a small model leaves an accelerator idle. It takes several, within these limits.
+_MAX_BATCHES_AT_ONCE, _MAX_NUMBERS_AT_ONCE = 32, 2**24
 
 
 class ImportanceSampler(eqx.Module):
@@ -55,7 +59,8 @@ class ImportanceSampler(eqx.Module):
 
     Args:
         paths: Whether to draw a path of the states with each draw of the parameters.
-        batch_size: How many likelihoods are computed side by side. Raise it on an accelerator.
+        batch_size: How many likelihoods are computed side by side. An accelerator takes up to 32 such
+            batches of a small model at once, which does not change the draws.
     """
 
     paths: bool = eqx.field(static=True)
@@ -185,10 +190,13 @@ def _at_mode(inference: Inference, key: Array) -> Autoregressive:
         _Penalised(**vars(inference.approximate())),
         inference.space.coordinates(inference.template),
     )
-    outcome = Scoring().run(problem, start, key, 300, None)
-    centre, size = outcome.coordinates, len(start)
-    scores = average_scores(problem.terms, centre, key, 1, problem.num_rows)
-    curvature = assess(problem, centre, scores, jax.device_put(np.zeros(size, bool)), key)
+    size = len(start)
+    # The search is a sequential job, though the draws that follow are not.
+    with placed(problem.template, problem.method, problem.series, None, problem.series):
+        outcome = Scoring().run(problem, start, key, 300, None)
+        centre = outcome.coordinates
+        scores = average_scores(problem.terms, centre, key, 1, problem.num_rows)
+        curvature = assess(problem, centre, scores, jax.device_put(np.zeros(size, bool)), key)
     covariance = np.asarray(curvature.covariance, float)
     if not (
         np.isfinite(covariance).all()
@@ -250,6 +258,7 @@ class _Evaluator:
         self.batch_size = sampler.batch_size + -sampler.batch_size % (
             inference.mesh.size if inference.mesh else 1
         )
+        self.width = self.batch_size * _batches_at_once(inference, self.batch_size)
         self.guess: Any = None
         if isinstance(inference.method, WholePathMethod):
             self.guess = inference.method._no_guess(inference.template, inference.series)
@@ -257,43 +266,50 @@ class _Evaluator:
     def begin(self, centre: np.ndarray) -> Batch:
         """Independent runs at one position."""
         batch, self.guess = self._run(np.tile(centre, (self.batch_size, 1)))
-        return jax.device_get(batch)
+        return jax.tree.map(lambda leaf: leaf[: self.batch_size], jax.device_get(batch))
 
     def __call__(self, positions: np.ndarray, report: Callable[[int], None] = lambda done: None) -> Batch:
         # The model is run on rounded positions, so those are the ones to weigh.
         positions, batches = positions.astype(jnp.result_type(float)), []
-        for start in range(0, len(positions), self.batch_size):
-            batches.append(
-                self._run(
-                    np.resize(
-                        positions[start : start + self.batch_size], (self.batch_size, positions.shape[1])
-                    )
-                )[0]
-            )
+        for start in range(0, len(positions), self.width):
+            batches.append(self._run(positions[start : start + self.width])[0])
             if len(batches) > 2:
                 batches[-3] = jax.device_get(batches[-3])
-                report(start - self.batch_size)
+                report(start - self.width)
         joined = jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(positions)], *batches)
         report(len(positions))
         return joined._replace(positions=positions.astype(float))
 
     def _run(self, positions: np.ndarray) -> tuple[Batch, Any]:
-        self.num_batches += 1
-        positions = positions.astype(jnp.result_type(float))
-        return _evaluate(
-            self.inference, self.guess, positions, self.key, np.int32(self.num_batches), self.sampler.paths
-        )
+        """Up to `width` positions, which are repeated to fill it."""
+        batch, place = np.divmod(np.arange(self.width, dtype=np.int32), self.batch_size)
+        numbers = (self.num_batches + 1 + batch, place)
+        self.num_batches += math.ceil(len(positions) / self.batch_size)
+        positions = np.resize(positions, (self.width, positions.shape[1])).astype(jnp.result_type(float))
+        return _evaluate(self.inference, self.guess, positions, self.key, numbers, self.sampler.paths)
+
+
+def _batches_at_once(inference: Inference, batch_size: int) -> int:
+    if inference.mesh is not None or job_device().platform == "cpu":
+        return 1
+    size = _trees.size(_layout.state_layout(inference.template))
+    for_each_row = size * (size + getattr(inference.method, "num_particles", 0))
+    fitting = _MAX_NUMBERS_AT_ONCE // (batch_size * inference.num_rows * for_each_row)
+    return min(max(fitting, 1), _MAX_BATCHES_AT_ONCE)
 
 
 @tuned_jit
 def _evaluate(
-    inference: Inference, guess: Any, positions: Any, key: Array, number: Any, with_paths: bool
+    inference: Inference, guess: Any, positions: Any, key: Array, numbers: tuple[Any, Any], with_paths: bool
 ) -> tuple[Batch, Any]:
-    """The batch, and the approximation of the path at its first position."""
+    """The results, and the approximation of the path at the first position.
+
+    `numbers` are those of each position's batch and of its place there, which set its key.
+    """
     method: Any = inference.method
     method, series = method if guess is None else method._starting_from(guess), inference.series
 
-    def one(index: Array, position: Array) -> tuple[Batch, Any]:
+    def one(number: Array, index: Array, position: Array) -> tuple[Batch, Any]:
         filter_key, path_key = _random.split(_random.fold_in(_random.fold_in(key, number), index))
         is_allowed, screened = inference.screen(position, inference.space.coordinates(inference.template))
         model, path = inference.model(screened), None
@@ -308,5 +324,5 @@ def _evaluate(
         batch = Batch(position, log_prior, _trees.as_float(result.log_likelihood_increments).sum(), path)
         return batch, None if guess is None else result.state.mode.approximation
 
-    batch, guesses = inference.map_filters(one, jnp.arange(len(positions)), positions)
+    batch, guesses = inference.map_filters(one, *numbers, positions)
     return batch, _trees.take(guesses, 0)
