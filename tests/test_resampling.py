@@ -94,3 +94,14 @@ def test_transport_keeps_the_mean_and_shrinks_the_variance_as_stated():
     moved = np.asarray(jax.jit(resampling.OptimalTransport().transport)(points, np.log(weights)), float)
     assert moved.mean() == pytest.approx(weights @ points[:, 0], rel=1e-5)
     assert moved.var() / np.cov(points[:, 0], aweights=weights, ddof=0) == pytest.approx(0.95, abs=0.03)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("high", [2**22, 2**30])
+def test_floats_are_rounded_to_integers_in_both_forms(dtype, high):
+    values = np.random.default_rng(0).uniform(0, 2, size=(5, 45)).astype(dtype)
+    rounded = jax.jit(lambda values: _prefix_sum.nearest_integer(jnp.floor(values * (high // 2)), 0, high))
+    with jax.enable_x64(dtype == np.float64):
+        np.testing.assert_array_equal(rounded(values), np.floor(values * (high // 2)))
+        with as_on_accelerator():
+            np.testing.assert_array_equal(rounded(values), np.floor(values * (high // 2)))

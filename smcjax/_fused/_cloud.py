@@ -27,6 +27,8 @@ BLOCK, STEP = "block", "step"
 # One block holds any cloud of this size, and a larger one of particles that are small and quick to move.
 _BLOCK_PARTICLES, _BLOCK_LIGHT_PARTICLES, _LIGHT_WORDS = 1024, 4096, 4
 MAX_PARTICLES = 2**23
+# Past this many light particles the time goes to memory, and XLA's path is the faster.
+_MAX_LIGHT_BY_DEFAULT = 2**21
 # In 32-bit words. Past these a particle lives mostly in memory, where XLA's path serves as well.
 MAX_WORDS, MAX_WORDS_WITH_DERIVATIVES = 64, 256
 # Every block reads a summary of every tile, so tiles grow rather than multiply, up to the largest share.
@@ -97,6 +99,8 @@ def run_cloud(
     lifted = recipe.lifted(captured, _trees.layout_of(rows, drop_axes=1), layout)
     has_loop = contains(lifted.later.jaxpr, ["while", "scan"])  # type: ignore[attr-defined]
     is_light = count_words(layout) <= _LIGHT_WORDS and not has_loop
+    if backend.has_fallback and is_light and count > _MAX_LIGHT_BY_DEFAULT:
+        raise Unfusable(f"XLA's path is the faster for over {_MAX_LIGHT_BY_DEFAULT:,} small particles")
     job = _Job(backend, lifted, layout, threshold, count, is_light)
     table = jnp.stack([column.astype(np.uint32) for column in schedule], axis=1)
     data = _Data(rows, table, *cloud, num_steps)
@@ -128,9 +132,13 @@ class _Job:
             share = math.ceil(self.count / most_threads)
             share += share % 2 if self.is_light else 0  # whole pairs
             return 1, 32 * math.ceil(self.count / share / 32), share
-        # Four warps give one to each scheduler of a multiprocessor, which is the least latency there can be.
-        threads, least = (256, 2) if self.is_light else (128, 1)
-        share = min(least * math.ceil(self.count / (least * threads * _PREFERRED_TILES)), _MAX_SHARE)
+        if self.is_light:
+            # A thread's particles are neighbours, so with more than four a warp's reads are scattered.
+            threads = 256 if self.count <= 2**20 else 512 if self.count <= 2**22 else 1024
+            share = 2 if self.count <= 2**19 else 4
+        else:
+            # Four warps give one to each scheduler of a multiprocessor, for the least latency.
+            threads, share = 128, min(math.ceil(self.count / (128 * _PREFERRED_TILES)), _MAX_SHARE)
         return math.ceil(self.count / (threads * share)), threads, share
 
     def run(self, parameters: list[Array], data: _Data, varying: Any = ()) -> tuple[Run, Run]:

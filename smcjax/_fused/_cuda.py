@@ -29,6 +29,7 @@ class Cuda:
     """The back end for GPUs of one compute capability, such as 90 for an H100."""
 
     capability: int
+    has_fallback: bool = False
 
     def call(
         self, text: str, num_blocks: int, num_threads: int, results: Sequence[Any], operands: Sequence[Any]

@@ -33,6 +33,7 @@ class Emulator:
     """
 
     backwards: bool = False
+    has_fallback = False
 
     def call(
         self, text: str, num_blocks: int, num_threads: int, results: Sequence[Any], operands: Sequence[Any]

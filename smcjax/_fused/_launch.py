@@ -24,6 +24,10 @@ SCRATCH = "scratch"  # the name of a result that the kernel needs for itself
 class Backend(Protocol):
     """Compiles a kernel's text and calls it."""
 
+    @property
+    def has_fallback(self) -> bool:
+        """Whether the caller does without its kernels where `takes_kernels()` is false."""
+
     def call(
         self, text: str, num_blocks: int, num_threads: int, results: Sequence[Any], operands: Sequence[Any]
     ) -> Sequence[Array]: ...
@@ -122,6 +126,25 @@ def _lower(*operands: Array, call: _Call) -> Sequence[Array]:
     return kernel.backend.call(text, num_blocks, kernel.num_threads, call.layouts, [layout, *operands])
 
 
+def _lower_if_needed(context: Any, *operands: Any, call: _Call) -> Any:
+    def zeros(*_: Array, call: _Call) -> Sequence[Array]:
+        return _trees.zeros(call.layouts)
+
+    is_needed = not call.kernel.backend.has_fallback or _is_for_this_gpu(context)
+    return mlir.lower_fun(_lower if is_needed else zeros)(context, *operands, call=call)
+
+
+def _is_for_this_gpu(context: Any) -> bool:
+    """An exported program must run anywhere, so it can hold no call that is internal to XLA."""
+    module = context.module_context
+    return tuple(module.platforms) == ("cuda",) and not module.lowering_parameters.for_export
+
+
+def takes_kernels() -> Array:
+    """Whether a program is lowered with those kernels that have a fallback. It is a constant from then on."""
+    return _takes_kernels.bind()
+
+
 def _batch(operands: Sequence[Array], axes: Sequence[int | None], *, call: _Call) -> tuple[Any, Any]:
     size = next(one.shape[axis] for one, axis in zip(operands, axes, strict=True) if axis is not None)
 
@@ -163,7 +186,14 @@ _launch.def_abstract_eval(
     lambda *_, call: [jax.core.ShapedArray(one.shape, one.dtype) for one in call.layouts]
 )
 _launch.def_impl(jax.jit(_launch.bind, static_argnames="call"))
-mlir.register_lowering(_launch, mlir.lower_fun(_lower, multiple_results=True))
+mlir.register_lowering(_launch, _lower_if_needed)
 batching.primitive_batchers[_launch] = _batch
 partial_eval.dce_rules[_launch] = _drop_unused
 ad.primitive_jvps[_launch] = _refuse_derivative
+
+_takes_kernels = Primitive("takes_kernels")
+_takes_kernels.def_abstract_eval(lambda: jax.core.ShapedArray((), np.dtype(bool)))
+_takes_kernels.def_impl(jax.jit(_takes_kernels.bind))
+mlir.register_lowering(
+    _takes_kernels, lambda context: [mlir.ir_constant(np.bool_(_is_for_this_gpu(context)))]
+)

@@ -1,7 +1,7 @@
 // A recursion through a whole series, in one thread.
 //
-// Printed before this file: `step`, `prefetch_row`, WORDS, and FOR_EACH_OUTPUT, which lists the type, name and
-// size of each result that has a row for every step.
+// Printed before this file: `step`, WORDS, and FOR_EACH_OUTPUT, which lists the type, name and size of each
+// result that has a row for every step.
 
 #define DECLARE(type, name, size) type name[at_least_one(size)];
 #define PASS(type, name, size) , name
@@ -15,7 +15,6 @@ DEVICE void run(const Buffers& buffers, i32) {
   UNROLL for (i32 i = 0; i < WORDS; i++) carry[i] = buffers.start[i];
   const i32 num_steps = *buffers.num_steps;
   _Pragma("unroll 1") for (i32 t = 0; t < num_steps; t++) {
-    prefetch_row(buffers, minimum(t + 2, num_steps - 1));
     FOR_EACH_OUTPUT(DECLARE)
     step(buffers, t, carry, carry FOR_EACH_OUTPUT(PASS));
     FOR_EACH_OUTPUT(STORE)

@@ -6,9 +6,10 @@ from typing import Any
 
 from jax import lax
 
-from smcjax._fused._backends import current_backend
+from smcjax._fused._backends import current_backend, on_backend
 from smcjax._fused._cuda import Cuda
 from smcjax._fused._derivatives import Captured, or_reference
+from smcjax._fused._launch import takes_kernels
 from smcjax._fused._program import Unfusable
 from smcjax._numerics._inheritance import inherits
 from smcjax._numerics._platform import default_platform
@@ -89,7 +90,10 @@ def fuse(
 
     try:
         backend = current_backend()
-        fast = captured.lift(arrays_from_kernel)
+        if isinstance(backend, Cuda):
+            backend = dataclasses.replace(backend, has_fallback=True)
+        with on_backend(backend):
+            fast = captured.lift(arrays_from_kernel)
     except Unfusable as obstacle:
         return by_xla(), Execution(None, obstacle.cause)
     reference = captured.lift(by_xla)
@@ -97,9 +101,9 @@ def fuse(
     def on_gpu() -> Any:
         return or_reference(fast, reference, captured.arrays)
 
-    # Arrays that are committed to the CPU take the program there, whatever the default device is.
-    if isinstance(backend, Cuda):
-        result = lax.platform_dependent(cuda=on_gpu, default=lambda: reference(captured.arrays))
+    # The program may yet be exported, or follow arrays that are committed to the CPU.
+    if backend.has_fallback:
+        result = lax.cond(takes_kernels(), on_gpu, lambda: reference(captured.arrays))
     else:
         result = on_gpu()
     return result, Execution(kernels[0], "the model and the device suit it")

@@ -156,7 +156,7 @@ def _running_totals(weights: Array, total: int, dither: Array) -> Array:
 
     # The most by which rounding, to whole numbers and in the weights' sum, can make the totals miss.
     slack = len(weights) + (total >> 8) + 1
-    totals = prefix_sum(materialise(rounded), total + slack)
+    totals = prefix_sum(materialise(rounded, everywhere=True), total + slack)
     # The stretch depends on the running total alone, so a zero weight still adds nothing.
     shortfall = (total - totals[-1]).astype(weights.dtype)
     return totals + nearest_integer(totals.astype(weights.dtype) * (shortfall / totals[-1]), -slack, slack)
@@ -165,4 +165,5 @@ def _running_totals(weights: Array, total: int, dither: Array) -> Array:
 def _ancestors(ends: Array, num_samples: int) -> Array:
     """Particle i has the offspring from ends[i - 1] up to ends[i]: a slot counts the ends it has passed."""
     marks = jnp.zeros(num_samples, np.int32).at[ends].add(1, mode="drop", wrap_negative_indices=False)
-    return materialise(lambda: prefix_sum(marks, len(ends)))
+    # A GPU would otherwise add up the marks again in each gather, and in a reduction that has few threads.
+    return materialise(lambda: prefix_sum(marks, len(ends)), everywhere=True)

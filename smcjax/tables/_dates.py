@@ -197,12 +197,12 @@ def week_starts(years: np.ndarray, weeks: np.ndarray) -> pd.Index:
     """
 
     def first_week(year: np.ndarray, weekday: str) -> np.ndarray:
-        fourth = (year - 1970).astype("datetime64[Y]").astype("datetime64[D]") + 3
+        fourth = (year - 1970).astype("datetime64[Y]").astype("datetime64[D]") + np.timedelta64(3, "D")
         return np.busday_offset(fourth, 0, roll="backward", weekmask=weekday)
 
     calendars = []
     for weekday in ("Mon", "Sun"):
-        starts = first_week(years, weekday) + 7 * (weeks - 1)
+        starts = first_week(years, weekday) + (weeks - 1) * np.timedelta64(7, "D")
         if weeks.min() > 0 and (starts < first_week(years + 1, weekday)).all():
             calendars.append(starts)
     counts = np.unique(52 * years + weeks)

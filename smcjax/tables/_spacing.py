@@ -100,14 +100,15 @@ def _monthly(times: pd.DatetimeIndex, lengths: np.ndarray) -> Spacing | None:
     on_weekdays = not is_exact and times.day_of_week.max() < 5
 
     def after(time: pd.Timestamp, counts: np.ndarray) -> pd.Index:
-        month = np.datetime64(time.date(), "M") + np.round(counts).astype(int)
-        first, last = month.astype("datetime64[D]"), (month + 1).astype("datetime64[D]") - 1
+        month = np.datetime64(time.date(), "M") + np.round(counts).astype(int) * np.timedelta64(1, "M")
+        first, day = month.astype("datetime64[D]"), np.timedelta64(1, "D")
+        last = (month + np.timedelta64(1, "M")).astype("datetime64[D]") - day
         if not days_left.any() or (not is_exact and days_left.max() <= 4 and days.max() > 28):
             dates = np.busday_offset(last, 0, roll="backward") if on_weekdays else last
         elif on_weekdays and days.max() <= 5:
             dates = np.busday_offset(first, 0, roll="forward")
         else:
-            dates = np.minimum(first + int(np.median(days)) - 1, last)
+            dates = np.minimum(first + (int(np.median(days)) - 1) * day, last)
         return _at_clock_of(time, dates)
 
     return _spacing("month", months.astype(float), after)

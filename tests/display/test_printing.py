@@ -86,7 +86,7 @@ def test_a_run_prints_its_ends_and_compiles_nothing(filtered, caplog):
     assert ["log-likelihood", f"{filtered.log_likelihood:.2f}"] in found
     assert ["29", f"{filtered.mean[-1]:.5g}", f"{filtered.variance[-1]:.5g}"] in found
     assert ["health", "ok"] in found
-    assert len(found) < 20
+    assert len(found) < 20 + 3 * filtered.execution.is_moved_to_cpu
     assert f"{filtered.mean[-1]:.5g}" in page
 
 

@@ -49,7 +49,7 @@ def test_a_fit_prints_its_summary_and_compiles_nothing(fit, caplog):
     assert not [record for record in caplog.records if "ompil" in record.message]
     assert text == str(fit.summary())
     for part in (f"{fit.model.state_variance:.5g}", "-632.55", "1269.09", "100, less 1", fit.message):
-        assert part in text
+        assert part in " ".join(text.split())
         assert part in fit._repr_html_()
     assert "Monte Carlo" not in text
     assert "(Monte Carlo error 0.25)" in str(dataclasses.replace(fit, log_likelihood_error=np.float32(0.25)))
@@ -64,7 +64,7 @@ def test_gaps_are_not_counted_and_a_boundary_is_marked():
     summary = fit.summary()
     assert [summary[name]["note"] for name in ("state_variance", "observation_variance")] == ["boundary", ""]
     assert np.isnan(summary["state_variance"]["upper"])
-    assert "at the boundary" in str(summary)
+    assert "at the boundary" in " ".join(str(summary).split())
 
 
 class Many(sj.Model):

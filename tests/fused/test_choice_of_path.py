@@ -86,10 +86,14 @@ def test_a_device_or_a_library_that_is_missing_is_named(monkeypatch):
 
 def test_the_probe_tells_a_working_call_from_a_broken_one(backend):
     class Silent:
+        has_fallback = False
+
         def call(self, text, num_blocks, num_threads, results, operands):
             return [jnp.zeros(one.shape, one.dtype) for one in results]
 
     class Unknown:
+        has_fallback = False
+
         def call(self, text, num_blocks, num_threads, results, operands):
             return jax.ffi.ffi_call("no_such_call", results)(*operands)
 
@@ -144,6 +148,28 @@ def test_none_follows_a_program_that_is_compiled_for_the_cpu_after_all(on_gpu):
 
     with on_backend(_cuda.Cuda(90)):
         assert_same(mean(None), mean(False), 1e-6)
+
+
+def test_none_leaves_millions_of_small_particles_to_xla(on_gpu):
+    def kernel(count):
+        found = []
+        method = sj.ParticleFilter(count)
+        jax.eval_shape(lambda: found.append(sj.filter(MODEL, Y, method, key=KEY).execution))
+        return found[0].kernel, "the faster" in found[0].reason
+
+    with on_backend(_cuda.Cuda(90)):
+        assert [kernel(2**21), kernel(2**22)] == [("step", False), (None, True)]
+
+
+def test_none_leaves_its_kernel_out_of_an_exported_program(on_gpu):
+    def value(y, fused=None):
+        return sj.filter(MODEL, y, sj.Kalman(fused=fused)).mean
+
+    with on_backend(_cuda.Cuda(90)):
+        assert "takes_kernels" in str(jax.make_jaxpr(value)(Y))
+        exported = jax.export.export(jax.jit(value), platforms=["cuda", "cpu"])(Y)
+    assert "ptx" not in exported.mlir_module()
+    assert_same(exported.call(Y), value(Y, False), 1e-6)
 
 
 def test_a_parameter_that_a_model_closes_over_has_its_derivative():

@@ -14,11 +14,12 @@ from smcjax._numerics.cpu._compile import is_compiling
 Result = TypeVar("Result")
 
 
-def materialise(compute: Callable[[], Result]) -> Result:
+def materialise(compute: Callable[[], Result], *, everywhere: bool = False) -> Result:
     """`compute()`, stored before it is used.
 
     On CPU, a long loop that takes in a gather, or is run again for each consumer, can be ten times slower.
     The compiler fuses across an optimisation barrier, but not across a branch that it cannot decide.
+    An accelerator stores the value only with `everywhere`, since that costs it an operation.
     """
     if not is_compiling():
         return compute()
@@ -28,4 +29,7 @@ def materialise(compute: Callable[[], Result]) -> Result:
         layout = jax.eval_shape(compute)
         return lax.cond(lax.optimization_barrier(jnp.array(True)), compute, lambda: _trees.zeros(layout))
 
-    return by_platform(cpu=behind_a_branch, accelerator=compute)
+    def behind_a_barrier() -> Result:
+        return lax.optimization_barrier(compute())
+
+    return by_platform(cpu=behind_a_branch, accelerator=behind_a_barrier if everywhere else compute)

@@ -33,16 +33,25 @@ def prefix_sum(values: Array, bound: int) -> Array:
 
 
 def nearest_integer(values: Array, low: int, high: int) -> Array:
-    """Floats from `low` to `high`, rounded to int32.
+    """Floats from `low` to `high`, rounded to int32."""
+    # An accelerator needs no trick, and in float64 XLA's GPU compiler gets this one wrong (JAX 0.11.2).
+    return by_platform(
+        values,
+        cpu=lambda values: _from_low_bits(values, low, high),
+        accelerator=lambda values: jnp.round(values).astype(np.int32),
+    )
 
-    A cast guards against overflow one entry at a time. Adding a large constant leaves the integer in
-    the low bits instead, and runs in vector instructions.
+
+def _from_low_bits(values: Array, low: int, high: int) -> Array:
+    """A cast guards against overflow one entry at a time.
+
+    Adding a large constant leaves the integer in the low bits instead, and runs in vector instructions.
     """
     span = 2 ** jnp.finfo(values.dtype).nmant
     if high - low >= span:
         upper = jnp.floor(values * 2.0**-15)
-        lower = nearest_integer(values - upper * 2.0**15, 0, 2**15)
-        return (nearest_integer(upper, -(2**16), 2**16) << 15) + lower
+        lower = _from_low_bits(values - upper * 2.0**15, 0, 2**15)
+        return (_from_low_bits(upper, -(2**16), 2**16) << 15) + lower
     constant = np.array(span - low, values.dtype)
     integer = np.dtype(f"int{8 * constant.itemsize}")
     return (lax.bitcast_convert_type(values + constant, integer) - constant.view(integer)).astype(np.int32)
