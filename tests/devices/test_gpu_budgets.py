@@ -19,12 +19,12 @@ ROOT, COMPILER = Path(__file__).parents[2], Path(sys.prefix, "gpu-compiler")
 
 # Operations and branches for each time step.
 BUDGETS = {
-    "bootstrap": (16, 0),
-    "bootstrap, every output": (24, 0),
-    "bootstrap, 16,000": (22, 0),
+    "bootstrap": (18, 0),
+    "bootstrap, every output": (26, 0),
+    "bootstrap, 16,000": (23, 0),
     "bootstrap, a million": (35, 1),
-    "bootstrap, four devices": (41, 1),
-    "score": (37, 0),
+    "bootstrap, four devices": (43, 1),
+    "score": (38, 0),
     "measles": (185, 0),
     "Kalman": (32, 1),
     "Laplace score": (1, 0),  # all the steps at once
@@ -55,4 +55,4 @@ def test_the_programs_keep_to_their_budgets():
         if counts[name]["operations"] > operations + 0.5 or counts[name]["branches"] > branches + 0.05
     ]
     assert not over
-    assert counts["bootstrap"]["operations"] <= counts["plain JAX"]["operations"] + 4.5
+    assert counts["bootstrap"]["operations"] <= counts["plain JAX"]["operations"] + 6.5

@@ -11,7 +11,7 @@ from smcjax._numerics.cpu._compile import (
     tuned_jit,
 )
 from smcjax._numerics.cpu._fusion import materialise
-from smcjax._numerics.cpu._prefix_sum import nearest_integer, prefix_sum
+from smcjax._numerics.cpu._prefix_sum import from_low_bits, nearest_integer, prefix_sum
 from smcjax._numerics.cpu._reductions import largest, total, total_of_squares, weighted_sum
 from smcjax._numerics.cpu._sparse_batches import sparse_cond
 
@@ -21,6 +21,7 @@ __all__ = [
     "compiled",
     "filter_jit",
     "for_linear_algebra",
+    "from_low_bits",
     "is_compiling",
     "largest",
     "materialise",

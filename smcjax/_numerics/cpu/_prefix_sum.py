@@ -37,21 +37,21 @@ def nearest_integer(values: Array, low: int, high: int) -> Array:
     # An accelerator needs no trick, and in float64 XLA's GPU compiler gets this one wrong (JAX 0.11.2).
     return by_platform(
         values,
-        cpu=lambda values: _from_low_bits(values, low, high),
+        cpu=lambda values: from_low_bits(values, low, high),
         accelerator=lambda values: jnp.round(values).astype(np.int32),
     )
 
 
-def _from_low_bits(values: Array, low: int, high: int) -> Array:
-    """A cast guards against overflow one entry at a time.
+def from_low_bits(values: Array, low: int, high: int) -> Array:
+    """`nearest_integer` with no cast, which would guard against overflow one entry at a time.
 
     Adding a large constant leaves the integer in the low bits instead, and runs in vector instructions.
     """
     span = 2 ** jnp.finfo(values.dtype).nmant
     if high - low >= span:
         upper = jnp.floor(values * 2.0**-15)
-        lower = _from_low_bits(values - upper * 2.0**15, 0, 2**15)
-        return (_from_low_bits(upper, -(2**16), 2**16) << 15) + lower
+        lower = from_low_bits(values - upper * 2.0**15, 0, 2**15)
+        return (from_low_bits(upper, -(2**16), 2**16) << 15) + lower
     constant = np.array(span - low, values.dtype)
     integer = np.dtype(f"int{8 * constant.itemsize}")
     return (lax.bitcast_convert_type(values + constant, integer) - constant.view(integer)).astype(np.int32)

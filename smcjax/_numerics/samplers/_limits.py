@@ -9,7 +9,7 @@ from jax import Array
 
 from smcjax._numerics._checks import check_values, is_concrete
 from smcjax._numerics._trees import as_float
-from smcjax._numerics.cpu import nearest_integer
+from smcjax._numerics.cpu import from_low_bits
 from smcjax._numerics.cpu._compile import is_compiling
 
 
@@ -20,7 +20,7 @@ def largest_integer() -> int:
 
 def to_integer(whole: Array) -> Array:
     """Floats that are whole numbers within range, in the default integer type. 2^31 wraps round in int32."""
-    return nearest_integer(whole, -(2**31), 2**31) if whole.dtype == np.float32 else whole.astype(int)
+    return from_low_bits(whole, -(2**31), 2**31) if whole.dtype == np.float32 else whole.astype(int)
 
 
 def as_count(value: Any) -> Array:
