@@ -20,6 +20,9 @@ DEFAULT = "default"
 # After a resample-move filter's name: the kernel chooses its number of leapfrog steps, as it does by default.
 _QUARTER_TURN = ", quarter turn"
 
+# On a GPU, tuning Triton's matrix products for a batch of trials takes minutes.
+_COMPILER_OPTIONS = {"xla_gpu_enable_triton_gemm": False}
+
 # By the method's name, then by the number of sensors.
 Table = dict[str, dict[int, Any]]
 
@@ -123,7 +126,7 @@ def _filter_all(model: sj.Model, method: Any, trials: Trials, batch_size: int) -
 
 def filter_trials(model: sj.Model, method: Any, trials: Trials, batch_size: int) -> Runs:
     """Run a method on all the trials, in one compiled program."""
-    program = _filter_all.lower(model, method, trials, batch_size).compile()
+    program = _filter_all.lower(model, method, trials, batch_size).compile(_COMPILER_OPTIONS)
     start = time.perf_counter()
     mean, variance, diagnostics = jax.device_get(program(model, method, trials, batch_size))
     return Runs(mean, variance, diagnostics, (time.perf_counter() - start) / math.prod(mean.shape[:2]))

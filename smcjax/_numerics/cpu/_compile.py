@@ -32,6 +32,9 @@ _FOR_LOOPS: Options = (
 _OLDER_EMITTERS: Options = (("xla_cpu_use_fusion_emitters", False),)
 _FOR_BOOKKEEPING: Options = (("xla_backend_optimization_level", 0), *_OLDER_EMITTERS)
 
+# At full precision Triton's matrix products gain little over cuBLAS's, and can take minutes to tune.
+_FOR_A_GPU: Options = (("xla_gpu_enable_triton_gemm", False),)
+
 _extra_options: contextvars.ContextVar[Options] = contextvars.ContextVar("extra_options", default=())
 
 
@@ -67,8 +70,8 @@ def tuned_jit(function: Function, options: Options = _FOR_LOOPS) -> Function:
         if has_only_a_cpu():
             return program(static)(options + _extra_options.get())(arrays)
         with on_device_of(arrays):
-            is_on_cpu = job_device().platform == "cpu"
-            return program(static)(options + _extra_options.get() if is_on_cpu else ())(arrays)
+            by_device = {"cpu": options + _extra_options.get(), "gpu": _FOR_A_GPU}
+            return program(static)(by_device.get(job_device().platform, ()))(arrays)
 
     return cast(Function, call)
 
