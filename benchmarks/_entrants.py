@@ -32,7 +32,8 @@ def serve(call: Callable[[], Any]) -> None:
 
     first, result = timed_call()
     print(_MARK + json.dumps(first), flush=True)
-    sys.stdin.readline()
+    if not sys.stdin.readline():  # the other side has gone
+        return
     seconds: list[float] = []
     while sum(seconds) < 0.5:
         seconds.append(timed_call()[0])

@@ -1,5 +1,6 @@
 """Timing and memory, measured in the same way by every benchmark."""
 
+import itertools
 import resource
 import sys
 import time
@@ -35,6 +36,6 @@ def peak_megabytes() -> float:
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """A Markdown table, under a title that names the device."""
     print(f"\n{title} ({jax.devices()[0].device_kind}, JAX {jax.__version__})\n")
-    for row in (header, ["---"] * len(header), *rows):
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
         cells = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row)
         print("| " + " | ".join(cells) + " |", flush=True)
