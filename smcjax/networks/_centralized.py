@@ -6,6 +6,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from smcjax._numerics import _random, _trees
 from smcjax._numerics._angles import wrap
@@ -73,7 +74,7 @@ class Centralized(Tracker):
             # One node at a time: under `vmap` both sides of any branch in the sensor's density would run.
             log_likelihoods, gradients = lax.map(
                 lambda node: _sensing.sense(
-                    scene, scene.bound.at(readings.step, *node[:2]), *node[2:], cloud.state.particles
+                    scene, scene.bound.at(readings.step, *node[:2]), node[2], node[3], cloud.state.particles
                 ),
                 nodes,
             )
@@ -136,9 +137,8 @@ class Centralized(Tracker):
         evidence = Evidence(scores, found[:, own, own], steepness, *collective)
         return cloud._replace(derivative=derivative), track, evidence
 
-    def follow(self, scene: Scene, filters: Cloud, readings: Readings, motion: Array) -> Cloud:
-        first = scene.bound.at(readings.step, None, _trees.take(readings.u, 0))
-        return _cloud.follow(scene, self.method, first, filters, motion[0])
+    def follow(self, scene: Scene, filters: Cloud, motion: Array, u: PyTree = None) -> Cloud:
+        return _cloud.follow(scene, self.method, _trees.take(u, 0), filters, motion[0])
 
 
 def _joined(scene: Scene, gradients: Array) -> Array:

@@ -146,13 +146,13 @@ def temper(log_weights: Array, log_likelihoods: Array, least_ess: float) -> tupl
     return log_weights + power * log_likelihoods, jnp.where(impossible, 0.0, power)
 
 
-def follow(scene: Scene, method: ParticleFilter, target: Target, cloud: Cloud, motion: Array) -> Cloud:
+def follow(scene: Scene, method: ParticleFilter, u: PyTree, cloud: Cloud, motion: Array) -> Cloud:
     """Move the particles as their mean would move. The last columns of the derivative are the motions'."""
     particles, derivative = cloud.state.particles, cloud.derivative[:, -len(motion) :]
     if method.gradient is not None:
         derivative = _weight_derivative.of_mean(
             cloud.weights, jax.vmap(_trees.flatten)(particles), derivative
         )
-    may_move = _jitter.is_unbounded(scene, target, _trees.take(particles, 0))
+    may_move = _jitter.is_unbounded(scene, u, _trees.take(particles, 0))
     particles = jax.vmap(move, (0, None))(particles, jnp.where(may_move, matmul(derivative, motion), 0.0))
     return cloud._replace(state=cloud.state.replace(particles=particles))

@@ -26,7 +26,7 @@ def jittered_copies(
     Discrete entries stay as they are. The others keep their regression on those, and the rest is redrawn.
     """
     count, cloud = len(ancestors), _spread.spread(state, target.period)
-    unbounded = is_unbounded(scene, target, _trees.take(state.particles, 0))
+    unbounded = is_unbounded(scene, target.u, _trees.take(state.particles, 0))
     is_free = unbounded | _is_continuous(state.particles)
     predicted = matmul(cloud.deviations, _spread.regression(cloud.factor, ~is_free).T)
     residuals = jnp.where(is_free[None], cloud.deviations - predicted, 0.0)
@@ -52,10 +52,10 @@ def jittered_copies(
     return jax.vmap(move)(copies, jnp.where(is_free[None], changes, 0.0))
 
 
-def is_unbounded(scene: Scene, target: Target, x: PyTree) -> Array:
+def is_unbounded(scene: Scene, u: PyTree, x: PyTree) -> Array:
     """Which entries of the flat state the model shows to take any value: the position, and Gaussian ones."""
     unbounded = jnp.asarray(np.isin(np.arange(_trees.size(x)), scene.position))
-    transition = scene.bound.call("transition", x, target.u)
+    transition = scene.bound.call("transition", x, u)
     if not transition.is_gaussian:
         return unbounded
     return unbounded | (transition.factor != 0).any(axis=1) | scene.bound.call("initial").is_gaussian

@@ -109,7 +109,7 @@ class KalmanTracker(Tracker):
         )
         return filters, track, evidence
 
-    def follow(self, scene: Scene, filters: Belief, readings: Readings, motion: Array) -> Belief:
+    def follow(self, scene: Scene, filters: Belief, motion: Array, u: PyTree = None) -> Belief:
         change = matmul(filters.derivative[..., -scene.num_motions :], motion[..., None])[..., 0]
         return filters._replace(mean=filters.mean + change)
 

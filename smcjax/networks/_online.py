@@ -55,7 +55,7 @@ def run_online(
         if not learn:
             knowledge = knowledge._replace(unknowns=unknowns)
         elif constant_step is None:
-            filters = tracker.follow(scene, filters, readings, motion)
+            filters = tracker.follow(scene, filters, motion, readings.u)
         else:
             knowledge = knowledge._replace(unknowns=unknowns + constant_step.change(scene, evidence.score))
         state = NetworkState(state.step + 1, filters, knowledge)

@@ -116,8 +116,8 @@ class BeliefPropagation(Tracker):
                 shares, in_motions = shares.min(), None
             else:
                 in_motions = remainders - jax.vmap(scene.along_motions)(slopes, positions)
-            weighed = at_each_node(_cloud.weigh, clouds, shares[..., None] * totals)
-            return _Weighed(*weighed, gradients, in_motions), shares * power
+            clouds, estimates, is_weighed = at_each_node(_cloud.weigh, clouds, shares[..., None] * totals)
+            return _Weighed(clouds, estimates, is_weighed, gradients, in_motions), shares * power
 
         def renew(weighed: _Weighed, key: Array) -> Cloud:
             return at_each_node(partial(_cloud.renew, scene), weighed.clouds, for_each_node(key))
@@ -155,6 +155,7 @@ class BeliefPropagation(Tracker):
             collective, information = routes.average(scores[:, shared]), routes.average(information)
         else:
             in_unknowns = trusts[:, None, None] * gradients[..., own.start :]
+            assert in_motions is not None
             derivatives, scores = jax.vmap(_weight_derivative.update)(
                 before.weights,
                 clouds.weights,
@@ -170,17 +171,18 @@ class BeliefPropagation(Tracker):
         scores = scores[:, : unknowns.shape[1]] / trusts[:, None]
         steepness = jax.vmap(Cloud.mean_of)(clouds, gradients[..., own.start :] ** 2)
         complete = routes.total(found[:, shared, shared])
+        assert estimates.ess is not None
         return (
             clouds._replace(derivative=derivatives),
             Track(estimates.mean, estimates.variance, None, {"ess": estimates.ess, "power": powers * trusts}),
             Evidence(scores, found[:, own, own], steepness, collective, information, complete),
         )
 
-    def follow(self, scene: Scene, filters: Cloud, readings: Readings, motion: Array) -> Cloud:
+    def follow(self, scene: Scene, filters: Cloud, motion: Array, u: PyTree = None) -> Cloud:
         def at_node(cloud: Cloud, u: PyTree, motion: Array) -> Cloud:
-            return _cloud.follow(scene, self.method, scene.bound.at(readings.step, None, u), cloud, motion)
+            return _cloud.follow(scene, self.method, u, cloud, motion)
 
-        return jax.vmap(at_node)(filters, readings.u, motion)
+        return jax.vmap(at_node)(filters, u, motion)
 
 
 class _Weighed(NamedTuple):

@@ -145,12 +145,12 @@ class Tracker(eqx.Module):
         """
 
     @abc.abstractmethod
-    def follow(self, scene: Scene, filters: PyTree, readings: Readings, motion: Array) -> PyTree:
+    def follow(self, scene: Scene, filters: PyTree, motion: Array, u: PyTree = None) -> PyTree:
         """The filters as they would be, to first order, had a collective motion been made long ago.
 
         Args:
             scene: The model and the routes of the messages.
             filters: From the last step.
-            readings: That step's observations and inputs.
             motion: (num_nodes, z): the motion, as each node finds it.
+            u: (num_nodes, ...): that step's inputs, if the model has any.
         """
