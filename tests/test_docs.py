@@ -49,11 +49,29 @@ def run(tmp_path, monkeypatch, capsys):
     pyplot.close("all")
 
 
+@pytest.mark.exhaustive(
+    but=[
+        "README.md",
+        "docs/devices.md",
+        "docs/diagnostics.md",
+        "docs/distributions.md",
+        "docs/ensembles.md",
+        "docs/files.md",
+        "docs/finite-states.md",
+        "docs/forecasting.md",
+        "docs/fused.md",
+        "docs/gpu.md",
+        "docs/gradients.md",
+        "docs/index.md",
+        "docs/upgrading.md",
+    ]
+)
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_the_examples_of_a_page_run_in_order(page, run):
     run(page)
 
 
+@pytest.mark.exhaustive(but=["robot"])
 @pytest.mark.filterwarnings("error::smcjax.SmcjaxWarning")
 @pytest.mark.parametrize("page", TUTORIALS, ids=lambda page: page.stem)
 def test_a_tutorial_shows_what_it_says(page, run, monkeypatch):

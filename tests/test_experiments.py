@@ -69,7 +69,7 @@ FINDINGS = {
     ),
     "network_loops": lambda s: s["constant"]["loopy"]["error"]["worst"] < 0.15,
     "network_particles": lambda s: is_ordered(
-        s["table"]["centralised 300 mean newton"]["error"]["worst"],
+        s["table"]["centralised 1000 mean newton"]["error"]["worst"],
         2 * s["table"]["linearised newton"]["error"]["mean"],
         0.15,
     ),
@@ -105,7 +105,7 @@ FINDINGS = {
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive(but=["image_tracking", "network_particles"])
+@pytest.mark.exhaustive(but=["image_tracking"])
 @pytest.mark.parametrize("name", NAMES)
 def test_quick_form_shows_its_finding_and_draws_it(name, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", [name, "--out", str(tmp_path), "--quick"])

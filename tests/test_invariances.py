@@ -64,6 +64,7 @@ def test_a_change_of_units_and_origin_changes_nothing(method):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["kalman", "unscented"])
 @pytest.mark.parametrize("name", ["kalman", "unscented", "bootstrap"])
 def test_a_missing_sensor_is_a_dropped_sensor_and_missing_last_rows_are_dropped_rows(name):
     for seed in range(NUM_MODELS):
@@ -79,6 +80,7 @@ def test_a_missing_sensor_is_a_dropped_sensor_and_missing_last_rows_are_dropped_
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["1"])
 @pytest.mark.parametrize("size", [1, 3, 6])
 def test_the_score_is_the_slope_of_an_exact_likelihood(size):
     score = jax.jit(jax.grad(lambda model, y: sj.log_likelihood(model, y, sj.Kalman())))

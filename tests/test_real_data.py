@@ -50,6 +50,7 @@ def test_pound_dollar_likelihood(returns):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_pound_dollar_fit_from_a_poor_start(returns):
     start = sj.models.StochasticVolatility(1, 0.3, 1)
     result = sj.fit(start, returns, sj.ParticleFilter(1000), key=jax.random.key(0), standard_errors=False)
@@ -83,6 +84,7 @@ def test_pound_dollar_fit_by_fused_kernels(returns, kernels):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_measles_by_fused_kernels(data, kernels):
     town = measles.load_london(data)
 
@@ -143,5 +145,6 @@ def test_kalman_agrees_with_statsmodels_on_pm10_with_its_gaps(data):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_robot_is_localised(data):
     assert max(robot.position_error(data / "uwb_labyrinth.csv", key) for key in keys(2)) <= 0.08

@@ -54,6 +54,7 @@ def check_counts(dtype, size):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["float32"])
 def test_binomial_and_poisson_counts_fit(dtype):
     check_counts(dtype, SIZE)
 
@@ -284,6 +285,7 @@ def test_other_settings():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_draws_on_a_mesh_are_those_on_one_device():
     run_alone("""
 from jax.sharding import Mesh, NamedSharding, PartitionSpec

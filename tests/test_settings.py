@@ -47,6 +47,7 @@ def run_verbs(key):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore::smcjax.SmcjaxWarning")
 def test_strict_promotion():
     with jax.numpy_dtype_promotion("strict"):
@@ -69,6 +70,7 @@ def run_alone(program):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_mesh_that_is_set():
     run_alone("""
 mesh = jax.make_mesh((2,), ("i",))
@@ -83,6 +85,7 @@ with jax.set_mesh(mesh):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_memory_is_asked_of_the_device_that_the_job_runs_on():
     run_alone("""
 import pytest
@@ -102,6 +105,7 @@ with jax.default_device(second):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_product_mapped_over_many_vectors_and_summed_is_not_miscompiled():
     run_alone("""
 rng = np.random.default_rng(0)
@@ -117,6 +121,7 @@ for size, count in [(3, 20_000), (5, 20_000), (6, 20_000), (7, 15_000), (20, 40_
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_too_many_columns_for_a_capped_process_are_refused_at_once(tmp_path):
     np.savetxt(
         tmp_path / "wide.csv", np.random.default_rng(0).normal(size=(4, 6000)), fmt="%.2f", delimiter=","

@@ -84,6 +84,7 @@ def test_a_resampler_that_gives_all_the_children_one_ancestor_fails():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "method", [sj.UnscentedKalman(), sj.ParticleFilter(500)], ids=["kalman", "particles"]
 )
@@ -143,6 +144,9 @@ class NoSmoother(sj.Kalman):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(
+    but=["method0-filtering", "method1-filtering mean", "method2-likelihood", "method4-factor times"]
+)
 @pytest.mark.parametrize(
     ("method", "message"),
     [

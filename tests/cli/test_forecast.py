@@ -60,6 +60,7 @@ def test_sparse_counts_get_an_answer(smcjax):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_named_model_gives_the_exact_forecast_on_its_own_dates(smcjax, sales):
     sales.dropna()[::-1].to_csv("sales.csv")
     run, logs = smcjax("forecast sales.csv --trend linear"), np.log(sales.to_numpy())
@@ -129,6 +130,7 @@ def test_small_counts_get_whole_intervals_about_their_rate(smcjax):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_models_are_compared_on_the_same_values(smcjax, nile):
     """The first two are one model in two forms."""
     forms = ["structural --trend level", "arima --order=0,1,1", "structural --trend level --transform log"]

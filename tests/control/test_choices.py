@@ -80,6 +80,7 @@ def test_linear_problems_that_defeat_a_greedy_choice_come_within_two_percent_of_
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_particles_find_it_on_a_nonlinear_model():
     for seed in range(2):
         model = problem(seed, Warped)

@@ -20,6 +20,7 @@ def learn(risk, gain=0.0, **plant):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["-0.01-0--1.2863", "-0.001-5--1.4523", "0-0--1.4735"])
 @pytest.mark.parametrize(
     ("risk", "start", "best"),
     [(-0.01, 0, -1.2863), (-0.001, 5, -1.4523), (0, 0, -1.4735), (0.001, 5, -1.4954), (0.005, 0, -1.5900)],
@@ -117,6 +118,7 @@ def exact_repair_cost(eagerness, prior=0.4, num_steps=4):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_random_discrete_policy_has_the_exact_discounted_gradient():
     # An optimizer that adds up the gradients, too faintly to change them.
     result = sj.control.policy_gradient(

@@ -43,6 +43,7 @@ def plan(controls=0 * GUESS, *, slack=1.0, unit=1.0, estimator="pathwise", **opt
 
 @pytest.mark.parametrize("estimator", ["pathwise", "control_variates", "score"])
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["pathwise"])
 def test_each_estimator_has_the_exact_gradient_and_finds_the_optimum(estimator):
     gradients = plan(slack=0, estimator=estimator, discount=0.8).trace["gradient"]
     exact = slope(lambda actions: exact_pointing(actions, 0.8), GUESS.ravel()).reshape(4, 2)
@@ -149,6 +150,7 @@ def exact_flicker_information(power, background):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_counts_fall_back_to_the_score_and_integer_actions_stay():
     power, background = np.array([0.8, 0.3]), np.array([1, 2])
     found = sj.control.schedule(

@@ -44,6 +44,7 @@ def test_the_planners_and_applications_lower(verb):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["PathSpace", "Pathwise", "PaRIS"])
 @pytest.mark.parametrize("name", ["PathSpace", "Pathwise", "PaRIS", "Marginal"])
 def test_gradients_lower_with_full_precision(name):
     model = sj.models.LinearGaussian(np.eye(5), np.eye(5), np.eye(5), np.eye(5), 0, np.eye(5))
@@ -55,6 +56,7 @@ def test_gradients_lower_with_full_precision(name):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["False"])
 @pytest.mark.parametrize("parallel", [False, True])
 def test_the_diffuse_likelihood_lowers_with_full_precision(parallel):
     y = np.arange(40.0)
@@ -99,6 +101,7 @@ class Heading(sj.models.LocalLevel):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["SARIMA", "LocalLevel"])
 @pytest.mark.parametrize(
     "name", [*(name for name in sj.models.__all__ if name not in ("Flow", "Covariates")), "angles"]
 )

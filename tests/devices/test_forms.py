@@ -69,6 +69,7 @@ def test_the_time_loop_and_its_derivative(num_steps, tape, peels, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.usefixtures("float64")
 def test_a_particle_filter_resumes_and_has_the_same_values_and_gradient():
     method = sj.ParticleFilter(301)
@@ -99,6 +100,7 @@ def test_a_kalman_filter_of_eight_entries_is_exact():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_sequential_mcmc_is_right_and_its_likelihood_unbiased():
     exact = exact_drifting(Y, U)
     with as_on_accelerator():
@@ -112,6 +114,7 @@ def test_sequential_mcmc_is_right_and_its_likelihood_unbiased():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.usefixtures("float64")
 def test_importance_sampling_draws_the_same_from_many_batches_at_once(monkeypatch):
     model, method = sj.models.StochasticVolatility(-1.0, 0.9, 0.3), sj.TwistedParticleFilter(4)
@@ -138,6 +141,7 @@ def test_a_gpu_makes_the_same_keys(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "size", [20_000, pytest.param(150_000, marks=pytest.mark.exhaustive)], ids=["no branch", "two rounds"]
 )

@@ -25,6 +25,7 @@ def jobs():
     return json.loads(output.splitlines()[-1])
 
 
+@pytest.mark.exhaustive
 def test_the_exchanges_are_exact_where_one_device_has_no_weight(jobs):
     found, indices = jobs["parts"], [7, 7, 0, 11, 6, 7, 3, 8]
     assert_array_equal(found["taken"], np.arange(24).reshape(12, 2)[indices])

@@ -187,6 +187,7 @@ def test_a_posteriors_summary_is_a_table_and_a_dict(sampler, capsys):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_running_posterior_is_the_same_with_progress():
     def sample_prior(key):
         return dataclasses.replace(MODEL, state_variance=jax.random.exponential(key))

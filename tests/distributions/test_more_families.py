@@ -183,6 +183,18 @@ LAWS = {
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(
+    but=[
+        "gamma",
+        "gammas",
+        "exponential",
+        "log-normal",
+        "beta",
+        "bernoulli",
+        "truncated-tail",
+        "censored-above",
+    ]
+)
 @pytest.mark.parametrize("name", LAWS)
 def test_draws_density_and_moments_describe_one_law(name):
     check_distribution(LAWS[name]())

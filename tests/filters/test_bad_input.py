@@ -62,6 +62,7 @@ def test_nan_from_the_model_is_traced_to_its_step(method):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["particles"])
 @pytest.mark.parametrize("method", [PARTICLES, sj.Kalman()], ids=["particles", "kalman"])
 def test_a_step_back_in_time_is_refused(method):
     message = r"at step 2.*time step must be at least 0.*it is -1"

@@ -284,6 +284,7 @@ NEARLY_LINEAR = Laws(move=lambda a, x: sj.Normal(x + 1e-6 * jnp.sin(x), a))
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["model0-Metropolis"])
 @pytest.mark.parametrize(("model", "sampler"), [(FAR_THRESHOLD, "Metropolis"), (NEARLY_LINEAR, "Importance")])
 def test_a_posterior_by_particles_is_exact(model, sampler):
     posterior = sj.sample_posterior(model, Y, log_prior=log_prior)
@@ -294,6 +295,7 @@ def test_a_posterior_by_particles_is_exact(model, sampler):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["model0"])
 @pytest.mark.parametrize(
     "model", [FAR_THRESHOLD, NEARLY_LINEAR, simulated(lambda a, x, z: x + jnp.round(a * z, 3))]
 )
@@ -331,6 +333,7 @@ def test_importance_sampling_that_fails_gives_way_to_chains(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_fit_whose_gradient_fails_goes_on_without_it():
     # The root's slope is infinite at 0, wherever the parameter is.
     model = Laws(2.0, move=lambda a, x: sj.Normal(jnp.where(x > 1e6, 0.0, x) + jnp.sqrt(a - a), a))

@@ -74,6 +74,7 @@ def row(tree, index):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["kalman", "unscented", "ensemble", "transform"])
 @each_method
 def test_under_jit_and_vmap_it_is_right_resumes_and_compiles_once(method):
     chex.clear_trace_counter()
@@ -100,6 +101,7 @@ def test_under_jit_and_vmap_it_is_right_resumes_and_compiles_once(method):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["kalman", "unscented", "transform"])
 @each_method
 @pytest.mark.usefixtures("float64")
 def test_in_float64_it_is_right_and_lowers_for_accelerators(method):
@@ -112,6 +114,7 @@ def test_in_float64_it_is_right_and_lowers_for_accelerators(method):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["kalman", "ensemble", "transform", "local-ensemble", "unweighted-flow"])
 @each_method
 def test_it_passes_the_public_check(method):
     check_method(method, num_runs=8)

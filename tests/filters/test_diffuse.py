@@ -49,6 +49,7 @@ def flat(tree):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["False"])
 @pytest.mark.parametrize("parallel", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_filter_and_smoother_are_exact(parallel):
     (y, u), method = trend_series(), sj.Kalman(parallel=parallel)
@@ -76,6 +77,7 @@ def test_a_lagged_smoother_knows_what_is_still_flat():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["likelihood"])
 @pytest.mark.parametrize(
     ("verb", "method"),
     [

@@ -141,6 +141,7 @@ def test_a_precise_observation_beside_rough_ones_keeps_its_digits():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["3-False-transform-None", "9-True-transform-None"])
 @pytest.mark.parametrize(
     ("count", "is_correlated", "update", "localisation"),
     [
@@ -178,6 +179,7 @@ class Ring(sj.Model):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["global"])
 @pytest.mark.parametrize("update", ["perturbed", "transform", "global"])
 def test_memory_is_linear_in_the_state_even_if_one_entry_sees_everything(update):
     def compiled_bytes(size):
@@ -197,6 +199,7 @@ def test_memory_is_linear_in_the_state_even_if_one_entry_sees_everything(update)
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["<lambda>-True0", "<lambda>-True1"])
 @pytest.mark.parametrize(
     ("method", "is_lost"),
     [

@@ -128,6 +128,7 @@ def test_an_impossible_observation_is_reported_and_skipped():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_it_keeps_the_promises_of_a_method():
     check_method(METHOD, model=Herd(), observations=Y, inputs=U, exact=METHOD, gradient=True)
     check_method(sj.ParticleFilter(2000), model=Herd(), observations=Y, inputs=U, exact=METHOD, gradient=True)
@@ -185,6 +186,7 @@ def as_statsmodels(model):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_it_agrees_with_statsmodels_on_us_growth(growth, float64):
     y, theirs = growth
     leaving, means, variances = theirs.params.reshape(3, 2)

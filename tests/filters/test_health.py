@@ -39,6 +39,7 @@ def test_a_sharp_likelihood_gets_a_better_proposal():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["kalman", "ensemble", "adapted"])
 @pytest.mark.filterwarnings("error::smcjax.SmcjaxWarning")
 @pytest.mark.parametrize(
     "method",
@@ -71,6 +72,7 @@ def test_smoothers_of_a_healthy_run_are_quiet_and_merged_lines_are_not():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["move"])
 @pytest.mark.parametrize(
     ("method", "flag"),
     [
@@ -108,6 +110,7 @@ def test_a_look_ahead_cannot_hide_the_collapse_of_the_ancestors():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_sequential_mcmc_shows_the_collapse_of_its_ancestors_on_pm10(data):
     y = np.sqrt(pd.read_csv(data / "pm10_germany_2005.csv", index_col=0).to_numpy())[:60]
     places = pd.read_csv(data / "pm10_germany_2005_stations.csv").iloc[:, 1:3].to_numpy()
@@ -190,6 +193,7 @@ def exact_regression(y, u, width):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["kalman"])
 @pytest.mark.parametrize("method", [sj.Kalman(), sj.UnscentedKalman()], ids=["kalman", "unscented"])
 def test_a_wide_start_with_badly_scaled_covariates_is_right_or_told(method):
     rng = np.random.default_rng(0)

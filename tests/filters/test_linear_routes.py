@@ -58,6 +58,7 @@ score_of = jax.jit(jax.value_and_grad(lambda model, y: sj.log_likelihood(model, 
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["a late gap", "never steady", "a wide start"])
 @pytest.mark.parametrize(
     ("memory", "noise", "gap", "start"),
     [(0.7, 1.0, None, 1.0), (0.7, 1.0, 4000, 1.0), (1.0, 1e-7, None, 1.0), (0.7, 1.0, None, 1e7)],
@@ -119,6 +120,7 @@ def test_time_varying_matrices_far_from_zero():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_parallel_filter_and_smoother_are_exact():
     y, u = drifting_series()
     exact, filtered = exact_drifting(y, u), sj.filter(Drifting(), y, PARALLEL, inputs=u)
@@ -134,6 +136,9 @@ VELOCITY, KICK = np.array([[1.0, 1], [0, 1]]), np.array([[0.25, 0.5], [0.5, 1]])
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(
+    but=["exact readings", "no dynamics noise", "exact given the past", "wide start", "tiny", "huge"]
+)
 @pytest.mark.parametrize(
     ("Q", "R", "start", "unit"),
     [
@@ -167,6 +172,7 @@ def test_parallel_equals_sequential_on_hard_models(Q, R, start, unit):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_parallel_runs_resume_join_and_differentiate():
     y = np.random.default_rng(0).normal(size=10)
     first = sj.filter(Autoregression(), y[:5], PARALLEL)

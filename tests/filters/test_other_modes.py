@@ -103,6 +103,7 @@ def test_the_choice_is_right_or_says_that_it_is_not(seed, kind, diffuse, request
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_filter_that_cannot_hold_both_modes_warns_and_a_traced_call_keeps_to_neither():
     with pytest.warns(sj.ModelWarning, match=SEVERAL_MODES):
         sj.choose_method(*mirrored(), purpose="smooth")

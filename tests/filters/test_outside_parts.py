@@ -60,6 +60,7 @@ class Centring(Scalar):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_an_outside_filter_serves_every_verb():
     assert_allclose(sj.log_likelihood(MODEL, Y, Scalar()), EXACT.log_likelihood, rtol=1e-5)
     assert_allclose(sj.smooth(MODEL, Y, Scalar()).mean, EXACT.smoothed_mean[:, 0], rtol=1e-4)
@@ -126,6 +127,7 @@ def test_a_proposal_serves_the_first_step():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["linearised"])
 @pytest.mark.parametrize(
     "proposal",
     [

@@ -18,6 +18,7 @@ EXACT = {name: exact_drifting(Y[cut], U[cut]) for name, cut in CUTS.items()}
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["True"])
 @pytest.mark.parametrize("is_joined", [True, False])
 def test_each_series_is_filtered_and_smoothed_as_if_alone(is_joined, monkeypatch):
     monkeypatch.setattr(_filter, "_JOINED_BYTES", 2**28 * is_joined)
@@ -45,6 +46,7 @@ def test_particles_smooth_each_series():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_list_is_a_panel_under_jit_and_grad_and_its_states_continue():
     parts, model, method = [np.array([1.0, 2.0]), np.array([1.0])], Autoregression(), sj.Kalman()
     slope = jax.jit(jax.grad(lambda model, parts: sj.log_likelihood(model, parts, method)))

@@ -33,6 +33,7 @@ def wide_guess(model, x, y, u):
 @pytest.mark.parametrize("threshold", [0, 0.5, 1])
 @pytest.mark.parametrize("name", ["systematic", "stratified", "multinomial", "residual"])
 @pytest.mark.slow(but=["systematic-0.5"])
+@pytest.mark.exhaustive(but=["systematic-0", "systematic-1", "stratified-0", "multinomial-0", "residual-0"])
 def test_the_likelihood_is_unbiased_with_eight_particles(name, threshold):
     method = sj.ParticleFilter(8, resampler=getattr(sj.resampling, name), threshold=threshold)
     estimates = jax.jit(jax.vmap(lambda key: sj.log_likelihood(TwoStates(), [1, 0, 1], method, key=key)))(
@@ -56,6 +57,7 @@ def test_the_likelihood_is_unbiased_with_eight_particles(name, threshold):
     ids=["bootstrap", "own", "auxiliary", "adapted"],
 )
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["bootstrap", "own"])
 def test_each_variant_is_properly_weighted(options):
     y, u = drifting_series()
     method, exact = sj.ParticleFilter(100, **options), exact_drifting(y, u)

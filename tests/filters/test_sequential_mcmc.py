@@ -55,6 +55,7 @@ def test_the_default_has_the_exact_moments_likelihood_and_score():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_few_long_chains_with_an_auxiliary_draw_follow_an_angle_with_singular_noise():
     y = np.array([3.15, 3.4, np.nan, 3.9])
     exact = exact_gaussian(
@@ -83,6 +84,7 @@ class TestOnFields:
     def run(self, model, y, seed=0, **options):
         return sj.filter(model, y, sj.SequentialMCMC(200), key=jax.random.key(seed), history=True, **options)
 
+    @pytest.mark.exhaustive
     def test_a_gaussian_field_with_gaps_agrees_with_kalman_and_resumes(self):
         model = sj.models.GaussianField.on_grid(
             16, mean=1e-2, variance=3e-8, nugget=1e-10, observation_variance=2e-8
@@ -96,6 +98,7 @@ class TestOnFields:
         assert later.log_likelihood == pytest.approx(exact.log_likelihood, abs=2)
         assert later.diagnostics["ancestor_acceptance"].min() > 0.7
 
+    @pytest.mark.exhaustive
     def test_counts_agree_with_a_large_bootstrap_filter(self):
         model = sj.models.SkewedTField.on_grid(16)
         y = sj.simulate(model, 10, key=jax.random.key(3))[1]
@@ -150,6 +153,7 @@ def test_integer_states_are_refused():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_chains_count_equally_when_they_do_not_divide_the_samples():
     class Squared(sj.Model):
         def initial(self):

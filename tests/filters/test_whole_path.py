@@ -28,6 +28,7 @@ KEY, LAPLACE = jax.random.key(0), sj.PathLaplace()
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "method", [LAPLACE, sj.TwistedParticleFilter(3, resample_every=2)], ids=["laplace", "twisted"]
 )
@@ -163,6 +164,7 @@ def bent_exact(kind, a=0.9, scale=0.6):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["growing"])
 @pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize("kind", ["student", "growing"])
 def test_the_value_is_that_of_the_dense_hessian(kind):
@@ -172,6 +174,7 @@ def test_the_value_is_that_of_the_dense_hessian(kind):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.usefixtures("float64")
 def test_the_first_and_second_derivatives_are_exact_under_jit_and_vmap():
     def total(at):
@@ -185,6 +188,7 @@ def test_the_first_and_second_derivatives_are_exact_under_jit_and_vmap():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["one", "resampling"])
 @pytest.mark.parametrize(
     ("kind", "method"),
     [
@@ -205,6 +209,7 @@ def test_the_twisted_likelihood_is_unbiased(kind, method):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_twisted_score_and_smoother_are_consistent():
     method, (_, means) = sj.TwistedParticleFilter(2000, resample_every=2, threshold=1), bent_exact("normal")
     score = jax.grad(lambda at, key: sj.log_likelihood(Bent(*at), BENT, method, key=key))
@@ -218,6 +223,7 @@ def test_the_twisted_score_and_smoother_are_consistent():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_long_track_that_circles_a_bearing_sensor_is_found():
     turns = np.linspace(0, 4 * np.pi, 200)
     places, rng = 100 * np.column_stack([np.cos(turns), np.sin(turns)]), np.random.default_rng(0)
@@ -233,6 +239,7 @@ def test_a_long_track_that_circles_a_bearing_sensor_is_found():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_failed_search_and_a_poor_approximation_are_told():
     with pytest.raises(ValueError, match="found no mode"):
         sj.log_likelihood(Bent(), BENT, sj.PathLaplace(max_iterations=2))
@@ -257,6 +264,7 @@ class Boxed(Autoregression):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["laplace"])
 @pytest.mark.parametrize("method", [LAPLACE, sj.TwistedParticleFilter(4)], ids=["laplace", "twisted"])
 def test_what_they_cannot_do_names_a_method_that_can(method):
     for model in (TwoStates(), Simulated(), Boxed()):
@@ -271,6 +279,7 @@ def test_what_they_cannot_do_names_a_method_that_can(method):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "method", [LAPLACE, sj.TwistedParticleFilter(200, resample_every=2)], ids=["laplace", "twisted"]
 )
@@ -279,6 +288,7 @@ def test_they_pass_the_public_check(method):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_published_values_on_real_data(data):
     class Neuron(Autoregression):
         def observation(self, x, u):

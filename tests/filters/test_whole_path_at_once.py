@@ -96,6 +96,7 @@ def test_chaos_is_left_to_the_loop():
     assert_allclose(states[1:], 4 * states[:-1] * (1 - states[:-1]), atol=1e-5, equal_nan=False)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.usefixtures("no_loop")
 def test_the_twisted_likelihood_and_its_gradient_are_the_cpus():
     model, method = Bent(), sj.TwistedParticleFilter(10, resample_every=2, threshold=0)

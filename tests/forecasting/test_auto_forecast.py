@@ -195,6 +195,7 @@ def test_dates_give_the_season_and_are_continued():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_long_season_with_a_sharp_shape_is_differenced_away():
     rng = np.random.default_rng(0)
     pattern = np.resize(10 * rng.normal(size=50), 1520)

@@ -50,6 +50,7 @@ def test_a_pass_of_iterated_filtering_is_that_of_xla(float64):
     assert_most_agree(one_pass(True)(keys(5)), one_pass(False)(keys(5)), 1e-8)
 
 
+@pytest.mark.exhaustive(but=["None"])
 @pytest.mark.parametrize("optimizer", [None, sj.IteratedFiltering(starts=2)])
 def test_a_fit_finds_the_exact_maximum(optimizer, monkeypatch, backend):
     texts, method = kernel_texts(monkeypatch, backend), sj.ParticleFilter(500, fused=True)
@@ -74,6 +75,7 @@ def test_pmmh_gives_the_exact_posterior():
     assert_allclose([draws.draws.a.mean(), draws.draws.a.std()], [mean, deviation], atol=0.25 * deviation)
 
 
+@pytest.mark.exhaustive
 def test_smc_squared_gives_the_exact_evidence(monkeypatch, backend):
     log_evidence, mean, deviation = exact_posterior()
     texts = kernel_texts(monkeypatch, backend)

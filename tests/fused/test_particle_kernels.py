@@ -98,6 +98,7 @@ def both_ways(function, *arguments, count=40, **options):
     ]
 
 
+@pytest.mark.exhaustive(but=["vectors-float32"])
 @pytest.mark.parametrize(
     ("name", "dtype"),
     [("volatility", "float32"), ("volatility", "float64")]
@@ -118,6 +119,7 @@ def test_a_run_gives_every_output_of_xla(name, dtype):
     assert_most_agree(fused, plain, 2e-3 if dtype == np.float32 else 1e-9)
 
 
+@pytest.mark.exhaustive(but=["volatility-gradient1"])
 @pytest.mark.parametrize(
     ("name", "gradient"),
     [
@@ -143,6 +145,7 @@ def test_every_output_has_the_derivative_of_xla(name, gradient, float64):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_panel_has_the_scores_that_a_fit_takes_from_xla(float64):
     from smcjax.learning._problem import Problem
 
@@ -169,6 +172,7 @@ def test_the_moments_and_the_likelihood_are_the_exact_ones(count, kernel):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(("count", "threshold"), [(1, 0.5), (3, 1), pytest.param(70, 0.5, marks=LONGEST)])
 def test_the_likelihood_is_unbiased_with_few_particles(count, threshold):
     method = sj.ParticleFilter(count, threshold=threshold, fused=True)
@@ -179,6 +183,7 @@ def test_the_likelihood_is_unbiased_with_few_particles(count, threshold):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["gradient0-4000", "gradient1-4000"])
 @pytest.mark.parametrize("count", [4000, LARGE])
 @pytest.mark.parametrize("gradient", [sj.gradients.PathSpace(), sj.gradients.PaRIS()])
 def test_the_score_is_the_exact_one(count, gradient):
@@ -233,6 +238,7 @@ def test_resampling_is_systematic(count):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("count", [40, LARGE])
 def test_impossible_observations_and_nan(count):
     # Only a few particles can explain the first, and so some tiles cannot.
@@ -295,6 +301,7 @@ def test_a_batch_of_models_and_of_series_is_the_grid():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["700-1"])
 @pytest.mark.parametrize(("count", "size"), [(700, 1), (700, 20), (LARGE, 1)])
 def test_the_order_of_the_threads_changes_nothing(count, size, backend):
     """A race would show. The cloud of 20 entries is too large for shared memory."""

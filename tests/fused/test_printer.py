@@ -263,6 +263,7 @@ def random_program(seed):
     return program
 
 
+@pytest.mark.exhaustive(but=["1", "2", "3", "4"])
 @pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 8))])
 def test_random_programs(seed):
     rng = np.random.default_rng(seed)

@@ -39,6 +39,7 @@ def laws(dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["float32"])
 def test_they_fit(dtype):
     for sampler, family, parameters in laws(dtype):
         for found, *own in zip(draws(sampler, SIZE, *parameters), *parameters, strict=True):

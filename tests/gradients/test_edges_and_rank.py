@@ -98,6 +98,7 @@ def test_an_observed_edge_that_a_parameter_moves_is_told():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "gradient", [sj.gradients.PaRIS(), sj.gradients.Marginal()], ids=["paris", "marginal"]
 )
@@ -111,6 +112,7 @@ def test_noise_that_is_singular_only_by_its_values_has_its_score(gradient):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["1-0-observation--2"])
 @pytest.mark.parametrize(
     ("q", "r", "name", "expected"), [(0, 1, "transition", 2.25), (1, 0, "observation", -2)]
 )
@@ -124,6 +126,7 @@ def test_kalman_has_the_one_sided_derivative_at_no_noise(q, r, name, expected):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["2"])
 @pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize("size", [2, 5])
 def test_every_derivative_of_a_singular_model_matches_differences(size):

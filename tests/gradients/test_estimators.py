@@ -44,6 +44,7 @@ def weighted_scores(log_likelihood, at, exact_value, count=2000):
     ids=["default", "pathwise", "marginal", "paris", "auxiliary"],
 )
 @pytest.mark.slow(but=["default"])
+@pytest.mark.exhaustive(but=["pathwise", "paris"])
 def test_each_estimator_gives_the_score_in_parameters_and_inputs(options):
     y, u = drifting_series()
     method = sj.ParticleFilter(30, **options)

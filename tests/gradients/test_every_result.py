@@ -187,6 +187,7 @@ def case(results, name):
     return pytest.param(results, METHODS[name], marks=marks, id=f"{results.__name__}-{name}")
 
 
+@pytest.mark.exhaustive(but=["filtering-bootstrap", "predicting-bootstrap"])
 @pytest.mark.parametrize(
     ("results", "method"), [case(results, name) for results, names in RESULTS.items() for name in names]
 )

@@ -38,6 +38,7 @@ def gradients(function, at, count):
     "score", [None, pytest.param(sj.gradients.PaRIS(), marks=[pytest.mark.slow, pytest.mark.exhaustive])]
 )
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_model_gets_its_score_even_if_the_proposal_and_the_look_ahead_read_it(score):
     method = sj.ParticleFilter(
         1000,

@@ -26,6 +26,16 @@ SIZES = {"plain MALA": (10_000, 30), "Riemannian HMC": (4000, 4), "NUTS": (4000,
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(
+    but=[
+        "random walk",
+        "block Gibbs",
+        "plain MALA",
+        "preconditioned MALA",
+        "manifold MALA",
+        "simplified manifold MALA",
+    ]
+)
 @pytest.mark.parametrize("name", KERNELS)
 def test_a_kernel_leaves_a_skewed_correlated_target_invariant(name):
     num_chains, num_steps = SIZES.get(name, (10_000, 10))

@@ -9,6 +9,7 @@ from tests.reference import TwoStates, assert_mean_close, keys
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["prior-True", "prior-False"])
 @pytest.mark.parametrize("ancestor_sampling", [True, False])
 @pytest.mark.parametrize(
     "proposal", [None, lambda model, x, y, u: sj.Categorical([0.8, 0.2])], ids=["prior", "own"]

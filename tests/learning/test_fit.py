@@ -46,6 +46,7 @@ def test_kalman_finds_the_published_nile_values_in_any_units(units, start):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_particles_fit_the_nile_to_within_0_05():
     result = sj.fit(sj.models.LocalLevel(1, 1), NILE, sj.ParticleFilter(1000), key=KEY)
     assert result.converged
@@ -62,6 +63,7 @@ def test_particles_fit_the_nile_to_within_0_05():
     "optimizer", [None, optax.adam(0.05), optax.lbfgs(), sj.EM()], ids=["default", "adam", "lbfgs", "em"]
 )
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["default"])
 def test_every_optimiser_finds_the_maximum_of_several_series(optimizer):
     series = [SERIES[:41], SERIES[41:]]
     best, errors, peak = exact_maximum(*series)
@@ -76,6 +78,7 @@ def test_every_optimiser_finds_the_maximum_of_several_series(optimizer):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_particle_em_ends_near_the_maximum():
     result = sj.fit(
         Autoregression(0.1, 3, 0.2),
@@ -93,6 +96,7 @@ def test_particle_em_ends_near_the_maximum():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_frozen_parameters_stay_bit_identical_under_jit_and_vmap_too():
     model = Autoregression(1, 0.1, 1)
     fit = jax.jit(jax.vmap(lambda y: sj.fit(model, y, sj.Kalman(), frozen=("a", "q"))))
@@ -105,6 +109,7 @@ def test_frozen_parameters_stay_bit_identical_under_jit_and_vmap_too():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_gradient_that_is_not_finite_names_its_step_and_parameter():
     class Rooted(Autoregression):
         def transition(self, x, u):

@@ -58,6 +58,7 @@ def test_the_health_is_the_same_under_jit_and_vmap():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_particles_find_a_boundary_too():
     with pytest.warns(sj.SmcjaxWarning) as caught:
         result = sj.fit(sj.models.LocalLevel(0.1, 1, 0, 1), WHITE, sj.ParticleFilter(500), key=KEY)
@@ -88,6 +89,7 @@ class Redundant(Autoregression):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_flat_directions_are_named_and_the_other_errors_survive():
     y = sj.simulate(Redundant(0.5), 300, key=KEY)[1]
     with pytest.warns(sj.ConvergenceWarning, match="do not determine first, second, unused"):

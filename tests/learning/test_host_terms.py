@@ -97,6 +97,7 @@ CASES = {
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["seasonal with regressors", "a wide start and a tiny variance"])
 @pytest.mark.parametrize("name", CASES)
 def test_each_score_and_the_health_are_those_of_the_compiled_route(name):
     problem, point = prepared(*CASES[name]())
@@ -115,6 +116,7 @@ def test_a_flat_part_that_the_data_do_not_determine_is_refused():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_model_that_closes_over_a_tracer_is_fitted_by_compiled_code():
     def fitted(scale):
         class Scaled(Autoregression):

@@ -207,6 +207,7 @@ def test_a_profile_by_iterated_filtering_is_that_of_the_exact_likelihood(name, c
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_profile_by_particle_gradients_is_the_kalman_filters():
     model = sj.models.LocalLevel(1, 2, initial_variance=4)
     y = sj.simulate(model, 50, key=KEY)[1]
@@ -252,6 +253,7 @@ def test_the_epidemic_example_fits_as_well_as_the_truth():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_filter_that_has_lost_the_epidemic_finds_it_or_does_not_converge():
     def fit_from(infection_rate, reporting_probability, max_iterations):
         start = sj.models.SIR(infection_rate, 0.45, reporting_probability, 50, population=20_000)

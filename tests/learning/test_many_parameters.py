@@ -74,6 +74,7 @@ class Correlated(sj.Model):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_series_that_move_together_are_fitted_in_few_iterations_with_the_errors_of_least_squares():
     rng, y = np.random.default_rng(0), np.zeros((250, 7))
     for step in range(1, len(y)):

@@ -18,6 +18,7 @@ def noisy_autoregression(num_steps, a, q, r, seed=0):
 
 @pytest.mark.parametrize("method", [sj.Kalman(), sj.ParticleFilter(200)], ids=["kalman", "particles"])
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["kalman"])
 def test_all_three_parameters_are_recovered_and_a_change_is_followed(method):
     y = noisy_autoregression(50_000, 0.8, 0.5, 1.0)
     result = sj.fit_online(Autoregression(0.2, 2, 3), y, method, key=KEY)
@@ -32,6 +33,7 @@ def test_all_three_parameters_are_recovered_and_a_change_is_followed(method):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_resuming_gives_the_unbroken_run():
     y, model, method = noisy_autoregression(200, 0.8, 0.5, 1.0), Autoregression(), sj.ParticleFilter(50)
     first = sj.fit_online(model, y[:100], method, key=KEY, frozen=["r"])

@@ -68,6 +68,7 @@ def test_too_few_particles_bring_advice():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_langevin_steps_alone_match_quadrature():
     assert_exact(sample(sj.ParticleFilter(20), sampler=sj.MarginalLangevin(independent=False)))
 
@@ -148,5 +149,6 @@ assert len(posterior.state.points.position.sharding.device_set) == 4
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_chains_on_four_devices_match_quadrature():
     subprocess.run([sys.executable, "-c", ON_FOUR_DEVICES], cwd=Path(__file__).parents[2], check=True)

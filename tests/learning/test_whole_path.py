@@ -146,6 +146,7 @@ def test_a_funnel_of_twenty_parameters():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_weights_that_cannot_be_trusted_are_told():
     class Unread(Coins):
         unread: jax.Array = sj.real(default=0)

@@ -82,6 +82,7 @@ def errors_and_variances(model, method, inputs, error_of, count):
 
 
 @pytest.mark.slow(but=["extended"])
+@pytest.mark.exhaustive(but=["unscented"])
 @pytest.mark.parametrize("name", METHODS)
 def test_a_tumbling_body_errs_as_much_as_is_stated(name):
     def error_of(truth, mean):
@@ -94,7 +95,7 @@ def test_a_tumbling_body_errs_as_much_as_is_stated(name):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive(but=["SE2-particle", "SE3-unscented"])
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", METHODS)
 @pytest.mark.parametrize("group", [SE2, SE3], ids=["SE2", "SE3"])
 def test_an_observed_pose_errs_as_much_as_is_stated(group, name):
@@ -107,6 +108,7 @@ def test_an_observed_pose_errs_as_much_as_is_stated(group, name):
 
 
 @pytest.mark.slow(but=["particle"])
+@pytest.mark.exhaustive(but=["extended"])
 @pytest.mark.parametrize("name", METHODS)
 def test_turning_the_world_turns_the_answer(name):
     inputs, turn = rates(12), Rotation.from_rotvec([2.0, -1.0, 1.5])
@@ -157,7 +159,7 @@ class Steady(Vehicle):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive(but=["score"])
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("gradient", [None, sj.gradients.Pathwise()], ids=["score", "pathwise"])
 def test_particles_and_the_extended_filter_agree_on_the_score(gradient):
     inputs = rates(8)
@@ -175,6 +177,7 @@ def test_particles_and_the_extended_filter_agree_on_the_score(gradient):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_fit_finds_the_noise_of_observed_rotations_with_gaps():
     inputs = rates(400)
     y = np.array(sj.simulate(Vehicle(SO3, 0.2), 400, key=KEY, inputs=inputs)[1])
@@ -209,7 +212,7 @@ GUIDED = {
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive(but=["chosen"])
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", GUIDED)
 def test_proposals_and_moves_leave_the_likelihood_as_it_is(name):
     model, inputs = Vehicle(SO3), rates(6)

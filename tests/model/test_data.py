@@ -96,6 +96,7 @@ def test_contradictory_labels_are_told():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["method1-0.05"])
 @pytest.mark.parametrize(("method", "tolerance"), [(sj.Kalman(), 1e-5), (sj.ParticleFilter(20_000), 0.05)])
 def test_nan_that_only_a_missing_entry_reads_leaves_the_gradient_alone(method, tolerance):
     class Driven(Autoregression):

@@ -289,6 +289,7 @@ def test_mistakes_are_named(counts, arrows, message):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["model0-at step 2.*rate of the flow from 'A'"])
 @pytest.mark.parametrize(
     ("model", "message"),
     [
@@ -308,6 +309,7 @@ def test_a_model_is_saved_and_loaded(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore::smcjax.SmcjaxWarning")
 def test_iterated_filtering_finds_the_exact_maximum():
     class Arrivals(Compartments):

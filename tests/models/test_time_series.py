@@ -52,6 +52,7 @@ def test_a_seasonal_fit_and_its_components_match_statsmodels():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_every_component_at_once_matches_statsmodels(float64):
     frame = macro()
     y, inputs = 100 * np.log(frame["realgdp"]), frame[["unemp", "pop"]]
@@ -157,6 +158,7 @@ def test_all_coordinates_give_stable_coefficients(float64, sign):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["poisson"])
 @pytest.mark.parametrize("family", ["poisson", "negative_binomial", "binomial"])
 def test_fixed_components_behind_counts_are_a_generalised_linear_model(family):
     rng = np.random.default_rng(0)

@@ -72,6 +72,7 @@ def run_chains(proposal, **options):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["EDH"])
 @pytest.mark.parametrize(
     ("proposal", "options"),
     [
@@ -87,6 +88,7 @@ def test_joint_draws_leave_a_skewed_posterior_invariant(proposal, options):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_wrong_ratio_at_the_chains_own_state_is_caught():
     right, wrong = (run_chains(Wide(jnp.array(power)), num_chains=1)[0] for power in (1.0, 0.8))
     assert_mean_close(right, by_quadrature())
@@ -95,6 +97,7 @@ def test_a_wrong_ratio_at_the_chains_own_state_is_caught():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_proposal_with_no_density_only_starts_the_chains():
     class Undisclosed(sj.proposals.Proposal):
         def propose(self, *arguments):
@@ -131,6 +134,15 @@ def later_step(model):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(
+    but=[
+        "proposal0-Gaussian-False",
+        "proposal1-heavy-False",
+        "proposal2-Gaussian-True",
+        "proposal3-angles-True",
+        "proposal5-Gaussian-False",
+    ]
+)
 @pytest.mark.parametrize(
     ("proposal", "law", "knows_noise"),
     [

@@ -34,6 +34,7 @@ class Steered(Autoregression):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_tuned_kernel_leaves_the_likelihood_unbiased_with_gaps_and_inputs():
     y = np.array([0.4, 5.5, np.nan, -1.0, 9.0, 2.5])
     u = {"push": np.array([np.nan, 2, -1, 0.5, 3, -2]), "gain": np.array([1, 2, 1, -0.5, 2, 1.5])}
@@ -76,6 +77,7 @@ def exact_cart(y, push=0.7):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_homotopy_and_its_score_are_unbiased_on_a_pytree_with_singular_noise():
     y = np.array([50.5, 51.0, np.nan, 55.0, 55.5, 54.5])
     exact = exact_cart(y)
@@ -123,6 +125,7 @@ WINDOWED = sj.ParticleFilter(4000, move=sj.moves.ResampleMove(PLAIN_WALK, num_mo
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_run_resumes_and_the_window_starts_again_if_the_model_or_the_particles_change():
     y, model = np.array([0.5, 2.0, 3.5, 1.0]), Gated()
     first = sj.filter(model, y[:2], WINDOWED, key=KEY)

@@ -17,6 +17,7 @@ from tests.networks.scenes import EDGES, ORIGINS, centralised, embed, localize, 
     ids=["centralised", "messages"],
 )
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["centralised"])
 def test_the_filters_and_the_score_are_close_to_the_exact_ones(method, tolerance):
     y, sensors = readings(20)
     # Messages live on positions, so these sensors do not read the other entry.
@@ -57,6 +58,7 @@ class Hopper(sj.Model):
 
 @pytest.mark.parametrize("gradient", [None, sj.gradients.PathSpace()], ids=["mean", "weights"])
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_particles_learn_from_zero_on_a_model_that_cannot_be_linearised(gradient):
     rng = np.random.default_rng(0)
     modes = np.cumsum(rng.uniform(size=800) < 0.1) % 2

@@ -69,6 +69,7 @@ def scores(tracker, origins, y):
     ids=["path space", "marginal", "messages"],
 )
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["path space", "marginal"])
 def test_the_scores_are_the_exact_ones(tracker, side):
     ahead, behind = (
         np.array([exact_log_likelihood(ORIGINS - side + h, Y + side) for h in step * np.eye(3)])

@@ -118,6 +118,7 @@ def test_a_sharp_linear_observation_gets_the_optimal_proposal(flow, monkeypatch)
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_it_starts_the_chains_of_sequential_mcmc():
     y, u = reference.drifting_series()
     method = sj.SequentialMCMC(4000, proposal=sj.proposals.LEDH(), kernel=sj.kernels.ZigZag(), num_warmup=1)

@@ -17,6 +17,7 @@ FOLDER = Path(__file__).parent / "format-1"
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["mixture", "fitted", "smoothed"])
 @pytest.mark.filterwarnings("ignore::smcjax.SmcjaxWarning")
 @pytest.mark.parametrize("name", RUNS)
 def test_a_result_of_format_1_opens_whole_and_its_state_continues(name):

@@ -106,6 +106,7 @@ def slope_and_tracks(noise_scale, scans, survival):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["whole-Bernoulli", "partly missing-PDA", "partly missing-Bernoulli"])
 @pytest.mark.parametrize("survival", [1.0, 0.9], ids=["PDA", "Bernoulli"])
 @pytest.mark.parametrize("entry", [-49.0, np.nan], ids=["whole", "partly missing"])
 def test_one_target_follows_the_exact_filter_and_its_gradient(survival, entry):
@@ -158,6 +159,7 @@ class Heading(sj.Model):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_guided_particles_follow_the_exact_filter_on_a_circle_under_jit_and_vmap():
     scans, turns = [[2.9, -2.8, 0.5], [-3.1], [], [1.3], [-2.5]], np.array([0, 0.3, 0.1, 0.2, 0.1])
     rates, laws = {"initial_count": 2.0, "birth_rate": 0.3}, Grid(0.2, 0.15)

@@ -83,6 +83,7 @@ def test_a_bad_response_is_explained(options, message):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["module"])
 @pytest.mark.parametrize(
     "make", [Beam, lambda width: lambda s, t: Beam(width)(s, t)], ids=["module", "closure"]
 )

@@ -140,6 +140,7 @@ def test_unknown_targets_get_one_track_each_in_any_units(length, loudness):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_response_of_another_shape_is_tracked():
     """It is elongated, its peak lies to one side, and its gain depends on where the sensor stands."""
 
