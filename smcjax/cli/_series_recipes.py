@@ -8,6 +8,7 @@ import numpy as np
 import smcjax as sj
 from smcjax.cli._data import Data
 from smcjax.models import _structural
+from smcjax.models._seasons import leading_harmonics
 from smcjax.tables._horizon import seasons_held_twice
 from smcjax.tables._times import label_of
 
@@ -18,7 +19,6 @@ FAMILIES = ("normal", "student-t", "poisson", "negative-binomial", "binomial")
 _COUNT_FAMILIES = FAMILIES[2:]
 # A longer season is a few harmonics, since dummy variables need an entry of the state for each row.
 _LONGEST_DUMMY = 24
-_HARMONICS = (10, 6)  # of the first season, and of any other
 _LARGEST_ARIMA_STATE = 200
 
 
@@ -95,9 +95,7 @@ def structural(
         raise ValueError(f"`cycle` must be above 2 rows and under {len(data.frame):,}, but it is {cycle:g}.")
     periods = periods_of(season, len(data.frame))
     harmonics = [
-        None
-        if period <= _LONGEST_DUMMY and not (at or period % 1)
-        else min(_HARMONICS[at > 0], int(period / 2))
+        None if period <= _LONGEST_DUMMY and not (at or period % 1) else leading_harmonics(period, at == 0)
         for at, period in enumerate(periods)
     ]
     options: Values = {"harmonics": harmonics, "cycle": cycle, "autoregressive": autoregressive or 0} | given

@@ -20,7 +20,7 @@ from smcjax._numerics._angles import circular_mean, wrap
 from smcjax._numerics._autodiff import refuse_derivative, with_derivative
 from smcjax._numerics._checks import check_count, is_concrete
 from smcjax._numerics._settings import verb
-from smcjax._numerics._spaces import Space, naming_refusals
+from smcjax._numerics._spaces import naming_refusals
 from smcjax._numerics.cpu import filter_jit
 from smcjax.distributions._base import Distribution
 from smcjax.distributions._choices import with_choices
@@ -104,7 +104,7 @@ def _run(
     model: Model, method: Method, series: Series, filter_key: Array | None, key: Array, num_samples: int
 ) -> tuple[PyTree, FilterState]:
     bound, start = BoundModel(model, _trees.take(series.inputs, 0)), method.init(model)
-    rows, observed = (series.observations, series.inputs), Space(None, bound._spans[2])
+    rows, observed = (series.observations, series.inputs), bound.observation_space
 
     def scores_at(state: FilterState, row: tuple[PyTree, PyTree]) -> Array:
         step_key = _random.fold_in(_random.fold_in(key, jnp.uint32(_PREDICTION_STREAM)), state.step)

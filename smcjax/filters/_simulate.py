@@ -174,7 +174,7 @@ def _run(
     feedback: Feedback | None,
 ) -> tuple[tuple[PyTree, PyTree], Array, Space]:
     bound = BoundModel(model, _trees.take(inputs, 0))
-    observed = Space(None, bound._spans[2])
+    observed = bound.observation_space
     require_memory(
         num_steps * num_samples * _trees.num_bytes(bound.state_layout),
         "The simulation",

@@ -9,8 +9,7 @@ from smcjax.forecasting._block_filter import System
 from smcjax.forecasting._scaling import Scaled
 from smcjax.models import Structural, _seasons
 
-# A longer season has only its first harmonics: this many if it is the shortest, and this many otherwise.
-_LONGEST_WHOLE_SEASON, _HARMONICS = 24, (10, 6)
+_LONGEST_WHOLE_SEASON = 24  # a longer one has only its first harmonics
 # In the units of a scaled series this variance is as good as infinite, and leaves float64 enough digits.
 FLAT_VARIANCE = 1e6
 # A first count says little of its rate, and the quadrature needs a prior of finite width.
@@ -51,7 +50,7 @@ class Structure(NamedTuple):
     @property
     def harmonics(self) -> tuple[int, ...]:
         return tuple(
-            int(period // 2) if is_whole(period) else min(_HARMONICS[at > 0], int(period // 2))
+            int(period // 2) if is_whole(period) else _seasons.leading_harmonics(period, at == 0)
             for at, period in enumerate(self.periods)
         )
 

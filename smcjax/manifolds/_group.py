@@ -13,6 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from smcjax._numerics import _trees
+from smcjax._numerics.samplers._arithmetic import polynomial
 
 _SMALL_SQUARED_ANGLE, _SERIES_TERMS = 0.01, 5
 _MEAN_ITERATIONS = 3
@@ -152,11 +153,3 @@ def trigonometric_series(order: int, squared_angle: Array) -> Array:
     closed += [(1 - closed[1]) / squared, (0.5 - closed[2]) / squared]
     terms = [(-1) ** j / math.factorial(2 * j + order) for j in range(_SERIES_TERMS)]
     return jnp.where(is_small, polynomial(terms, squared_angle), closed[order])
-
-
-def polynomial(coefficients: list[float], x: Array) -> Array:
-    """With the constant term first."""
-    total = jnp.zeros_like(x)
-    for coefficient in reversed(coefficients):
-        total = total * x + coefficient
-    return total

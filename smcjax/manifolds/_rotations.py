@@ -9,7 +9,8 @@ from jax import Array
 
 from smcjax._numerics._angles import bearing
 from smcjax._numerics._linalg import matmul
-from smcjax.manifolds._group import Group, polynomial, trigonometric_series
+from smcjax._numerics.samplers._arithmetic import polynomial
+from smcjax.manifolds._group import Group, trigonometric_series
 
 _SMALL_SQUARED_SINE = 1e-3
 _ARCTANGENT_SERIES = [(-1) ** j / (2 * j + 1) for j in range(5)]

@@ -117,6 +117,11 @@ class BoundModel(eqx.Module):
         return tuple(spans)
 
     @property
+    def observation_space(self) -> Space:
+        """The observation's rotations and poses. Its angles are known only to its law."""
+        return Space(None, self._spans[2])
+
+    @property
     def has_groups(self) -> bool:
         """Whether the state or the observation holds a rotation or a pose."""
         return any(self._spans)

@@ -12,6 +12,11 @@ from smcjax._numerics._trees import as_float
 from smcjax.distributions import Distribution, MultivariateNormal, Normal
 
 
+def leading_harmonics(period: float, is_first: bool) -> int:
+    """How many harmonics to give a long season: more for the first season than for any other."""
+    return min(10 if is_first else 6, int(period // 2))
+
+
 class Season(NamedTuple):
     """The first entry of its state is the present effect."""
 

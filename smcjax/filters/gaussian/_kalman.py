@@ -112,9 +112,9 @@ class GaussianFilter(Method):
         mean = _trees.unflatten(wrap(mean, target._space.periods), target.layout)
         state = state.replace(mean=mean, factor=factor)
         signs = innovation_signs(*innovation)
-        if spans := target.bound._spans[2]:
+        if (observed := target.bound.observation_space).spans:
             y = stop_gradient(_trees.flatten(target.y))
-            sizes, is_seen = Space(None, spans).residual(y, jnp.zeros_like(y))
+            sizes, is_seen = observed.residual(y, jnp.zeros_like(y))
             signs[OBSERVED] = jnp.where(is_seen, sizes, jnp.nan)
         return state, Estimate(log_likelihood, mean, state.variance, None, signs)
 

@@ -31,7 +31,7 @@ def magnitudes(model: Model, series: Series, result: FilterResult, *, has_differ
     model, inputs, moments = stop_gradient((model, series.inputs, (result.mean, result.variance)))
     bound = BoundModel(model, _trees.take(inputs, 0))
 
-    space, observed = Space(None, bound.state_spans), Space(None, bound._spans[2])
+    space, observed = Space(None, bound.state_spans), bound.observation_space
 
     def at_step(row: tuple[PyTree, PyTree]) -> Array:
         def predict(flat: Array) -> Array:
