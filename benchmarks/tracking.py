@@ -17,7 +17,9 @@ CONFIG = Path(__file__).parents[1] / "configs" / "experiments" / "sensor_trackin
 
 def milliseconds_per_step(settings: Settings, method: sj.ParticleFilter) -> float:
     scene = random_scene(settings, 0)
-    return 1000 * timed(lambda: track(settings, scene, method, 0)).best / settings["num_steps"]
+    return (
+        1000 * timed(lambda: track(scene, 0, settings=settings, method=method)).best / settings["num_steps"]
+    )
 
 
 def at_equal_time(settings: Settings) -> None:
@@ -25,7 +27,9 @@ def at_equal_time(settings: Settings) -> None:
     for name, table in settings["per_target"].items():
         method = filter_of(table)
         errors = [
-            sj.tracking.rmse(track(settings, scene, method, seed).positions, scene.paths).mean()
+            sj.tracking.rmse(
+                track(scene, seed, settings=settings, method=method).positions, scene.paths
+            ).mean()
             for seed, scene in enumerate(scenes)
         ]
         error = mean_and_error(errors)

@@ -1,7 +1,8 @@
 """Random fields of sensors with targets in them, and the joint model that sees every sensor."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,7 +12,7 @@ from jax import Array
 
 import smcjax as sj
 from experiments._runner import Settings
-from experiments._targets import Joint
+from experiments._targets import Joint, over_scenes
 
 
 class Scene(NamedTuple):
@@ -58,13 +59,29 @@ def with_paths(scene: Scene, paths: np.ndarray, seed: int) -> Scene:
 
 
 def track(
-    settings: Settings, scene: Scene, method: sj.ParticleFilter, seed: int, **options: object
+    scene: Scene, seed: int | Array, *, settings: Settings, method: sj.ParticleFilter, **options: object
 ) -> sj.tracking.SensorTracks:
     options = {"starts": scene.starts, "sensors_per_target": settings["sensors_per_target"]} | options
     key = jax.random.fold_in(jax.random.key(seed), 2**20)
     return sj.tracking.track_sensors(
         motion(settings), scene.readings, scene.field, method, position=(0, 2), key=key, **options
     )
+
+
+def in_batches(function: Callable[..., Any], scenes: list[Scene], settings: Settings, **shared: Any) -> Any:
+    return over_scenes(function, of_one_shape(scenes), settings["batch_size"], settings=settings, **shared)
+
+
+def of_one_shape(scenes: list[Scene]) -> list[Scene]:
+    """With each field's table of neighbours filled out to the widest, so that one program serves them all."""
+    width = max(scene.field.neighbours.shape[1] for scene in scenes)
+
+    def widened(scene: Scene) -> Scene:
+        table = np.asarray(scene.field.neighbours)
+        table = np.pad(table, ((0, 0), (0, width - table.shape[1])), constant_values=len(table))
+        return eqx.tree_at(lambda scene: scene.field.neighbours, scene, table)
+
+    return list(map(widened, scenes))
 
 
 class JointField(Joint):

@@ -10,7 +10,16 @@ from matplotlib.figure import Figure
 
 import smcjax as sj
 from experiments._runner import Settings, mean_and_error, run
-from experiments._sensor_scenes import JointField, Scene, motion, random_scene, track, with_paths
+from experiments._sensor_scenes import (
+    JointField,
+    Scene,
+    in_batches,
+    motion,
+    of_one_shape,
+    random_scene,
+    track,
+    with_paths,
+)
 from experiments._targets import filter_of, ignoring_collapse
 from smcjax import plot
 
@@ -20,17 +29,17 @@ PUBLISHED = "No numbers: drift homotopy's RMSE stays low on few sensors, and bot
 def experiment(settings: Settings, out: Path) -> dict[str, Any]:
     scenes = [random_scene(settings, seed) for seed in range(settings["num_scenes"])]
     methods = {name: filter_of(table) for name, table in settings["per_target"].items()}
-    tracks = {
-        name: [track(settings, scene, method, seed) for seed, scene in enumerate(scenes)]
-        for name, method in methods.items()
-    }
-    positions = {name: [result.positions for result in results] for name, results in tracks.items()}
+    tracks = {name: in_batches(track, scenes, settings, method=method) for name, method in methods.items()}
+    positions = {name: results.positions for name, results in tracks.items()}
     for name, table in settings["joint"].items():
-        positions[name] = [joint_filter(settings, table, scene, seed) for seed, scene in enumerate(scenes)]
+        # One at a time: inside a larger program its factorisations hang JAX on CPU (see docs/devices.md).
+        positions[name] = np.array(
+            [joint_filter(settings, table, scene, seed) for seed, scene in enumerate(of_one_shape(scenes))]
+        )
     paths = np.array([scene.paths for scene in scenes])
-    errors = {name: np.asarray(sj.tracking.rmse(np.array(found), paths)) for name, found in positions.items()}
+    errors = {name: np.asarray(sj.tracking.rmse(found, paths)) for name, found in positions.items()}
     main = next(iter(methods))
-    awake = np.array([result.awake for result in tracks[main]])
+    awake = tracks[main].awake
     draw(scenes[0], {name: found[0] for name, found in positions.items()}, errors, awake, out)
 
     summary = {
@@ -38,7 +47,7 @@ def experiment(settings: Settings, out: Path) -> dict[str, Any]:
         "bootstrap_rmse": errors["joint_bootstrap"].mean(),
         "active_fraction": awake.mean(),
         "largest_active_fraction": awake.mean(axis=2).max(),
-        "matched_fraction": np.mean([result.matched for result in tracks[main]]),
+        "matched_fraction": tracks[main].matched.mean(),
         "published": PUBLISHED,
         "methods": {name: score(found, paths) for name, found in positions.items()},
     }
@@ -62,9 +71,9 @@ def joint_filter(settings: Settings, table: Settings, scene: Scene, seed: int) -
         return sj.filter(model, scene.readings.mean(axis=1), method, key=jax.random.key(seed)).mean[..., ::2]
 
 
-def score(positions: list[jax.Array], paths: np.ndarray) -> dict[str, Any]:
-    errors = np.mean(sj.tracking.rmse(np.array(positions), paths), axis=1)
-    distances = np.mean(sj.tracking.ospa(np.array(positions), paths, cutoff=10), axis=1)
+def score(positions: np.ndarray, paths: np.ndarray) -> dict[str, Any]:
+    errors = np.mean(sj.tracking.rmse(positions, paths), axis=1)
+    distances = np.mean(sj.tracking.ospa(positions, paths, cutoff=10), axis=1)
     return {
         "rmse": mean_and_error(errors),
         "median_rmse": np.median(errors),
@@ -99,14 +108,15 @@ def planted_supports(settings: Settings) -> dict[str, Any]:
 
 def with_dead_sensors(settings: Settings, scenes: list[Scene], method: sj.ParticleFilter) -> dict[str, Any]:
     """A share of the sensors dies, each at a random step of the first half."""
-    positions = []
+    damaged = []
     for seed, scene in enumerate(scenes):
         random, (num_steps, _, count) = np.random.default_rng([seed, 2]), scene.readings.shape
         is_dead = np.arange(num_steps)[:, None, None] >= random.integers(num_steps // 2, size=count)
         readings = np.where(
             is_dead & (random.random(count) < settings["dead_fraction"]), np.nan, scene.readings
         )
-        positions.append(track(settings, scene._replace(readings=readings), method, seed).positions)
+        damaged.append(scene._replace(readings=readings))
+    positions = in_batches(track, damaged, settings, method=method).positions
     return score(positions, np.array([scene.paths for scene in scenes]))
 
 
@@ -114,17 +124,18 @@ def with_turnover(
     settings: Settings, scenes: list[Scene], method: sj.ParticleFilter, **options: int
 ) -> dict[str, Any]:
     """No start is known. Half the targets appear late, and the others leave early."""
-    distances, right_counts, begun = [], [], []
+    (num_steps, count, _), changed = scenes[0].paths.shape, []
     for seed, scene in enumerate(scenes):
-        num_steps, count, _ = scene.paths.shape
         changes = np.random.default_rng([seed, 3]).integers(2, num_steps - 2, size=count)
         is_present = (np.arange(num_steps)[:, None] >= changes) == (np.arange(count) % 2 == 0)
-        scene = with_paths(scene, np.where(is_present[..., None], scene.paths, np.nan), seed)
-        unknown = settings | {"initial_scale": settings["unknown_initial_scale"]}
-        result = track(unknown, scene, method, seed, starts=None, max_targets=count, **options)
-        distances.append(sj.tracking.ospa(result.positions, scene.paths, cutoff=10).mean())
-        right_counts.append(np.mean(np.sum(result.identities >= 0, axis=1) == is_present.sum(axis=1)))
-        begun.append((result.identities.max() + 1) / count)
+        changed.append(with_paths(scene, np.where(is_present[..., None], scene.paths, np.nan), seed))
+    unknown = settings | {"initial_scale": settings["unknown_initial_scale"]}
+    results = in_batches(track, changed, unknown, method=method, starts=None, max_targets=count, **options)
+    paths = np.array([scene.paths for scene in changed])
+    distances = np.mean(sj.tracking.ospa(results.positions, paths, cutoff=10), axis=1)
+    num_present = np.sum(~np.isnan(paths[..., 0]), axis=2)
+    right_counts = np.mean(np.sum(results.identities >= 0, axis=2) == num_present, axis=1)
+    begun = (results.identities.max(axis=(1, 2)) + 1) / count
     names = ("ospa", "steps_with_the_right_count", "tracks_per_target")
     return dict(zip(names, map(mean_and_error, (distances, right_counts, begun)), strict=True))
 
@@ -143,14 +154,12 @@ def more_turnover(settings: Settings, method: sj.ParticleFilter) -> dict[str, An
 
 def crossings(settings: Settings, angle: float, method: sj.ParticleFilter) -> dict[str, Any]:
     """A pair has swapped if, at the last step, exchanging its tracks brings them nearer to the targets."""
-    swapped, finite = [], []
-    for seed in range(settings["num_scenes"]):
-        scene = random_scene(settings, seed, angle)
-        positions = np.asarray(track(settings, scene, method, seed).positions)
-        found, truth = positions[-1].reshape(-1, 2, 2), scene.paths[-1].reshape(-1, 2, 2)
-        swapped.extend(np.asarray(sj.tracking.rmse(found[:, ::-1], truth) < sj.tracking.rmse(found, truth)))
-        finite.append(np.isfinite(positions).all())
-    return {"swapped": mean_and_error(swapped), "all_finite": all(finite)}
+    scenes = [random_scene(settings, seed, angle) for seed in range(settings["num_scenes"])]
+    positions = in_batches(track, scenes, settings, method=method).positions
+    found = positions[:, -1].reshape(-1, 2, 2)
+    truth = np.array([scene.paths[-1] for scene in scenes]).reshape(-1, 2, 2)
+    swapped = sj.tracking.rmse(found[:, ::-1], truth) < sj.tracking.rmse(found, truth)
+    return {"swapped": mean_and_error(swapped), "all_finite": np.isfinite(positions).all()}
 
 
 def draw(
